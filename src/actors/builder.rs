@@ -1,0 +1,312 @@
+//! Wires the actors into a running replica. Any of them, and any mailbox, can be replaced first.
+
+use super::mailbox::Queue;
+use super::network::transport::Transport;
+use super::shell::{Alarm, Clock, Shell};
+use super::verifier::SignaturePool;
+use super::{
+    Addressed, BoxedMachine, DataFolder, Gauges, Halt, Machine, Machines, Mailbox, Mailboxes, Now,
+    Outbox, Parts, ReplicaSettings,
+};
+use crate::disk::Folder;
+use crate::execution::{Application, apps};
+use crate::files::{self, FileError};
+use crate::kv::{LmdbStore, StoreError};
+use crate::ledger::{LedgerError, SEGMENT_BYTES};
+use crate::net::{Endpoint, ReplicaStatus};
+use crate::protocol::Lineage;
+use actix::{Actor as _, Arbiter};
+use std::fs::File;
+use std::marker::PhantomData;
+use std::net::TcpListener;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Instant;
+use tokio::sync::{mpsc, watch};
+
+/// Descriptors kept back from clients, for peers, the ledger and the store.
+const RESERVED_DESCRIPTORS: u64 = 400;
+
+/// Why a replica cannot start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error(transparent)]
+    Ledger(#[from] LedgerError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Halted(#[from] Halt),
+    #[error("{0} is in use by another process; stop that one first")]
+    InUse(PathBuf),
+    #[error(
+        "this replica has retired and deleted its key. Its ledger stays in {0}; keep it for audits"
+    )]
+    Retired(PathBuf),
+}
+
+/// A replica that has its files, its ports and its standard actors, but does not run yet.
+pub struct ReplicaBuilder {
+    settings: ReplicaSettings,
+    parts: Parts,
+    machines: Machines,
+    decorators: Vec<Box<dyn FnOnce(&mut Mailboxes)>>,
+    listeners: [TcpListener; 2],
+    lock: File,
+}
+
+/// A replica whose actors are running. Dropping it stops them.
+pub struct RunningReplica {
+    settings: ReplicaSettings,
+    threads: Vec<Arbiter>,
+    halts: mpsc::Receiver<Halt>,
+    status: watch::Receiver<Option<(Lineage, ReplicaStatus)>>,
+    gauges: Vec<(&'static str, Arc<Gauges>)>,
+    _lock: File,
+}
+
+impl ReplicaBuilder {
+    /// Opens a replica of the built-in application that its genesis names.
+    pub fn open(settings: ReplicaSettings) -> Result<ReplicaBuilder, StartError> {
+        let name = files::read_genesis(&settings.genesis)?.genesis().application.name.clone();
+        let unknown = || {
+            FileError::content(
+                &settings.genesis,
+                format!(
+                    "`application.name` is \"{}\", which is not built in; run the program that has it",
+                    crate::text::printable(&name)
+                ),
+            )
+        };
+        let application = apps::built_in(&name).ok_or_else(unknown)?;
+        ReplicaBuilder::open_with(settings, application)
+    }
+
+    /// Opens a replica of `application`: takes the lock and the ports, and recovers from disk.
+    pub fn open_with(
+        settings: ReplicaSettings,
+        application: Arc<dyn Application>,
+    ) -> Result<ReplicaBuilder, StartError> {
+        let (data, source) = (DataFolder::at(&settings.data), &settings.source);
+        if data.retired_marker().exists() {
+            delete_key(&settings)?;
+            return Err(StartError::Retired(settings.data));
+        }
+        let lineage = files::read_genesis(&settings.genesis)?;
+        let key = Arc::new(files::read_secret_key(&settings.key)?);
+        if settings.join.is_empty() && lineage.replica(&key.public()).is_none() {
+            let problem = format!(
+                "`key` ({}) is not a replica's in `genesis` ({}); check both, or set `join` if this replica is to be voted in",
+                settings.key.display(),
+                settings.genesis.display()
+            );
+            return Err(FileError::content(source, problem).into());
+        }
+        let lock = data.lock()?;
+        // Checking the store forks, so it comes before any port or thread.
+        let store = Arc::new(LmdbStore::open_checked(
+            &data.store(),
+            (settings.store_map_mb as usize) << 20,
+        )?);
+        let listeners = [
+            settings.listen("peer_listen", &settings.peer_listen)?,
+            settings.listen("client_listen", &settings.client_listen)?,
+        ];
+        let signatures = SignaturePool::new(settings.verifier_threads.into())
+            .map_err(|error| FileError::content(source, format!("`verifier_threads`: {error}")))?;
+        let parts = Parts {
+            key,
+            lineage,
+            application,
+            store,
+            ledger_disk: Arc::new(Folder::existing(&data.ledger())),
+            checkpoint_disk: Arc::new(
+                Folder::create(&data.checkpoints()).map_err(StoreError::from)?,
+            ),
+            signatures: Arc::new(signatures),
+            segment_bytes: SEGMENT_BYTES,
+            join: settings.join.clone(),
+        };
+        let machines =
+            Machines::assemble(&parts).map_err(|halt| FileError::content(source, halt))?;
+        Ok(ReplicaBuilder { settings, parts, machines, decorators: Vec::new(), listeners, lock })
+    }
+
+    /// The key, genesis and storage, for a replacement actor to use.
+    pub fn parts(&self) -> &Parts {
+        &self.parts
+    }
+
+    /// The right to vouch for signatures, for a replacement verifier.
+    pub fn verifier_token(&self) -> super::verifier::VerifierToken {
+        self.machines.verifier_token.clone()
+    }
+
+    /// Fills the place that takes messages `M` with what `replace` makes of the machine now there.
+    pub fn replace<M: Addressed, R: Machine<Message = M> + 'static>(
+        mut self,
+        replace: impl FnOnce(BoxedMachine<M>) -> R,
+    ) -> ReplicaBuilder {
+        let place = M::machine(&mut self.machines);
+        *place = Box::new(replace(std::mem::replace(place, Box::new(Vacant(PhantomData)))));
+        self
+    }
+
+    /// Sends all messages `M` to what `decorate` makes of their mailbox.
+    pub fn decorate<M: Addressed>(
+        mut self,
+        decorate: impl FnOnce(Mailbox<M>) -> Mailbox<M> + 'static,
+    ) -> ReplicaBuilder {
+        self.decorators.push(Box::new(|mailboxes| {
+            let mailbox = M::mailbox(mailboxes);
+            *mailbox = decorate(mailbox.clone());
+        }));
+        self
+    }
+
+    /// Starts the actors. An actix system must be running.
+    pub fn start(self) -> RunningReplica {
+        let ReplicaBuilder { settings, parts, machines, decorators, listeners, lock } = self;
+        let (alarm, halts) = mpsc::channel(1);
+        let mut wiring = Wiring {
+            alarm: Alarm(alarm),
+            clock: Clock(Instant::now()),
+            gauges: Vec::new(),
+            launches: Vec::new(),
+        };
+        let transport = Transport::new(Endpoint::new(&parts.key, *parts.lineage.service()));
+        let (status, sockets) = (transport.status.subscribe(), transport.clone());
+        // A hop between threads costs a hundred times one within, so the light actors share thread 0.
+        let mut mailboxes = Mailboxes {
+            network: wiring.place(0, machines.network),
+            consensus: wiring.place(0, machines.consensus),
+            view_change: wiring.place(0, machines.view_change),
+            verifier: wiring.place(1, machines.verifier),
+            execution: wiring.place(2, machines.execution),
+            ledger_writer: wiring.place(3, machines.ledger_writer),
+            checkpoint: wiring.place(4, machines.checkpoint),
+            transport: Mailbox::new(move |command| sockets.obey(command)),
+        };
+        decorators.into_iter().for_each(|decorate| decorate(&mut mailboxes));
+        let threads: Vec<Arbiter> = (0..5).map(|_| Arbiter::new()).collect();
+        for (thread, launch) in wiring.launches {
+            let mailboxes = mailboxes.clone();
+            threads[thread].spawn_fn(move || launch(mailboxes));
+        }
+        let (alarm, max_clients) = (wiring.alarm, client_limit(settings.max_clients));
+        threads[0].spawn(async move {
+            match listeners.map(tokio::net::TcpListener::from_std) {
+                [Ok(peers), Ok(clients)] => {
+                    transport.run(mailboxes.network, peers, clients, max_clients).await
+                }
+                [Err(error), _] | [_, Err(error)] => {
+                    alarm.raise(Halt::Failed(format!("cannot listen: {error}")))
+                }
+            }
+        });
+        RunningReplica { settings, threads, halts, status, gauges: wiring.gauges, _lock: lock }
+    }
+}
+
+impl RunningReplica {
+    /// The configurations and the replica's status, as they change.
+    pub fn status(&self) -> watch::Receiver<Option<(Lineage, ReplicaStatus)>> {
+        self.status.clone()
+    }
+
+    /// Each actor's name and gauges.
+    pub fn gauges(&self) -> &[(&'static str, Arc<Gauges>)] {
+        &self.gauges
+    }
+
+    /// Waits until an actor halts or dies. The process should then end. A replica that has
+    /// retired deletes its key first.
+    pub async fn halted(&mut self) -> Halt {
+        let halt = self
+            .halts
+            .recv()
+            .await
+            .unwrap_or_else(|| Halt::Failed("every actor has stopped".into()));
+        if halt != Halt::Retired {
+            return halt;
+        }
+        let marker = DataFolder::at(&self.settings.data).retired_marker();
+        let retired =
+            files::create_text(&marker, "This replica has retired. Keep its ledger for audits.\n")
+                .and_then(|()| delete_key(&self.settings));
+        retired.map_or_else(|error| Halt::Failed(error.to_string()), |()| halt)
+    }
+}
+
+impl Drop for RunningReplica {
+    fn drop(&mut self) {
+        for thread in &self.threads {
+            thread.stop();
+        }
+        // The lock must outlast every write.
+        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+    }
+}
+
+type Launch = Box<dyn FnOnce(Mailboxes) + Send>;
+
+struct Wiring {
+    alarm: Alarm,
+    clock: Clock,
+    gauges: Vec<(&'static str, Arc<Gauges>)>,
+    launches: Vec<(usize, Launch)>,
+}
+
+impl Wiring {
+    fn place<M: Addressed>(&mut self, thread: usize, machine: BoxedMachine<M>) -> Mailbox<M> {
+        let (alarm, overflow, clock) = (self.alarm.clone(), self.alarm.clone(), self.clock);
+        let queue = Queue::new(move || {
+            overflow
+                .raise(Halt::Failed(format!("the {} actor has stopped taking messages", M::ACTOR)))
+        });
+        let mailbox = queue.mailbox();
+        self.gauges.push((M::ACTOR, queue.gauges.clone()));
+        self.launches.push((
+            thread,
+            Box::new(move |mailboxes| {
+                drop(Shell { machine, queue, mailboxes, clock, alarm, next_tick: 0 }.start())
+            }),
+        ));
+        mailbox
+    }
+}
+
+/// Holds a place for the moment in which its machine is being replaced.
+struct Vacant<M>(PhantomData<M>);
+
+impl<M: Addressed> Machine for Vacant<M> {
+    type Message = M;
+
+    fn handle(&mut self, _: M, _: Now, _: &mut Outbox) -> Result<(), Halt> {
+        Err(Halt::Failed(format!("nothing fills the place of the {} actor", M::ACTOR)))
+    }
+}
+
+fn delete_key(settings: &ReplicaSettings) -> Result<(), FileError> {
+    match std::fs::remove_file(&settings.key) {
+        Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
+            Err(FileError::Write(settings.key.clone(), error))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// `wanted`, or fewer if that many clients would leave no descriptors for the ledger.
+fn client_limit(wanted: u16) -> usize {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: `limit` is a live local of the type that the call fills in.
+    let known = unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) } == 0;
+    let spare = if known {
+        limit.rlim_cur.saturating_sub(RESERVED_DESCRIPTORS).max(limit.rlim_cur / 4)
+    } else {
+        u64::MAX
+    };
+    spare.min(wanted.into()) as usize
+}

@@ -1,0 +1,221 @@
+//! Checkpoints: digests and snapshots off the hot path, and serving and fetching state.
+//!
+//! This actor also makes every write to the store. Since it takes flushes and snapshots in the
+//! order sent, the store is never past a checkpoint that is still to be taken, and execution never
+//! waits for LMDB.
+
+mod transfer;
+
+use super::execution::ToExecution;
+use super::{Halt, Letter, Machine, Now, Outbox};
+use crate::crypto::PublicKey;
+use crate::execution::{Application, genesis_state};
+use crate::kv::{
+    CheckpointId, Layers, Manifest, Snapshot, Snapshots, Store, StoreError, StorePosition, WriteMap,
+};
+use crate::net::{CheckpointMessage, PeerMessage};
+use crate::protocol::{BatchId, Lineage, SeqNo};
+use std::sync::Arc;
+use transfer::Transfer;
+
+/// A message for the checkpoint actor.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum ToCheckpoint {
+    /// From execution: write these committed layers to the store, and answer `Flushed`.
+    Flush(Vec<Arc<WriteMap>>, StorePosition),
+    /// From execution: save the store under these layers as a checkpoint, and answer `Digested`.
+    Snapshot { seq: SeqNo, batch: BatchId, layers: Vec<Arc<WriteMap>> },
+    /// From execution: put this checkpoint in the store, from wherever it is, and answer `Loaded`.
+    Load(CheckpointId),
+    /// From execution: checkpoints before this one are no longer needed.
+    Prune(SeqNo),
+    /// From consensus: the peers to fetch from.
+    Sources(Vec<PublicKey>),
+    /// From the network: a message from a peer that has the right to read.
+    Peer(PublicKey, CheckpointMessage),
+}
+
+impl Letter for ToCheckpoint {
+    fn droppable_size(&self) -> Option<usize> {
+        match self {
+            ToCheckpoint::Peer(_, message) => bcs::serialized_size(message).ok(),
+            _ => None,
+        }
+    }
+}
+
+/// The standard checkpoint machine.
+pub struct Checkpointer {
+    lineage: Lineage,
+    application: Arc<dyn Application>,
+    store: Arc<dyn Store>,
+    snapshots: Snapshots,
+    sources: Option<Vec<PublicKey>>,
+    /// The checkpoint that execution waits for.
+    wanted: Option<CheckpointId>,
+    /// Damaged checkpoints to fetch again when nothing is wanted.
+    to_repair: Vec<CheckpointId>,
+    /// Checkpoints from before this start that have yet to be read through.
+    to_check: Vec<CheckpointId>,
+    transfer: Option<Transfer>,
+}
+
+impl Checkpointer {
+    /// Takes over the store's writes and the folder of snapshots.
+    pub fn new(
+        lineage: &Lineage,
+        application: Arc<dyn Application>,
+        store: Arc<dyn Store>,
+        snapshots: Snapshots,
+    ) -> Result<Checkpointer, Halt> {
+        let to_check = snapshots.list()?;
+        Ok(Checkpointer {
+            lineage: lineage.founding(),
+            application,
+            store,
+            snapshots,
+            sources: None,
+            wanted: None,
+            to_repair: Vec::new(),
+            to_check,
+            transfer: None,
+        })
+    }
+
+    /// Reads from a snapshot. One that turns out damaged is removed, and counts as absent.
+    fn read<T>(
+        &mut self,
+        id: &CheckpointId,
+        read: impl FnOnce(&Snapshot) -> Result<T, StoreError>,
+    ) -> Result<Option<T>, Halt> {
+        match self.snapshots.open(id).and_then(|snapshot| snapshot.as_ref().map(read).transpose()) {
+            Err(damage @ StoreError::Damaged(_)) => {
+                tracing::error!("{damage}; fetching it from a peer");
+                self.snapshots.remove(id)?;
+                self.to_repair.push(*id);
+                Ok(None)
+            }
+            other => Ok(other?),
+        }
+    }
+
+    /// Fills the store from a checkpoint that needs no peer, and says whether there was one.
+    fn load_here(&mut self, id: CheckpointId) -> Result<bool, Halt> {
+        let (store, position) =
+            (self.store.clone(), StorePosition { seq: id.seq, batch: None, checkpoint: id.digest });
+        if id.seq.0 > 0 {
+            return Ok(self
+                .read(&id, |snapshot| store.replace(snapshot.entries(), position))?
+                .is_some());
+        }
+        let genesis = self.lineage.genesis();
+        let state = || {
+            genesis_state(genesis, &*self.application)
+                .map_err(|error| Halt::Failed(error.to_string()))
+        };
+        if Manifest::build(state()?, genesis.parameters.checkpoint_chunk_bytes, |_| Ok(()))?
+            .digest()
+            != genesis.state_digest
+        {
+            return Err(Halt::Failed("this application's first state does not match `state_digest` in the genesis; run the code that the genesis was made with".into()));
+        }
+        store.replace(state()?, position)?;
+        Ok(true)
+    }
+
+    fn on_peer(
+        &mut self,
+        peer: PublicKey,
+        message: CheckpointMessage,
+        now: Now,
+        out: &mut Outbox,
+    ) -> Result<(), Halt> {
+        let reply = match message {
+            CheckpointMessage::FetchManifest(id) => CheckpointMessage::Manifest(
+                id,
+                self.read(&id, |snapshot| Ok(snapshot.manifest().clone()))?,
+            ),
+            CheckpointMessage::FetchChunk(id, position) => {
+                let chunk = self.read(&id, |snapshot| snapshot.chunk(position as usize))?;
+                CheckpointMessage::Chunk(id, position, chunk.flatten().map(Into::into))
+            }
+            answer => {
+                if let Some(transfer) = &mut self.transfer {
+                    transfer.on_answer(peer, answer, &self.snapshots, now.monotonic)?;
+                }
+                return Ok(());
+            }
+        };
+        out.send_to(peer, PeerMessage::Checkpoint(reply));
+        Ok(())
+    }
+
+    fn finish_transfer(&mut self, transfer: Transfer, out: &mut Outbox) -> Result<(), Halt> {
+        let id = transfer.id;
+        self.to_repair.retain(|damaged| *damaged != id);
+        if let Some(download) = transfer.into_complete() {
+            self.snapshots.finish(download)?;
+            tracing::info!("fetched checkpoint {}", id.seq);
+        }
+        if self.wanted.take_if(|wanted| *wanted == id).is_some() {
+            out.send(ToExecution::Loaded(id, self.load_here(id)?));
+        }
+        Ok(())
+    }
+}
+
+impl Machine for Checkpointer {
+    type Message = ToCheckpoint;
+
+    fn handle(&mut self, message: ToCheckpoint, now: Now, out: &mut Outbox) -> Result<(), Halt> {
+        match message {
+            ToCheckpoint::Flush(layers, position) => {
+                self.store.apply(&layers, position)?;
+                out.send(ToExecution::Flushed(layers.len()));
+            }
+            ToCheckpoint::Snapshot { seq, batch, layers } => {
+                let reader = self.store.reader()?;
+                let state = Layers::new(&*reader, layers.iter().map(Arc::as_ref)).scan(&[])?;
+                let id = self.snapshots.write(
+                    seq,
+                    state,
+                    self.lineage.genesis().parameters.checkpoint_chunk_bytes,
+                )?;
+                out.send(ToExecution::Digested(batch, id.digest));
+            }
+            ToCheckpoint::Load(id) if self.load_here(id)? => {
+                out.send(ToExecution::Loaded(id, true))
+            }
+            ToCheckpoint::Load(id) => (self.wanted, self.transfer) = (Some(id), None),
+            ToCheckpoint::Prune(seq) => {
+                self.transfer.take_if(|transfer| transfer.id.seq < seq);
+                self.to_repair.retain(|id| id.seq >= seq);
+                self.snapshots.prune(seq)?;
+            }
+            ToCheckpoint::Sources(sources) => self.sources = Some(sources),
+            ToCheckpoint::Peer(peer, message) => self.on_peer(peer, message, now, out)?,
+        }
+        Ok(())
+    }
+
+    fn settle(&mut self, now: Now, out: &mut Outbox) -> Result<super::Work, Halt> {
+        if self.transfer.is_none() {
+            self.transfer = self.wanted.or(self.to_repair.last().copied()).map(Transfer::new);
+        }
+        if let Some(sources) = &self.sources
+            && let Some(ended) =
+                self.transfer.take_if(|transfer| transfer.drive(sources, now.monotonic, out))
+        {
+            self.finish_transfer(ended, out)?;
+        }
+        Ok(super::Work::Done)
+    }
+
+    fn tick(&mut self, _: Now, _: &mut Outbox) -> Result<(), Halt> {
+        if let Some(id) = self.to_check.pop() {
+            self.read(&id, |snapshot| snapshot.chunks().try_for_each(|chunk| chunk.map(drop)))?;
+        }
+        Ok(())
+    }
+}

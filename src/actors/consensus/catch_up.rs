@@ -1,0 +1,112 @@
+//! Catching up with the committed chain, piece by piece, from whichever peers are ahead.
+
+use super::Consensus;
+use super::gate::Held;
+use crate::actors::execution::ToExecution;
+use crate::actors::{Millis, Outbox};
+use crate::crypto::PublicKey;
+use crate::ledger::Entry;
+use crate::net::{ChainPiece, PeerMessage};
+use crate::protocol::SeqNo;
+
+#[derive(Default)]
+pub(super) struct ChainSync {
+    /// No piece is asked for before this.
+    due: Millis,
+    /// Moves on with every request, so that no one slow or lying source holds us up for long.
+    turn: usize,
+    /// Whether a piece is on its way to disk. The next waits, which bounds memory.
+    storing: bool,
+    /// Whether execution was told to wait for a checkpoint rather than replay.
+    deferring: bool,
+}
+
+impl Consensus {
+    pub(super) fn live_since(&self) -> Millis {
+        self.now.monotonic.saturating_sub(self.timeout())
+    }
+
+    /// By how many batches a correct replica is ahead of us.
+    fn lag(&self) -> u64 {
+        let ahead =
+            self.peers.vouched(&self.epoch, self.live_since(), |peer| peer.heartbeat.committed);
+        (ahead.unwrap_or_default() - self.tree.committed().seq().0).0
+    }
+
+    /// More than heartbeats' delay and the pipeline explain.
+    fn far(&self) -> u64 {
+        2 * self.parameters.pipeline_depth + 8
+    }
+
+    pub(super) fn is_catching_up(&self) -> bool {
+        !self.execution_ready || self.lag() > self.far()
+    }
+
+    pub(super) fn sync_chain(&mut self, out: &mut Outbox) {
+        let interval = self.parameters.checkpoint_interval;
+        let deferring =
+            self.lag() >= if self.chain_sync.deferring { interval } else { 3 * interval };
+        if std::mem::replace(&mut self.chain_sync.deferring, deferring) != deferring {
+            out.send(ToExecution::Defer(deferring));
+        }
+        let stalled = self.now.monotonic >= self.pulse.progress_at + self.timeout() / 10;
+        if self.now.monotonic >= self.chain_sync.due && (stalled || self.lag() > self.far()) {
+            self.fetch_chain(out);
+        }
+    }
+
+    fn fetch_chain(&mut self, out: &mut Outbox) {
+        let committed: SeqNo = self.tree.committed().seq();
+        let ahead = self
+            .peers
+            .live(self.live_since())
+            .filter(|(_, peer)| peer.heartbeat.committed > committed);
+        let sources: Vec<PublicKey> = ahead.map(|(key, _)| *key).collect();
+        if !self.chain_sync.storing && !sources.is_empty() {
+            self.chain_sync.turn += 1;
+            self.chain_sync.due = self.now.monotonic + self.timeout() / 4;
+            out.send_to(
+                sources[self.chain_sync.turn % sources.len()],
+                PeerMessage::FetchChain(committed),
+            );
+        }
+    }
+
+    /// The verifier has checked that the batches are linked and that the last is committed.
+    pub(super) fn on_chain_piece(&mut self, piece: &ChainPiece, out: &mut Outbox) {
+        let mut tip = self.tree.committed().clone();
+        let batches = &piece.batches
+            [piece.batches.partition_point(|batch| batch.header().seq <= tip.seq())..];
+        let (Some(first), Some(last)) = (batches.first(), batches.last()) else { return };
+        let certified = piece.proof.certified(last.header()).reference();
+        if self.chain_sync.storing || first.header().seq != tip.seq() + 1 {
+            return;
+        }
+        if first.header().parent != tip.id() {
+            return self.stop_at_fork(certified, Some(piece.proof.openings.clone()));
+        }
+        for batch in batches {
+            let Ok(next) = tip.extend(batch.header(), batch.evidence()) else { return };
+            // What follows an end-of-configuration batch in its configuration is never committed.
+            if tip.has_ended() && batch.header().configuration == tip.header().configuration {
+                return;
+            }
+            tip = next;
+        }
+        for batch in batches {
+            self.note_evidence(&batch.reference(), batch.evidence());
+            if !self.tree.nodes.get(&batch.id()).is_some_and(|node| node.stored) {
+                self.gate.persist(Entry::Batch(batch.clone()));
+            }
+        }
+        self.commit(batches, tip, piece.proof.clone(), out);
+        self.note_commit_certificate(&certified, &piece.proof.openings);
+        self.chain_sync.storing = true;
+        self.gate.after_sync(Held::NextChainPiece);
+    }
+
+    pub(super) fn on_chain_piece_stored(&mut self, out: &mut Outbox) {
+        (self.chain_sync.storing, self.chain_sync.due) = (false, 0);
+        self.fetch_chain(out);
+    }
+}

@@ -1,0 +1,101 @@
+//! Committing: a commit certificate commits its batch and every ancestor.
+
+use super::gate::Held;
+use super::{Consensus, LeaveReason};
+use crate::actors::network::ToNetwork;
+use crate::actors::{Halt, Outbox};
+use crate::ledger::{Commit, Entry};
+use crate::protocol::{Batch, BatchId, BatchRef, ChainTip, CommitCertificate, CommitProof};
+use std::sync::Arc;
+
+impl Consensus {
+    /// Commits each certified batch whose chain we hold, oldest first so that each keeps its own proof.
+    pub(super) fn commit_certified(&mut self, out: &mut Outbox) {
+        self.commit_handed_over(out);
+        for batch in self.tallies.committed().collect::<Vec<_>>() {
+            if self.contradicts_chain(&batch) {
+                return self.stop_at_fork(batch, self.tallies.commit_certificate(&batch));
+            }
+            if !self.holds_chain(&batch.id) {
+                continue;
+            }
+            let Some(openings) = self.tallies.commit_certificate(&batch) else { continue };
+            if self.tree.nodes[&batch.id].tip.has_ended() {
+                self.end_configuration(&batch.id, openings, out);
+            } else {
+                self.commit_node(&batch.id, CommitProof::direct(openings), out);
+            }
+        }
+        self.end_committed_configuration(out);
+    }
+
+    /// Whether `id` is uncommitted, and we have it and all its ancestors whole.
+    pub(super) fn holds_chain(&self, id: &BatchId) -> bool {
+        self.tree.nodes.contains_key(id)
+            && self.tree.path(id).iter().all(|id| self.tree.nodes[id].batch().is_some())
+    }
+
+    fn contradicts_chain(&self, batch: &BatchRef) -> bool {
+        let committed = self.tree.committed();
+        let depth = committed.seq().0.checked_sub(batch.seq.0);
+        depth
+            .and_then(|depth| committed.run().iter().nth_back(depth as usize))
+            .is_some_and(|ours| *ours != batch.id)
+    }
+
+    pub(super) fn commit_node(&mut self, id: &BatchId, proof: CommitProof, out: &mut Outbox) {
+        self.store_chain(id);
+        let batches: Vec<_> = self
+            .tree
+            .path(id)
+            .iter()
+            .filter_map(|id| self.tree.nodes[id].batch().cloned())
+            .collect();
+        self.commit(&batches, self.tree.nodes[id].tip.clone(), proof, out);
+    }
+
+    /// Commits `batches`, which are stored and lead from the committed batch to `tip`.
+    pub(super) fn commit(
+        &mut self,
+        batches: &[Arc<Batch>],
+        tip: ChainTip,
+        proof: CommitProof,
+        out: &mut Outbox,
+    ) {
+        let (head, depth) = (tip.reference(), self.parameters.pipeline_depth);
+        self.tallies.prune(head.seq - 2 * depth);
+        for batch in batches {
+            self.last_vote_committed |= self.promises.last_vote == Some(batch.reference());
+            self.tallies.learn_header(batch.header());
+            out.send(ToNetwork::Committed(
+                batch.clone(),
+                (batch.id() == head.id).then(|| Box::new(proof.clone())),
+            ));
+        }
+        self.gate.persist(Entry::Commit(Commit {
+            header: tip.header().clone(),
+            run: tip.run().len() as u64,
+            proof,
+        }));
+        self.tree.commit(tip);
+        self.executing.retain(|id| self.tree.nodes.contains_key(id));
+        self.proposals = self.proposals.split_off(&(head.seq + 1));
+        self.pulse.note_progress(self.now.monotonic);
+        if head.configuration == self.epoch.id {
+            self.move_to(head.view, LeaveReason::OthersAhead, out);
+        }
+        self.publish_status(out);
+    }
+
+    /// More than f replicas are faulty. Keeps the other side's certificate for an audit, and stops.
+    pub(super) fn stop_at_fork(&mut self, batch: BatchRef, openings: Option<CommitCertificate>) {
+        let Some(openings) = openings.filter(|_| !self.forked) else { return };
+        self.forked = true;
+        self.gate.persist(Entry::Conflict(batch, openings));
+        let reason = format!(
+            "batch {} ({}) has a commit certificate that contradicts this replica's ledger, so more than f replicas misbehaved; both sides are kept in its data folder for an audit",
+            batch.seq, batch.id
+        );
+        self.gate.after_sync(Held::Halt(Halt::Failed(reason)));
+    }
+}

@@ -1,0 +1,61 @@
+//! What other replicas last said about themselves. Any f of them may be lying.
+
+use crate::actors::{Millis, Now};
+use crate::crypto::PublicKey;
+use crate::net::Heartbeat;
+use crate::protocol::Epoch;
+use std::collections::BTreeMap;
+
+pub(super) struct Peer {
+    pub heartbeat: Heartbeat,
+    pub heard_at: Millis,
+    /// Its clock minus ours.
+    pub clock_lead: i64,
+    /// Until when its pleas for help are ignored.
+    quiet_until: Millis,
+}
+
+/// Only replicas of some configuration are recorded, which bounds the table.
+#[derive(Default)]
+pub(super) struct Peers(BTreeMap<PublicKey, Peer>);
+
+impl Peers {
+    pub fn record(&mut self, key: PublicKey, heartbeat: Heartbeat, now: Now) {
+        let clock_lead = (i128::from(heartbeat.clock) - i128::from(now.wall))
+            .clamp(-i128::from(i64::MAX), i64::MAX.into()) as i64;
+        let quiet_until = self.0.get(&key).map_or(0, |peer| peer.quiet_until);
+        self.0.insert(key, Peer { heartbeat, heard_at: now.monotonic, clock_lead, quiet_until });
+    }
+
+    pub fn get(&self, key: &PublicKey) -> Option<&Peer> {
+        self.0.get(key)
+    }
+
+    /// Whether to resend to `key` now. If so, it is not helped again for `pause`.
+    pub fn may_help(&mut self, key: &PublicKey, now: Millis, pause: Millis) -> bool {
+        self.0
+            .get_mut(key)
+            .filter(|peer| now >= peer.quiet_until)
+            .map(|peer| peer.quiet_until = now + pause)
+            .is_some()
+    }
+
+    /// Those heard from at `since` or later.
+    pub fn live(&self, since: Millis) -> impl Iterator<Item = (&PublicKey, &Peer)> {
+        self.0.iter().filter(move |(_, peer)| peer.heard_at >= since)
+    }
+
+    /// The highest `value` that f+1 live replicas of `epoch` reach, and so one correct one.
+    pub fn vouched<T: Ord>(
+        &self,
+        epoch: &Epoch,
+        since: Millis,
+        value: impl Fn(&Peer) -> T,
+    ) -> Option<T> {
+        let members =
+            self.live(since).filter(|(key, _)| epoch.configuration.replica_id(key).is_some());
+        let mut values: Vec<T> = members.map(|(_, peer)| value(peer)).collect();
+        values.sort();
+        values.into_iter().nth_back(epoch.configuration.faults())
+    }
+}

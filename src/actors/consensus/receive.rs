@@ -1,0 +1,215 @@
+//! Records what peers and clients sent. The verifier has checked every signature in it.
+
+use super::tree::{Awaited, Body, Node, Signatures};
+use super::{Consensus, LeaveReason};
+use crate::actors::execution::{Origin, ToExecution};
+use crate::actors::network::ToNetwork;
+use crate::actors::view_change::ToViewChange;
+use crate::actors::{Millis, Outbox};
+use crate::crypto::PublicKey;
+use crate::net::{PeerMessage, PrePrepare};
+use crate::protocol::{
+    Ballot, BatchRef, Certificate, CommitCertificate, Evidence, Refusal, Request, Tail,
+};
+use std::sync::Arc;
+
+/// Pre-prepares kept while their parents are fetched; the oldest go first.
+const MAX_PROPOSALS: usize = 64;
+/// How long a client's own copy of a request gets to arrive before the primary is asked for it.
+const REQUEST_GRACE: Millis = 15;
+
+impl Consensus {
+    pub(super) fn on_peer(&mut self, from: PublicKey, message: PeerMessage, out: &mut Outbox) {
+        match message {
+            PeerMessage::Heartbeat(heartbeat) => self.on_heartbeat(from, heartbeat, out),
+            PeerMessage::PrePrepare(proposal) => self.on_pre_prepare(proposal, out),
+            PeerMessage::Prepare(batch, vote) => self.tallies.add_vote(&batch, vote),
+            PeerMessage::Commit(batch, opening) => self.tallies.add_opening(&batch, opening),
+            PeerMessage::Prepared(tail) => self.note_tail(&tail),
+            PeerMessage::Committed(batch, openings) => {
+                self.note_commit_certificate(&batch, &openings)
+            }
+            PeerMessage::Handovers(notices) => {
+                notices.into_iter().for_each(|notice| self.adopt(notice, out))
+            }
+            PeerMessage::FetchRequests(batch, positions) => {
+                self.serve_requests(from, &batch, &positions, out)
+            }
+            PeerMessage::Requests(requests) => self.on_requests(&requests),
+            PeerMessage::FetchBatch(seq, id) => self.serve_batch(from, seq, id, out),
+            PeerMessage::Batch(batch) => self.on_batch(batch, out),
+            PeerMessage::Chain(piece) => self.on_chain_piece(&piece, out),
+            // These are for other actors.
+            PeerMessage::ViewChange(..)
+            | PeerMessage::Forward(_)
+            | PeerMessage::FetchChain(_)
+            | PeerMessage::Checkpoint(_) => {}
+        }
+    }
+
+    fn on_pre_prepare(&mut self, proposal: Arc<PrePrepare>, out: &mut Outbox) {
+        let batch = proposal.header.reference();
+        if batch.configuration != self.epoch.id {
+            return;
+        }
+        self.tallies.add_vote(&batch, proposal.vote);
+        self.note_evidence(&batch, &proposal.evidence);
+        if matches!(proposal.evidence, Evidence::First(_)) {
+            // Its view-changes show that a quorum has reached its view.
+            self.move_to(batch.view, LeaveReason::OthersAhead, out);
+        }
+        if batch.view != self.view() || batch.seq <= self.tree.committed().seq() {
+            return;
+        }
+        out.send(ToViewChange::Heard {
+            configuration: batch.configuration,
+            replica: proposal.vote.replica,
+            view: batch.view,
+        });
+        if self.proposals.entry(batch.seq).or_insert((batch.id, proposal)).0 != batch.id {
+            self.leave(LeaveReason::Equivocation, out);
+        } else if self.proposals.len() > MAX_PROPOSALS {
+            self.proposals.pop_first();
+        }
+    }
+
+    /// Hangs fetched batches and pre-prepares from their parents, and finds their requests.
+    pub(super) fn connect_batches(&mut self, out: &mut Outbox) {
+        self.tree.adopt_orphans();
+        let mut malformed = None;
+        for (id, proposal) in self.proposals.values() {
+            if let Some(node) = self.tree.nodes.get_mut(id) {
+                node.proposed = true;
+            } else if let Some(parent) = self.tree.tip(&proposal.header.parent) {
+                let awaited = Awaited {
+                    proposal: proposal.clone(),
+                    requests: vec![None; proposal.requests.len()],
+                    fetch_at: self.now.monotonic + REQUEST_GRACE,
+                };
+                match parent.extend(&proposal.header, &proposal.evidence) {
+                    Ok(tip) => drop(self.tree.nodes.insert(
+                        *id,
+                        Node {
+                            proposed: true,
+                            signatures: Signatures::Good,
+                            ..Node::new(tip, Body::Awaited(awaited))
+                        },
+                    )),
+                    Err(reason) => malformed = Some(reason),
+                }
+            }
+        }
+        if let Some(reason) = malformed {
+            self.leave(LeaveReason::BadBatch(reason.to_string()), out);
+        }
+        self.tree
+            .awaited()
+            .for_each(|(_, awaited)| awaited.gather(|digest| self.pool.find(digest)));
+        let highest = self.tallies.prepared().next_back();
+        if let Some(prepared) = highest {
+            self.move_to(prepared.view, LeaveReason::OthersAhead, out);
+        }
+    }
+
+    fn on_requests(&mut self, requests: &[Request]) {
+        let supplied: hashbrown::HashMap<_, _> =
+            requests.iter().map(|request| (request.digest(), request)).collect();
+        self.tree.awaited().for_each(|(_, awaited)| {
+            awaited.gather(|digest| supplied.get(digest).copied().cloned())
+        });
+    }
+
+    pub(super) fn on_fresh(
+        &mut self,
+        mut requests: Vec<Request>,
+        forwarded: bool,
+        out: &mut Outbox,
+    ) {
+        requests.retain(|request| {
+            self.me.is_none() || !self.pool.insert(request, forwarded, self.now.monotonic)
+        });
+        if !requests.is_empty() {
+            out.send(ToNetwork::Refuse(Refusal::Busy, requests));
+        }
+    }
+
+    pub(super) fn recheck_pool(&self, out: &mut Outbox) {
+        out.send(ToExecution::Recheck(self.pool.all().cloned().collect()));
+    }
+
+    /// Has execution say what became of requests that left the pool without running.
+    pub(super) fn screen_again(&self, requests: Vec<Request>, out: &mut Outbox) {
+        if !requests.is_empty() {
+            out.send(crate::actors::verifier::ToVerifier::Requests(Origin::Client, requests));
+        }
+    }
+
+    pub(super) fn expire_requests(&mut self, out: &mut Outbox) {
+        let expired = self.pool.take_expired(self.parameters.request_window);
+        self.screen_again(expired, out);
+    }
+
+    pub(super) fn note_evidence(&mut self, batch: &BatchRef, evidence: &Evidence) {
+        match evidence {
+            Evidence::None => {}
+            Evidence::Commit(earlier, openings) => self.note_commit_certificate(earlier, openings),
+            Evidence::First(first) => {
+                self.note_tail(&first.tail);
+                let own = first.view_changes.iter().find(|change| Some(change.replica) == self.me);
+                if batch.configuration == self.epoch.id
+                    && own.is_some_and(|change| change.view > self.view())
+                {
+                    self.admit_amnesia();
+                }
+            }
+        }
+    }
+
+    pub(super) fn note_tail(&mut self, tail: &Tail) {
+        tail.0
+            .iter()
+            .for_each(|prepared| self.check_memory(&prepared.header.reference(), &prepared.votes));
+        self.tallies.add_tail(tail);
+    }
+
+    pub(super) fn note_commit_certificate(
+        &mut self,
+        batch: &BatchRef,
+        openings: &CommitCertificate,
+    ) {
+        self.check_memory(batch, openings);
+        self.tallies.add_commit_certificate(batch, openings);
+    }
+
+    /// Looks for a vote of ours that we do not remember, as after a restored backup.
+    pub(super) fn check_memory<B: Ballot>(
+        &mut self,
+        batch: &BatchRef,
+        certificate: &Certificate<B>,
+    ) {
+        if batch.configuration != self.epoch.id
+            || !certificate.signers().any(|signer| Some(signer) == self.me)
+        {
+            return;
+        }
+        let forgotten = match self.promises.last_vote {
+            Some(last) if batch.rank() == last.rank() => batch.id != last.id,
+            Some(last) if batch.view == last.view && batch.seq < last.seq => {
+                // Our votes within a view form one chain.
+                let ours = self.tree.path(&last.id);
+                ours.iter().any(|id| self.tree.nodes[id].tip.seq() == batch.seq && *id != batch.id)
+            }
+            Some(last) => batch.rank() > last.rank(),
+            None => true,
+        };
+        if forgotten {
+            self.admit_amnesia();
+        }
+    }
+
+    fn admit_amnesia(&mut self) {
+        if !std::mem::replace(&mut self.promises.amnesia, true) {
+            tracing::error!("{}", super::status::DATA_LOST);
+        }
+    }
+}

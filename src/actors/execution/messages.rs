@@ -1,0 +1,66 @@
+//! The execution actor's mailbox.
+
+use crate::actors::Letter;
+use crate::actors::verifier::Verified;
+use crate::crypto::Digest;
+use crate::kv::CheckpointId;
+use crate::protocol::{Batch, BatchId, Evidence, Header, Request, SeqNo, View};
+use std::sync::Arc;
+
+/// A message for execution.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum ToExecution {
+    /// From the verifier: say which of these requests may still run.
+    Screen(Origin, Verified<Vec<Request>>),
+    /// From consensus: say which of these waiting requests can no longer run.
+    Recheck(Vec<Request>),
+    /// From consensus: undo back to this batch's parent, then run it and compare the result.
+    Execute(Box<Order>),
+    /// From consensus: undo back to this draft's parent, then make a batch of the requests that fit.
+    Propose(Box<Order>),
+    /// From consensus: whether the ledger is so far behind that replaying it would be wasted.
+    Defer(bool),
+    /// From the ledger writer: this batch is committed and durable.
+    Committed(Box<Header>),
+    /// From the ledger writer: the committed batches asked for under this number.
+    Batches(u64, Vec<Arc<Batch>>),
+    /// From checkpoint: the digest of the state after this batch.
+    Digested(BatchId, Digest),
+    /// From checkpoint: the store holds the oldest so many frozen layers.
+    Flushed(usize),
+    /// From checkpoint: the store holds this checkpoint, or, if `false`, is unchanged.
+    Loaded(CheckpointId, bool),
+}
+
+/// Who wants requests screened.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Origin {
+    /// A client, to have them ordered.
+    Client,
+    /// A backup, at which they have waited too long.
+    Forwarded,
+    /// A client, only to learn whether they ran.
+    Lookup,
+}
+
+/// A batch to execute.
+#[derive(Clone, Debug)]
+pub struct Order {
+    pub header: Header,
+    pub evidence: Evidence,
+    pub requests: Vec<Request>,
+    /// What consensus had committed. Until execution is there too, an unknown parent may yet come.
+    pub committed: SeqNo,
+    /// The view that consensus was in.
+    pub view: View,
+}
+
+impl Letter for ToExecution {
+    fn droppable_size(&self) -> Option<usize> {
+        match self {
+            ToExecution::Screen(_, requests) => Some(requests.iter().map(Request::size).sum()),
+            _ => None,
+        }
+    }
+}

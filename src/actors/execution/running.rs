@@ -1,0 +1,233 @@
+//! Executing, undoing and committing batches, and handing state to the checkpoint actor.
+
+use super::{Order, Origin};
+use crate::actors::checkpoint::ToCheckpoint;
+use crate::actors::consensus::ToConsensus;
+use crate::actors::network::ToNetwork;
+use crate::actors::verifier::ToVerifier;
+use crate::actors::{Halt, Outbox};
+use crate::crypto::Digest;
+use crate::execution::{Executor, Invalid, Proposed};
+use crate::kv::StorePosition;
+use crate::protocol::{Batch, BatchId, Evidence, Header, Index, Parameters, Request, SeqNo};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// The store is written when this much has committed. One large LMDB transaction costs a fifth as
+/// much for each key as many small ones; the batch and transaction counts bound a restart's replay.
+const FLUSH_BYTES: usize = 16 << 20;
+const FLUSH_BATCHES: u64 = 2000;
+const FLUSH_TRANSACTIONS: u64 = 500_000;
+/// With this much waiting for the store, execution waits too.
+const MAX_UNFLUSHED_BYTES: usize = 4 * FLUSH_BYTES;
+
+#[derive(PartialEq, Eq)]
+pub(super) enum Step {
+    Done,
+    /// Something must arrive first: a digest, a flush, or committed batches.
+    Blocked,
+}
+
+pub(super) struct Running {
+    pub executor: Executor,
+    parameters: Parameters,
+    /// The newest committed checkpoint: its batch, if we executed that, and its digest once known.
+    checkpoint: (Option<BatchId>, Option<Digest>),
+    /// Checkpoints of uncommitted batches.
+    tentative: BTreeMap<BatchId, Option<Digest>>,
+    /// Where the last flush ended.
+    flushed: (SeqNo, Index),
+    flushing: bool,
+    /// Whether the rules in the state may differ from those that other actors last heard.
+    rules_changed: bool,
+}
+
+impl Running {
+    pub fn new(executor: Executor, parameters: Parameters, checkpoint: Digest) -> Running {
+        let flushed = (executor.committed().seq, executor.committed().next_index());
+        Running {
+            executor,
+            parameters,
+            checkpoint: (None, Some(checkpoint)),
+            tentative: BTreeMap::new(),
+            flushed,
+            flushing: false,
+            rules_changed: true,
+        }
+    }
+
+    pub fn execute(&mut self, order: &Order, out: &mut Outbox) -> Result<Step, Halt> {
+        if !self.undo_to(&order.header.parent, out) {
+            return Ok(self.wait_for_parent(order));
+        }
+        let Some(verdict) = self.run(&order.header, &order.evidence, order.requests.iter(), out)?
+        else {
+            return Ok(Step::Blocked);
+        };
+        if let Err(reason) = verdict {
+            out.send(ToConsensus::Invalid { batch: order.header.id(), view: order.view, reason });
+        }
+        Ok(Step::Done)
+    }
+
+    pub fn propose(&mut self, order: &Order, out: &mut Outbox) -> Result<Step, Halt> {
+        let mut proposed = Proposed { batch: None, rejected: Vec::new() };
+        if self.undo_to(&order.header.parent, out) {
+            let Some(new_checkpoint) = self.prepare(order.header.seq) else {
+                return Ok(Step::Blocked);
+            };
+            proposed = self.executor.propose(
+                Header { new_checkpoint, ..order.header.clone() },
+                order.evidence.clone(),
+                &order.requests,
+            )?;
+        } else if self.wait_for_parent(order) == Step::Blocked {
+            return Ok(Step::Blocked);
+        }
+        if let Some(batch) = &proposed.batch {
+            self.after_batch(batch, out);
+        }
+        out.send(ToConsensus::Proposed { batch: proposed.batch, rejected: proposed.rejected });
+        Ok(Step::Done)
+    }
+
+    /// Commits the next batch of the ledger, running it first if need be.
+    pub fn replay(&mut self, batch: &Batch, out: &mut Outbox) -> Result<Step, Halt> {
+        if self.executor.uncommitted().front().is_none_or(|ran| ran.id() != batch.id()) {
+            self.undo_all(out);
+            let Some(verdict) =
+                self.run(batch.header(), batch.evidence(), batch.requests(), out)?
+            else {
+                return Ok(Step::Blocked);
+            };
+            verdict.map_err(|reason| Halt::Failed(format!("committed batch {} is invalid here: {reason}. Either this replica runs other code than the rest, or more than f replicas misbehaved; run `iaccf ledger verify` on its data folder", batch.header().seq)))?;
+        }
+        self.commit_through(&batch.id(), out);
+        Ok(Step::Done)
+    }
+
+    /// Commits `id` and its ancestors, if we have run it.
+    pub fn commit_through(&mut self, id: &BatchId, out: &mut Outbox) {
+        let count = self
+            .executor
+            .uncommitted()
+            .iter()
+            .position(|batch| batch.id() == *id)
+            .map_or(0, |at| at + 1);
+        for batch in std::iter::from_fn(|| self.executor.commit()).take(count) {
+            if let Some(digest) = self.tentative.remove(&batch.id()) {
+                self.checkpoint = (Some(batch.id()), digest);
+                // The next header names a newer one, but a peer may still be fetching this.
+                out.send(ToCheckpoint::Prune(self.parameters.named_checkpoint(batch.header().seq)));
+            }
+        }
+    }
+
+    pub fn undo_all(&mut self, out: &mut Outbox) {
+        self.undo_to(&self.executor.committed().id(), out);
+    }
+
+    pub fn on_digested(&mut self, batch: BatchId, digest: Digest) {
+        self.tentative.entry(batch).and_modify(|known| *known = Some(digest));
+        if self.checkpoint.0 == Some(batch) {
+            self.checkpoint.1 = Some(digest);
+        }
+    }
+
+    pub fn on_flushed(&mut self, layers: usize) {
+        self.executor.overlay().release(layers);
+        self.flushing = false;
+    }
+
+    /// Starts a flush if one is due, and passes on changed rules.
+    pub fn tidy(&mut self, out: &mut Outbox) -> Result<(), Halt> {
+        if std::mem::take(&mut self.rules_changed) {
+            out.send(ToNetwork::Readers(self.executor.readers()?));
+            out.send(ToConsensus::Configuration(Box::new(self.executor.configuration()?)));
+            out.send(ToConsensus::Recheck);
+        }
+        let (seq, next_index) =
+            (self.executor.committed().seq, self.executor.committed().next_index());
+        let due = seq >= self.flushed.0 + FLUSH_BATCHES.min(self.parameters.checkpoint_interval)
+            || next_index >= self.flushed.1 + FLUSH_TRANSACTIONS
+            || self.executor.overlay().unflushed_bytes() >= FLUSH_BYTES;
+        if let Some(checkpoint) = self.checkpoint.1.filter(|_| due && !self.flushing) {
+            (self.flushing, self.flushed) = (true, (seq, next_index));
+            let position =
+                StorePosition { seq, batch: Some(self.executor.committed().id()), checkpoint };
+            out.send(ToCheckpoint::Flush(self.executor.overlay().freeze(), position));
+        }
+        Ok(())
+    }
+
+    /// An order whose parent is unknown belongs to a branch that lost, unless we are just behind.
+    fn wait_for_parent(&self, order: &Order) -> Step {
+        if self.executor.committed().seq < order.committed { Step::Blocked } else { Step::Done }
+    }
+
+    /// Makes `parent` the head, if it is on our chain. Undone requests queue again by way of the
+    /// verifier, since a fetched batch's signatures may never have been checked here.
+    fn undo_to(&mut self, parent: &BatchId, out: &mut Outbox) -> bool {
+        let keep = match self.executor.uncommitted().iter().position(|batch| batch.id() == *parent)
+        {
+            Some(at) => at + 1,
+            None if self.executor.committed().id() == *parent => 0,
+            None => return false,
+        };
+        while self.executor.uncommitted().len() > keep
+            && let Some(batch) = self.executor.undo()
+        {
+            self.tentative.remove(&batch.id());
+            self.rules_changed |= batch.has_governance();
+            out.send(ToVerifier::Requests(Origin::Client, batch.requests().cloned().collect()));
+        }
+        true
+    }
+
+    /// The `new_checkpoint` of the batch at `seq`, or `None` if that batch cannot run yet.
+    fn prepare(&mut self, seq: SeqNo) -> Option<Option<Digest>> {
+        if self.flushing && self.executor.overlay().unflushed_bytes() >= MAX_UNFLUSHED_BYTES {
+            return None;
+        }
+        if !self.parameters.is_checkpoint(seq) {
+            return Some(None);
+        }
+        let newest = self
+            .executor
+            .uncommitted()
+            .iter()
+            .rev()
+            .find_map(|batch| self.tentative.get(&batch.id()));
+        newest.copied().unwrap_or(self.checkpoint.1).map(Some)
+    }
+
+    fn run<'a>(
+        &mut self,
+        header: &Header,
+        evidence: &Evidence,
+        requests: impl Iterator<Item = &'a Request>,
+        out: &mut Outbox,
+    ) -> Result<Option<Result<(), Invalid>>, Halt> {
+        let Some(new_checkpoint) = self.prepare(header.seq) else { return Ok(None) };
+        if new_checkpoint != header.new_checkpoint {
+            return Ok(Some(Err(Invalid::Mismatch("new_checkpoint"))));
+        }
+        Ok(Some(self.executor.execute(header, evidence, requests)?.map(|batch| {
+            self.after_batch(&batch, out);
+            out.send(ToConsensus::Executed(batch));
+        })))
+    }
+
+    fn after_batch(&mut self, batch: &Arc<Batch>, out: &mut Outbox) {
+        self.rules_changed |= batch.has_governance();
+        let seq = batch.header().seq;
+        if self.parameters.is_checkpoint(seq) {
+            self.tentative.insert(batch.id(), None);
+            out.send(ToCheckpoint::Snapshot {
+                seq,
+                batch: batch.id(),
+                layers: self.executor.overlay().freeze_all(),
+            });
+        }
+    }
+}

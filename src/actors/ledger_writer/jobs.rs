@@ -1,0 +1,155 @@
+//! Reads for execution, peers and clients.
+
+use super::search::Search;
+use super::{LedgerWriter, Query, ReadFrom, Requester};
+use crate::actors::execution::ToExecution;
+use crate::actors::network::ToNetwork;
+use crate::actors::{Outbox, Work};
+use crate::ledger::{Ledger, LedgerError};
+use crate::net::{ChainPiece, PeerMessage, ServerMessage};
+use crate::protocol::{Batch, Index, Refusal, SeqNo};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+/// Waiting queries, in all and from one requester. Further ones are answered "busy".
+const MAX_QUERIES: usize = 1024;
+const MAX_QUERIES_EACH: usize = 16;
+/// Waiting announcements. Further ones are dropped, and their clients retry.
+const MAX_ANNOUNCEMENTS: usize = 1 << 16;
+/// A piece of the chain ends with the batch that takes it to either of these.
+const PIECE_BYTES: usize = 1 << 20;
+const PIECE_BATCHES: usize = 128;
+
+pub(super) enum Job {
+    Read(u64, ReadFrom),
+    Serve(Requester, Query),
+    Announce(BTreeSet<Index>),
+    Search(Search),
+}
+
+impl LedgerWriter {
+    pub(super) fn queue_query(&mut self, requester: Requester, query: Query, out: &mut Outbox) {
+        let own = self
+            .jobs
+            .iter()
+            .filter(|job| matches!(job, Job::Serve(other, _) if *other == requester))
+            .count();
+        let job = Job::Serve(requester, query);
+        if self.jobs.len() < MAX_QUERIES && own < MAX_QUERIES_EACH {
+            self.jobs.push_back(job)
+        } else {
+            job.give_up(out)
+        }
+    }
+
+    pub(super) fn queue_announcement(&mut self, indices: Vec<Index>) {
+        match self.jobs.iter_mut().find(|job| matches!(job, Job::Announce(_))) {
+            Some(Job::Announce(waiting)) if waiting.len() < MAX_ANNOUNCEMENTS => {
+                waiting.extend(indices)
+            }
+            Some(_) => {}
+            None => self.jobs.push_back(Job::Announce(indices.into_iter().collect())),
+        }
+    }
+}
+
+impl Job {
+    /// Reads one batch or one piece.
+    pub fn step(&mut self, ledger: &Ledger, out: &mut Outbox) -> Result<Work, LedgerError> {
+        match self {
+            Job::Read(number, from) => out
+                .send(ToExecution::Batches(*number, read_piece(ledger, start_of(ledger, *from)?)?)),
+            Job::Serve(requester, query) => serve(ledger, *requester, *query, out)?,
+            Job::Announce(indices) => return announce(ledger, indices, out),
+            Job::Search(search) => return search.step(ledger, out),
+        }
+        Ok(Work::Done)
+    }
+
+    /// Tells a client to try again or elsewhere. Peers time out by themselves.
+    pub fn give_up(self, out: &mut Outbox) {
+        match self {
+            Job::Serve(Requester::Client(client), Query::Receipt(index)) => out.send(
+                ToNetwork::ToClient(client, ServerMessage::Receipt(index, Err(Refusal::Busy))),
+            ),
+            Job::Serve(Requester::Client(client), Query::Chain(after)) => out
+                .send(ToNetwork::ToClient(client, ServerMessage::Chain(after, Err(Refusal::Busy)))),
+            Job::Search(search) => search.refuse(Refusal::Busy, out),
+            Job::Serve(..) | Job::Read(..) | Job::Announce(_) => {}
+        }
+    }
+}
+
+fn start_of(ledger: &Ledger, from: ReadFrom) -> Result<SeqNo, LedgerError> {
+    let end = match from {
+        ReadFrom::Batch(seq) => return Ok(seq),
+        ReadFrom::WindowOf(end) => end,
+    };
+    let next_index =
+        ledger.batch(end)?.map(|batch| batch.header().next_index()).unwrap_or_default();
+    let oldest = (next_index - ledger.lineage().genesis().parameters.request_window).max(Index(1));
+    Ok(ledger.seq_of(oldest)?.map_or(end, |seq| seq.min(end)))
+}
+
+fn read_piece(ledger: &Ledger, start: SeqNo) -> Result<Vec<Arc<Batch>>, LedgerError> {
+    let (mut batches, mut bytes) = (Vec::new(), 0);
+    while bytes < PIECE_BYTES
+        && batches.len() < PIECE_BATCHES
+        && let Some(batch) = ledger.batch(start + batches.len() as u64)?
+    {
+        bytes += bcs::serialized_size(batch.evidence()).unwrap_or(0) + batch.size();
+        batches.push(Arc::new(batch));
+    }
+    Ok(batches)
+}
+
+fn chain_after(ledger: &Ledger, after: SeqNo) -> Result<Option<Arc<ChainPiece>>, LedgerError> {
+    let batches = read_piece(ledger, after + 1)?;
+    let proof = batches.last().map(|last| ledger.proof(last.header())).transpose()?.flatten();
+    Ok(proof.map(|proof| Arc::new(ChainPiece { batches, proof })))
+}
+
+fn serve(
+    ledger: &Ledger,
+    requester: Requester,
+    query: Query,
+    out: &mut Outbox,
+) -> Result<(), LedgerError> {
+    match (requester, query) {
+        (Requester::Peer(peer), Query::Chain(after)) => chain_after(ledger, after)?
+            .into_iter()
+            .for_each(|piece| out.send_to(peer, PeerMessage::Chain(piece))),
+        (Requester::Peer(peer), Query::Batch(seq, id)) => ledger
+            .find(seq, &id)?
+            .into_iter()
+            .for_each(|batch| out.send_to(peer, PeerMessage::Batch(Arc::new(batch)))),
+        (Requester::Client(client), Query::Chain(after)) => out.send(ToNetwork::ToClient(
+            client,
+            ServerMessage::Chain(after, chain_after(ledger, after)?.ok_or(Refusal::NotFound)),
+        )),
+        (Requester::Client(client), Query::Receipt(index)) => out.send(ToNetwork::ToClient(
+            client,
+            ServerMessage::Receipt(
+                index,
+                ledger.receipt(index)?.map(Box::new).ok_or(Refusal::NotFound),
+            ),
+        )),
+        (Requester::Peer(_), Query::Receipt(_)) | (Requester::Client(_), Query::Batch(..)) => {}
+    }
+    Ok(())
+}
+
+fn announce(
+    ledger: &Ledger,
+    indices: &mut BTreeSet<Index>,
+    out: &mut Outbox,
+) -> Result<Work, LedgerError> {
+    let Some(index) = indices.pop_first() else { return Ok(Work::Done) };
+    if let Some(batch) = ledger.seq_of(index)?.map(|seq| ledger.batch(seq)).transpose()?.flatten()
+        && let Some(proof) = ledger.proof(batch.header())?
+    {
+        *indices = indices.split_off(&batch.header().next_index());
+        out.send(ToNetwork::Committed(Arc::new(batch), Some(Box::new(proof))));
+    }
+    Ok(Work::more_if(!indices.is_empty()))
+}

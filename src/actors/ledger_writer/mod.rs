@@ -1,0 +1,165 @@
+//! The ledger writer: appends, group syncs and numbered acknowledgements. Reads are done in small
+//! steps between syncs, so that none holds up a vote for long.
+
+mod jobs;
+mod messages;
+mod search;
+
+pub use messages::{Query, ReadFrom, Requester, ToLedger};
+
+use super::consensus::ToConsensus;
+use super::execution::ToExecution;
+use super::{Halt, Machine, Millis, Now, Outbox, Work};
+use crate::ledger::{Ledger, LedgerError, Promises};
+use crate::protocol::{BatchId, SeqNo};
+use jobs::Job;
+use std::collections::{BTreeMap, VecDeque};
+
+/// One sealed segment is checked this often, and all of them again after a day's rest.
+const SCRUB_INTERVAL: Millis = 2000;
+const SCRUB_REST: Millis = 24 * 3600 * 1000;
+/// Damaged batches repaired at a time. A later scrub finds any others.
+const MAX_DAMAGED: usize = 4096;
+
+/// The standard ledger-writer machine.
+pub struct LedgerWriter {
+    ledger: Ledger,
+    /// The last write that is not durable yet.
+    unsynced: Option<(u64, Promises)>,
+    urgent: bool,
+    /// Lets a read follow every other sync at once, so that steady writes cannot starve reads.
+    read_is_due: bool,
+    jobs: VecDeque<Job>,
+    /// Execution's read, while a batch that it needs is damaged.
+    parked: Option<Job>,
+    damaged: BTreeMap<SeqNo, BatchId>,
+    /// The next segment to check, and when.
+    scrub: (u32, Millis),
+}
+
+impl LedgerWriter {
+    /// Takes over an open ledger.
+    pub fn new(ledger: Ledger) -> LedgerWriter {
+        LedgerWriter {
+            ledger,
+            unsynced: None,
+            urgent: false,
+            read_is_due: false,
+            jobs: VecDeque::new(),
+            parked: None,
+            damaged: BTreeMap::new(),
+            scrub: (0, 0),
+        }
+    }
+
+    /// A failed write or sync is never retried: the kernel may have dropped the dirty pages.
+    fn sync(&mut self, out: &mut Outbox) -> Result<(), Halt> {
+        self.urgent = false;
+        let Some((ticket, promises)) = self.unsynced.take() else { return Ok(()) };
+        let before = self.ledger.committed_seq();
+        self.ledger.sync(promises)?;
+        out.send(ToConsensus::Synced(ticket));
+        if self.ledger.committed_seq() > before {
+            out.send(ToExecution::Committed(Box::new(self.ledger.committed())));
+        }
+        Ok(())
+    }
+
+    /// Deals with what a read ran into. Only a failing disk is fatal.
+    fn on_trouble(&mut self, error: LedgerError, out: &mut Outbox) -> Result<(), Halt> {
+        match error {
+            LedgerError::DamagedBatch { seq, id, .. } => {
+                if self.damaged.len() < MAX_DAMAGED && self.damaged.insert(seq, id).is_none() {
+                    tracing::error!("{error}; fetching it from a peer");
+                    self.report_damage(out);
+                }
+                Ok(())
+            }
+            LedgerError::DamagedIndex => {
+                tracing::warn!("the ledger's index is damaged; rebuilding it from the log");
+                self.sync(out)?;
+                Ok(self.ledger.reindex()?)
+            }
+            other => Err(other.into()),
+        }
+    }
+
+    fn report_damage(&self, out: &mut Outbox) {
+        out.send(ToConsensus::Damaged(self.damaged.iter().map(|(seq, id)| (*seq, *id)).collect()));
+    }
+
+    fn scrub(&mut self, now: Millis, out: &mut Outbox) -> Result<(), Halt> {
+        let segment = self.scrub.0;
+        if segment + 1 >= self.ledger.segments() {
+            self.scrub = (0, now + SCRUB_REST);
+            return Ok(());
+        }
+        self.scrub = (segment + 1, now + SCRUB_INTERVAL);
+        let troubles = match self.ledger.scrub(segment) {
+            Ok(hit) => hit.into_iter().filter_map(|seq| self.ledger.batch(seq).err()).collect(),
+            Err(error) => vec![error],
+        };
+        troubles.into_iter().try_for_each(|error| self.on_trouble(error, out))
+    }
+}
+
+impl Machine for LedgerWriter {
+    type Message = ToLedger;
+
+    fn handle(&mut self, message: ToLedger, _: Now, out: &mut Outbox) -> Result<(), Halt> {
+        match message {
+            ToLedger::Write { ticket, entries, promises, urgent } => {
+                entries.into_iter().for_each(|entry| self.ledger.append(entry));
+                self.unsynced = Some((ticket, *promises));
+                self.urgent |= urgent;
+            }
+            ToLedger::Repair(batch) => match self.ledger.repair(&batch) {
+                Ok(()) => {
+                    if self.damaged.remove(&batch.header().seq).is_some() {
+                        tracing::info!("repaired batch {}", batch.header().seq);
+                    }
+                    self.jobs.extend(self.parked.take());
+                    self.report_damage(out);
+                }
+                Err(error) => self.on_trouble(error, out)?,
+            },
+            ToLedger::Read(number, from) => self.jobs.push_front(Job::Read(number, from)),
+            ToLedger::Search(requests) => self.queue_search(requests, out),
+            ToLedger::Announce(indices) => self.queue_announcement(indices),
+            ToLedger::Serve(requester, query) => self.queue_query(requester, query, out),
+        }
+        Ok(())
+    }
+
+    fn settle(&mut self, _: Now, out: &mut Outbox) -> Result<Work, Halt> {
+        // Reads see only what is durable, so they make a put-off sync urgent too.
+        if self.unsynced.is_some() && (self.urgent || !self.jobs.is_empty()) {
+            self.sync(out)?;
+            self.read_is_due = !std::mem::take(&mut self.read_is_due);
+            if self.read_is_due {
+                // The acknowledgement leaves first.
+                return Ok(Work::more_if(!self.jobs.is_empty()));
+            }
+        }
+        if let Some(mut job) = self.jobs.pop_front() {
+            match job.step(&self.ledger, out) {
+                Ok(Work::Done) => {}
+                Ok(Work::More) => self.jobs.push_back(job),
+                Err(error) => {
+                    match (&error, &job) {
+                        (LedgerError::DamagedIndex, _) => self.jobs.push_back(job),
+                        (_, Job::Read(..)) => self.parked = Some(job),
+                        _ => job.give_up(out),
+                    }
+                    self.on_trouble(error, out)?;
+                }
+            }
+        }
+        Ok(Work::more_if(!self.jobs.is_empty()))
+    }
+
+    fn tick(&mut self, now: Now, out: &mut Outbox) -> Result<(), Halt> {
+        self.urgent |= self.unsynced.is_some();
+        if now.monotonic >= self.scrub.1 { self.scrub(now.monotonic, out) } else { Ok(()) }
+    }
+}

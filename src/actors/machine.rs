@@ -1,0 +1,86 @@
+//! What every actor's state machine looks like.
+
+use super::Outbox;
+use crate::kv::StoreError;
+use crate::ledger::LedgerError;
+
+/// Milliseconds on a clock that never goes back.
+pub type Millis = u64;
+
+/// The time, as a machine is told it.
+#[derive(Clone, Copy, Debug)]
+pub struct Now {
+    /// For timers.
+    pub monotonic: Millis,
+    /// Milliseconds since 1970, for batches' times only. It may be wrong, and may jump.
+    pub wall: u64,
+}
+
+/// Whether a machine has more to do without further input.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Work {
+    Done,
+    More,
+}
+
+/// Why a replica stops.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Halt {
+    /// It was voted out, and its successors have committed a batch.
+    #[error("this replica has retired")]
+    Retired,
+    /// Going on would be unsafe. The text names the cause and the fix.
+    #[error("{0}")]
+    Failed(String),
+}
+
+/// An actor's logic. An error from any method ends the replica.
+pub trait Machine: Send {
+    /// What its mailbox holds.
+    type Message: Letter;
+
+    /// Takes one message.
+    fn handle(&mut self, message: Self::Message, now: Now, out: &mut Outbox) -> Result<(), Halt>;
+
+    /// Called after a run of messages or a tick, to do what is cheaper in bulk. It should return
+    /// soon; after [`Work::More`] it is called again, with any new messages handled first.
+    fn settle(&mut self, _now: Now, _out: &mut Outbox) -> Result<Work, Halt> {
+        Ok(Work::Done)
+    }
+
+    /// Called every few milliseconds, but never punctually: compare deadlines with `now`.
+    fn tick(&mut self, _now: Now, _out: &mut Outbox) -> Result<(), Halt> {
+        Ok(())
+    }
+}
+
+/// Whichever machine fills the place that takes messages `M`.
+pub type BoxedMachine<M> = Box<dyn Machine<Message = M>>;
+
+/// A message between actors.
+pub trait Letter: Send + 'static {
+    /// The size of a message that a full mailbox may drop, because its sender will try again.
+    /// `None` for one that must arrive; the protocol keeps those few.
+    fn droppable_size(&self) -> Option<usize> {
+        None
+    }
+}
+
+impl Work {
+    /// `More` if `more`.
+    pub fn more_if(more: bool) -> Work {
+        if more { Work::More } else { Work::Done }
+    }
+}
+
+impl From<StoreError> for Halt {
+    fn from(error: StoreError) -> Halt {
+        Halt::Failed(error.to_string())
+    }
+}
+
+impl From<LedgerError> for Halt {
+    fn from(error: LedgerError) -> Halt {
+        Halt::Failed(error.to_string())
+    }
+}

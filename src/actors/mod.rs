@@ -1,0 +1,29 @@
+//! The replica: seven actors, each a synchronous state machine, and the builder that wires them.
+//!
+//! A [`Machine`] has no clock, thread or socket. It takes messages and the time, and puts messages
+//! for other actors in an [`Outbox`]. One generic actix shell runs each machine in a real replica;
+//! a simulator can run the very same machines.
+
+mod assemble;
+mod builder;
+pub mod checkpoint;
+pub mod consensus;
+mod data_folder;
+pub mod execution;
+pub mod ledger_writer;
+mod machine;
+mod mailbox;
+pub mod network;
+mod outbox;
+mod settings;
+mod shell;
+pub mod verifier;
+pub mod view_change;
+
+pub use assemble::{Machines, Parts};
+pub use builder::{ReplicaBuilder, RunningReplica, StartError};
+pub use data_folder::DataFolder;
+pub use machine::{BoxedMachine, Halt, Letter, Machine, Millis, Now, Work};
+pub use mailbox::{Gauges, Mailbox};
+pub use outbox::{Addressed, Envelope, Mailboxes, Outbox};
+pub use settings::ReplicaSettings;

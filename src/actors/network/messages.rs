@@ -1,0 +1,89 @@
+//! The network actor's mailbox, and its commands to the sockets.
+
+use crate::actors::Letter;
+use crate::crypto::PublicKey;
+use crate::net::{ClientMessage, PeerMessage, ReplicaStatus, ServerMessage};
+use crate::protocol::{
+    Access, Batch, CommitProof, Index, Lineage, Opening, Refusal, Request, RequestId,
+};
+use std::sync::Arc;
+
+/// Names one client connection. Numbers are never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ConnectionId(pub u64);
+
+/// A message for the network actor.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum ToNetwork {
+    /// From the sockets: the holder of this key is now linked to us as a peer.
+    PeerConnected(PublicKey),
+    /// From the sockets.
+    FromPeer(PublicKey, PeerMessage),
+    /// From the sockets: a message on a connection that proved this key.
+    FromClient(ConnectionId, PublicKey, ClientMessage),
+    /// From the sockets.
+    ClientGone(ConnectionId),
+    ToPeers(Audience, PeerMessage),
+    ToClient(ConnectionId, ServerMessage),
+    /// From consensus: our nonce for this batch may be shown to its clients.
+    Opened(Arc<Batch>, Opening),
+    /// From consensus or the ledger writer: this batch is committed.
+    Committed(Arc<Batch>, Option<Box<CommitProof>>),
+    /// These requests ran at these indices.
+    Ran(Vec<(RequestId, Index)>),
+    /// These requests, with these very signatures, will not be ordered.
+    Refuse(Refusal, Vec<Request>),
+    /// From consensus: the configurations, and the peers to connect to.
+    Membership(Lineage, Vec<Contact>),
+    /// From execution: who may read, replicas aside.
+    Readers(Access),
+    /// From consensus.
+    Status(ReplicaStatus),
+}
+
+/// Whom a peer message is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Audience {
+    One(PublicKey),
+    /// The other replicas of the current configuration.
+    Configuration,
+    /// Every linked peer, which includes joining and retiring ones.
+    Connected,
+}
+
+/// A peer to connect to. Without a key, whoever answers is accepted, and trusted with nothing.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Contact {
+    pub key: Option<PublicKey>,
+    pub address: String,
+}
+
+/// A command to the sockets. A message for someone who is not connected is dropped.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Transmit {
+    /// To these peers or, with `None`, to every linked one.
+    Peers(Option<Vec<PublicKey>>, PeerMessage),
+    Client(ConnectionId, ServerMessage),
+    /// Keep connections to exactly these peers. Those with the `known` keys are replicas, whose
+    /// own connections are never turned away.
+    Dial {
+        contacts: Vec<Contact>,
+        known: Vec<PublicKey>,
+    },
+    /// For the admin server.
+    Publish(Lineage, ReplicaStatus),
+}
+
+impl Letter for ToNetwork {
+    fn droppable_size(&self) -> Option<usize> {
+        match self {
+            ToNetwork::FromPeer(_, message) => Some(message.size()),
+            ToNetwork::FromClient(_, _, ClientMessage::Submit(_, requests))
+            | ToNetwork::Refuse(_, requests) => Some(requests.iter().map(Request::size).sum()),
+            ToNetwork::FromClient(..) => Some(0),
+            _ => None,
+        }
+    }
+}

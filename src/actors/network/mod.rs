@@ -1,0 +1,251 @@
+//! The network: who may say what, who waits for which request, and replies to clients.
+//!
+//! The machine here decides; the tasks in `transport` hold the sockets.
+
+mod limiter;
+mod messages;
+pub(super) mod transport;
+mod waiters;
+
+pub use messages::{Audience, ConnectionId, Contact, ToNetwork, Transmit};
+
+use super::checkpoint::ToCheckpoint;
+use super::consensus::ToConsensus;
+use super::execution::Origin;
+use super::ledger_writer::{Query, Requester, ToLedger};
+use super::verifier::ToVerifier;
+use super::{Halt, Machine, Millis, Now, Outbox};
+use crate::crypto::PublicKey;
+use crate::net::{
+    CheckpointMessage, ClientMessage, Interest, PeerMessage, ReplicaState, ReplicaStatus,
+    ServerMessage,
+};
+use crate::protocol::{Access, Header, Index, Lineage, Refusal, Request};
+use limiter::Limiter;
+use waiters::Waiters;
+
+/// Handovers in one answer to a client.
+const MAX_HANDOVERS: usize = 32;
+/// Of a key's allowance for each second: what a read costs, and what anything from a stranger does.
+const READ_COST: u32 = 1;
+const STRANGER_COST: u32 = 50;
+
+/// The standard network machine.
+pub struct Network {
+    lineage: Lineage,
+    me: PublicKey,
+    /// `None` until execution has a state.
+    readers: Option<Access>,
+    status: ReplicaStatus,
+    /// The index after the last batch that consensus has announced as committed.
+    announced: Index,
+    waiters: Waiters,
+    limiter: Limiter,
+    sweep_due: Millis,
+}
+
+impl Network {
+    /// The network of the replica with key `me`, whose ledger ends with `committed`.
+    pub fn new(lineage: Lineage, me: PublicKey, committed: &Header) -> Network {
+        let status = ReplicaStatus {
+            state: ReplicaState::CatchingUp,
+            epoch: lineage.current().number,
+            view: committed.view,
+            primary: false,
+            committed_seq: committed.seq,
+            committed_index: committed.next_index() - 1,
+            missing: Vec::new(),
+            warnings: Vec::new(),
+        };
+        Network {
+            lineage,
+            me,
+            readers: None,
+            status,
+            announced: committed.next_index(),
+            waiters: Waiters::default(),
+            limiter: Limiter::default(),
+            sweep_due: 0,
+        }
+    }
+
+    /// Checks the right to read ledger data, and the rate.
+    fn admit_read(&mut self, key: &PublicKey) -> Result<(), Refusal> {
+        let known = self.lineage.replica(key).is_some();
+        match &self.readers {
+            Some(readers) if !known && !readers.admits(key) => Err(Refusal::Unlisted),
+            None if !known => Err(Refusal::Busy),
+            _ => self.limiter.spend(key, READ_COST, known).then_some(()).ok_or(Refusal::Busy),
+        }
+    }
+
+    fn on_peer(&mut self, from: PublicKey, message: PeerMessage, out: &mut Outbox) {
+        let is_replica = self.lineage.replica(&from).is_some();
+        match message {
+            PeerMessage::FetchChain(_)
+            | PeerMessage::FetchBatch(..)
+            | PeerMessage::FetchRequests(..)
+            | PeerMessage::Checkpoint(
+                CheckpointMessage::FetchManifest(_) | CheckpointMessage::FetchChunk(..),
+            ) if self.admit_read(&from).is_err() => {}
+            PeerMessage::FetchChain(after) => {
+                out.send(ToLedger::Serve(Requester::Peer(from), Query::Chain(after)))
+            }
+            PeerMessage::Checkpoint(
+                CheckpointMessage::Manifest(..) | CheckpointMessage::Chunk(..),
+            ) if !is_replica => {}
+            PeerMessage::Checkpoint(message) => out.send(ToCheckpoint::Peer(from, message)),
+            PeerMessage::FetchBatch(..) => out.send(ToVerifier::Peer(from, message)),
+            // A stranger may be a replica of a configuration that we have yet to hear of.
+            PeerMessage::Heartbeat(_) | PeerMessage::Handovers(_) if !is_replica => {
+                if self.limiter.spend(&from, STRANGER_COST, false) {
+                    out.send(ToVerifier::Peer(from, message));
+                }
+            }
+            PeerMessage::Forward(_) | PeerMessage::Requests(_)
+                if self.lineage.current().configuration.replica_id(&from).is_none() => {}
+            _ if is_replica => out.send(ToVerifier::Peer(from, message)),
+            _ => {}
+        }
+    }
+
+    fn on_client(
+        &mut self,
+        client: ConnectionId,
+        key: PublicKey,
+        message: ClientMessage,
+        now: Millis,
+        out: &mut Outbox,
+    ) {
+        let reply = match message {
+            ClientMessage::Status => ServerMessage::Status(self.status.clone()),
+            ClientMessage::Submit(interest, requests) => {
+                return self.on_submit(client, interest, requests, now, out);
+            }
+            ClientMessage::FetchHandovers(_) if !self.limiter.spend(&key, STRANGER_COST, false) => {
+                return;
+            }
+            ClientMessage::FetchHandovers(held) => {
+                let later = self
+                    .lineage
+                    .epochs()
+                    .iter()
+                    .filter(|epoch| epoch.number > held)
+                    .take(MAX_HANDOVERS);
+                ServerMessage::Handovers(later.filter_map(|epoch| epoch.handover.clone()).collect())
+            }
+            ClientMessage::FetchReceipt(index) => match self.admit_read(&key) {
+                Ok(()) => {
+                    return out
+                        .send(ToLedger::Serve(Requester::Client(client), Query::Receipt(index)));
+                }
+                Err(refusal) => ServerMessage::Receipt(index, Err(refusal)),
+            },
+            ClientMessage::FetchChain(after) => match self.admit_read(&key) {
+                Ok(()) => {
+                    return out
+                        .send(ToLedger::Serve(Requester::Client(client), Query::Chain(after)));
+                }
+                Err(refusal) => ServerMessage::Chain(after, Err(refusal)),
+            },
+        };
+        out.send(Transmit::Client(client, reply));
+    }
+
+    fn on_submit(
+        &mut self,
+        client: ConnectionId,
+        interest: Interest,
+        mut requests: Vec<Request>,
+        now: Millis,
+        out: &mut Outbox,
+    ) {
+        let turned_away =
+            requests.extract_if(.., |request| !self.waiters.add(client, request, interest, now));
+        let busy: Vec<_> = turned_away.map(|request| *request.id()).collect();
+        if !busy.is_empty() {
+            out.send(Transmit::Client(client, ServerMessage::Refused(Refusal::Busy, busy)));
+        }
+        if !requests.is_empty() {
+            out.send(ToVerifier::Requests(
+                if interest == Interest::Lookup { Origin::Lookup } else { Origin::Client },
+                requests,
+            ));
+        }
+    }
+
+    fn send_to_peers(&self, audience: Audience, message: PeerMessage, out: &mut Outbox) {
+        let others = self
+            .lineage
+            .current()
+            .configuration
+            .replicas
+            .iter()
+            .map(|replica| replica.key)
+            .filter(|key| *key != self.me);
+        let keys = match audience {
+            Audience::One(key) => Some(vec![key]),
+            Audience::Configuration => Some(others.collect()),
+            Audience::Connected => None,
+        };
+        out.send(Transmit::Peers(keys, message));
+    }
+
+    fn on_membership(&mut self, lineage: Lineage, contacts: Vec<Contact>, out: &mut Outbox) {
+        self.lineage = lineage;
+        self.status.epoch = self.lineage.current().number;
+        let replicas = self.lineage.epochs().iter().flat_map(|epoch| &epoch.configuration.replicas);
+        out.send(Transmit::Dial { contacts, known: replicas.map(|replica| replica.key).collect() });
+        // Clients with requests waiting should move to the new replicas now, not at their next poll.
+        self.waiters.clients().for_each(|client| {
+            out.send(Transmit::Client(client, ServerMessage::Status(self.status.clone())))
+        });
+    }
+}
+
+impl Machine for Network {
+    type Message = ToNetwork;
+
+    fn handle(&mut self, message: ToNetwork, now: Now, out: &mut Outbox) -> Result<(), Halt> {
+        match message {
+            ToNetwork::PeerConnected(peer) => out.send(ToConsensus::Connected(peer)),
+            ToNetwork::FromPeer(from, message) => self.on_peer(from, message, out),
+            ToNetwork::FromClient(client, key, message) => {
+                self.on_client(client, key, message, now.monotonic, out)
+            }
+            ToNetwork::ClientGone(client) => self.waiters.forget_client(client),
+            ToNetwork::ToPeers(audience, message) => self.send_to_peers(audience, message, out),
+            ToNetwork::ToClient(client, message) => out.send(Transmit::Client(client, message)),
+            ToNetwork::Opened(batch, opening) => self.waiters.on_opened(&batch, opening, out),
+            ToNetwork::Committed(batch, proof) => {
+                self.announced = self.announced.max(batch.header().next_index());
+                self.waiters.on_committed(&batch, proof, out);
+            }
+            ToNetwork::Ran(mut requests) => {
+                // The others will be answered when their batch is announced.
+                requests.retain(|(_, index)| *index < self.announced);
+                self.waiters.on_ran(&requests, out);
+            }
+            ToNetwork::Refuse(refusal, requests) => {
+                self.waiters.on_refused(refusal, &requests, out)
+            }
+            ToNetwork::Membership(lineage, contacts) => self.on_membership(lineage, contacts, out),
+            ToNetwork::Readers(readers) => self.readers = Some(readers),
+            ToNetwork::Status(status) => {
+                // A client that is told of an epoch will ask for its handover.
+                self.status = ReplicaStatus { epoch: self.lineage.current().number, ..status };
+                out.send(Transmit::Publish(self.lineage.clone(), self.status.clone()));
+            }
+        }
+        Ok(())
+    }
+
+    fn tick(&mut self, now: Now, _: &mut Outbox) -> Result<(), Halt> {
+        if now.monotonic >= self.sweep_due {
+            self.sweep_due = now.monotonic + 1000;
+            self.limiter = Limiter::default();
+            self.waiters.sweep(now.monotonic);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,128 @@
+//! The sockets: listening, dialling, reconnecting, and a bounded queue in front of each connection.
+
+mod clients;
+mod outlet;
+mod peers;
+
+use super::{ConnectionId, Contact, ToNetwork, Transmit};
+use crate::actors::Mailbox;
+use crate::crypto::PublicKey;
+use crate::net::{Endpoint, Frame, ReplicaStatus};
+use crate::protocol::Lineage;
+use outlet::Outlet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::Duration;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+
+/// All the connections of one replica.
+pub(in crate::actors) struct Transport {
+    endpoint: Endpoint,
+    /// Set before any task starts.
+    network: OnceLock<Mailbox<ToNetwork>>,
+    links: Mutex<Links>,
+    contacts: watch::Sender<BTreeSet<Contact>>,
+    /// Bytes queued for all clients together.
+    client_backlog: Arc<AtomicUsize>,
+    pub status: watch::Sender<Option<(Lineage, ReplicaStatus)>>,
+}
+
+#[derive(Default)]
+struct Links {
+    /// The connection that we made to each peer, and the one that it made to us.
+    dialled: BTreeMap<PublicKey, Outlet>,
+    accepted: BTreeMap<PublicKey, Outlet>,
+    clients: BTreeMap<ConnectionId, Outlet>,
+    known: BTreeSet<PublicKey>,
+}
+
+impl Transport {
+    pub fn new(endpoint: Endpoint) -> Arc<Transport> {
+        Arc::new(Transport {
+            endpoint,
+            network: OnceLock::new(),
+            links: Mutex::default(),
+            contacts: watch::Sender::default(),
+            client_backlog: Arc::default(),
+            status: watch::Sender::default(),
+        })
+    }
+
+    /// Serves both ports and keeps dialling, for as long as the runtime lives.
+    pub async fn run(
+        self: Arc<Self>,
+        network: Mailbox<ToNetwork>,
+        peers: TcpListener,
+        clients: TcpListener,
+        max_clients: usize,
+    ) {
+        self.network.get_or_init(|| network);
+        tokio::join!(
+            self.clone().accept_peers(peers),
+            self.clone().accept_clients(clients, max_clients),
+            self.clone().dial_contacts()
+        );
+    }
+
+    pub fn obey(&self, command: Transmit) {
+        match command {
+            Transmit::Peers(keys, message) => {
+                let (frame, links) = (Frame::of(&message), self.links());
+                let keys = keys.unwrap_or_else(|| {
+                    links
+                        .dialled
+                        .keys()
+                        .chain(links.accepted.keys().filter(|key| !links.dialled.contains_key(key)))
+                        .copied()
+                        .collect()
+                });
+                keys.iter()
+                    .filter_map(|key| links.dialled.get(key).or(links.accepted.get(key)))
+                    .for_each(|outlet| outlet.push(frame.clone()));
+            }
+            Transmit::Client(client, message) => {
+                if let Some(outlet) = self.links().clients.get(&client) {
+                    outlet.push(Frame::of(&message));
+                }
+            }
+            Transmit::Dial { contacts, known } => {
+                self.links().known = known.into_iter().collect();
+                self.contacts.send_replace(contacts.into_iter().collect());
+            }
+            Transmit::Publish(lineage, status) => {
+                drop(self.status.send_replace(Some((lineage, status))))
+            }
+        }
+    }
+
+    fn links(&self) -> MutexGuard<'_, Links> {
+        self.links.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Hands `message` to the network actor, then lets it and the other connections have a turn.
+    async fn deliver(&self, message: ToNetwork) {
+        self.network.get().expect("set before any task starts").send(message);
+        tokio::task::yield_now().await;
+    }
+}
+
+/// The next connection for which there is a free slot. Others are closed at once.
+async fn accept(
+    listener: &TcpListener,
+    slots: &Arc<Semaphore>,
+) -> (TcpStream, OwnedSemaphorePermit) {
+    loop {
+        match listener.accept().await {
+            Ok((socket, _)) => match slots.clone().try_acquire_owned() {
+                Ok(slot) => return (socket, slot),
+                Err(_) => tracing::debug!("refused a connection: too many are open"),
+            },
+            Err(error) => {
+                tracing::warn!("cannot accept a connection: {error}");
+                tokio::time::sleep(Duration::from_millis(200)).await;
+            }
+        }
+    }
+}

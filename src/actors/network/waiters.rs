@@ -1,0 +1,234 @@
+//! Which connections wait for which requests, and the replies that they get: one for each batch.
+
+use super::{ConnectionId, Transmit};
+use crate::actors::ledger_writer::ToLedger;
+use crate::actors::{Millis, Outbox};
+use crate::net::{Interest, ResultEntry, ServerMessage};
+use crate::protocol::{Batch, CommitProof, Index, Opening, Refusal, Request, RequestId};
+use hashbrown::HashMap;
+use smallvec::SmallVec;
+use std::collections::BTreeMap;
+
+/// Unanswered requests, from one connection and in all. Further ones are answered "busy".
+const MAX_PER_CONNECTION: usize = 1 << 14;
+const MAX_IN_ALL: usize = 1 << 17;
+/// A request that is neither answered nor sent again for this long is forgotten.
+const PATIENCE: Millis = 60_000;
+
+struct Waiter {
+    client: ConnectionId,
+    /// Part of the hash with the signature, so that a forgery's refusal reaches only the forger.
+    signed: u64,
+    interest: Interest,
+    /// Part of the id of the batch for which its result was sent.
+    answered: Option<u64>,
+    since: Millis,
+}
+
+#[derive(Default)]
+pub(super) struct Waiters {
+    by_request: HashMap<RequestId, SmallVec<[Waiter; 1]>>,
+    counts: Counts,
+}
+
+/// A closed connection is dropped from here at once, and from `by_request` by the next sweep.
+#[derive(Default)]
+struct Counts {
+    by_client: BTreeMap<ConnectionId, usize>,
+    total: usize,
+}
+
+impl Counts {
+    fn release(&mut self, client: ConnectionId) {
+        self.total -= 1;
+        self.by_client.entry(client).and_modify(|count| *count -= 1);
+    }
+}
+
+impl Waiter {
+    fn wants_result(&self) -> bool {
+        self.interest != Interest::Opening
+    }
+
+    /// The result at `position` in `batch`, unless it is not wanted or was sent.
+    fn take_result(&mut self, batch: &Batch, position: usize) -> Option<ResultEntry> {
+        let due = self.wants_result()
+            && self.answered.replace(batch.id().prefix()) != Some(batch.id().prefix());
+        let transaction = batch.transactions().get(position).filter(|_| due)?;
+        Some(ResultEntry {
+            request: *transaction.request.id(),
+            authenticator: transaction.request.authenticator(),
+            index: batch.header().first_index + position as u64,
+            outcome: transaction.outcome.clone(),
+            path: batch.tree().path(position),
+        })
+    }
+}
+
+impl Waiters {
+    /// Says whether there was room.
+    pub fn add(
+        &mut self,
+        client: ConnectionId,
+        request: &Request,
+        interest: Interest,
+        now: Millis,
+    ) -> bool {
+        let waiter = Waiter {
+            client,
+            signed: request.digest().prefix(),
+            interest,
+            answered: None,
+            since: now,
+        };
+        if let Some(again) = self
+            .by_request
+            .get_mut(request.id())
+            .and_then(|waiters| waiters.iter_mut().find(|other| other.client == client))
+        {
+            *again = waiter;
+            return true;
+        }
+        let count = self.counts.by_client.entry(client).or_default();
+        if *count >= MAX_PER_CONNECTION || self.counts.total >= MAX_IN_ALL {
+            return false;
+        }
+        *count += 1;
+        self.counts.total += 1;
+        self.by_request.entry(*request.id()).or_default().push(waiter);
+        true
+    }
+
+    /// The connections that have sent requests.
+    pub fn clients(&self) -> impl Iterator<Item = ConnectionId> {
+        self.counts.by_client.keys().copied()
+    }
+
+    pub fn forget_client(&mut self, client: ConnectionId) {
+        self.counts.by_client.remove(&client);
+    }
+
+    pub fn sweep(&mut self, now: Millis) {
+        self.by_request.retain(|_, waiters| {
+            waiters.retain(|waiter| {
+                let keep = now < waiter.since + PATIENCE
+                    && self.counts.by_client.contains_key(&waiter.client);
+                if !keep {
+                    self.counts.release(waiter.client);
+                }
+                keep
+            });
+            !waiters.is_empty()
+        });
+    }
+
+    /// Waiters stay until the commit, since a view change may yet undo the batch.
+    pub fn on_opened(&mut self, batch: &Batch, opening: Opening, out: &mut Outbox) {
+        let mut replies: BTreeMap<ConnectionId, Vec<ResultEntry>> = BTreeMap::new();
+        for (position, request) in batch.requests().enumerate() {
+            for waiter in self.by_request.get_mut(request.id()).into_iter().flatten() {
+                replies
+                    .entry(waiter.client)
+                    .or_default()
+                    .extend(waiter.take_result(batch, position));
+            }
+        }
+        for (client, results) in replies {
+            out.send(Transmit::Client(client, ServerMessage::Opened(batch.reference(), opening)));
+            if !results.is_empty() {
+                out.send(Transmit::Client(
+                    client,
+                    ServerMessage::Results(Box::new(batch.header().clone()), results, None),
+                ));
+            }
+        }
+    }
+
+    /// Gives whoever wants results the whole proof too, in case some replica's opening missed them.
+    pub fn on_committed(
+        &mut self,
+        batch: &Batch,
+        proof: Option<Box<CommitProof>>,
+        out: &mut Outbox,
+    ) {
+        let Some(proof) = proof else {
+            return self.on_ran(
+                &batch
+                    .indexed()
+                    .map(|(index, transaction)| (*transaction.request.id(), index))
+                    .collect::<Vec<_>>(),
+                out,
+            );
+        };
+        let mut replies: BTreeMap<ConnectionId, Vec<ResultEntry>> = BTreeMap::new();
+        for (position, request) in batch.requests().enumerate() {
+            for mut waiter in self.by_request.remove(request.id()).into_iter().flatten() {
+                self.counts.release(waiter.client);
+                if waiter.wants_result() {
+                    replies
+                        .entry(waiter.client)
+                        .or_default()
+                        .extend(waiter.take_result(batch, position));
+                }
+            }
+        }
+        for (client, results) in replies {
+            out.send(Transmit::Client(
+                client,
+                ServerMessage::Results(
+                    Box::new(batch.header().clone()),
+                    results,
+                    Some(proof.clone()),
+                ),
+            ));
+        }
+    }
+
+    /// Has the ledger supply the batches of committed requests whose results are wanted.
+    pub fn on_ran(&mut self, requests: &[(RequestId, Index)], out: &mut Outbox) {
+        let mut wanted = Vec::new();
+        for (id, index) in requests {
+            self.remove(id, |waiter| !waiter.wants_result(), |_| {});
+            wanted.extend(self.by_request.contains_key(id).then_some(*index));
+        }
+        if !wanted.is_empty() {
+            out.send(ToLedger::Announce(wanted));
+        }
+    }
+
+    pub fn on_refused(&mut self, refusal: Refusal, requests: &[Request], out: &mut Outbox) {
+        let mut replies: BTreeMap<ConnectionId, Vec<RequestId>> = BTreeMap::new();
+        for request in requests {
+            let concerned = |waiter: &Waiter| {
+                waiter.signed == request.digest().prefix()
+                    && (refusal != Refusal::NotFound || waiter.interest == Interest::Lookup)
+            };
+            self.remove(request.id(), concerned, |client| {
+                replies.entry(client).or_default().push(*request.id())
+            });
+        }
+        replies.into_iter().for_each(|(client, ids)| {
+            out.send(Transmit::Client(client, ServerMessage::Refused(refusal, ids)))
+        });
+    }
+
+    fn remove(
+        &mut self,
+        id: &RequestId,
+        picked: impl Fn(&Waiter) -> bool,
+        mut removed: impl FnMut(ConnectionId),
+    ) {
+        let Some(waiters) = self.by_request.get_mut(id) else { return };
+        waiters.retain(|waiter| {
+            let goes = picked(waiter);
+            if goes {
+                self.counts.release(waiter.client);
+                removed(waiter.client);
+            }
+            !goes
+        });
+        if waiters.is_empty() {
+            self.by_request.remove(id);
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! Addressing: a message's type says which actor it is for.
+
+use super::checkpoint::ToCheckpoint;
+use super::consensus::ToConsensus;
+use super::execution::ToExecution;
+use super::ledger_writer::ToLedger;
+use super::network::{Audience, ToNetwork, Transmit};
+use super::verifier::ToVerifier;
+use super::view_change::ToViewChange;
+use super::{BoxedMachine, Letter, Machines, Mailbox};
+use crate::crypto::PublicKey;
+use crate::net::PeerMessage;
+
+/// The message type of one of the replica's seven places.
+pub trait Addressed: Letter + Into<Envelope> + Sized {
+    /// The place's name.
+    const ACTOR: &'static str;
+    /// The machine in this place.
+    fn machine(machines: &mut Machines) -> &mut BoxedMachine<Self>;
+    /// The mailbox of this place.
+    fn mailbox(mailboxes: &mut Mailboxes) -> &mut Mailbox<Self>;
+}
+
+macro_rules! places {
+    ($($variant:ident, $field:ident, $message:ty;)*) => {
+        /// A message on its way.
+        #[derive(Debug)]
+        pub enum Envelope {
+            $($variant($message),)*
+            /// For the sockets.
+            Transmit(Transmit),
+        }
+
+        /// Every actor's mailbox.
+        #[derive(Clone)]
+        pub struct Mailboxes {
+            $(pub $field: Mailbox<$message>,)*
+            pub transport: Mailbox<Transmit>,
+        }
+
+        impl Mailboxes {
+            /// Puts a message in its actor's mailbox.
+            pub fn deliver(&self, envelope: Envelope) {
+                match envelope {
+                    $(Envelope::$variant(message) => self.$field.send(message),)*
+                    Envelope::Transmit(command) => self.transport.send(command),
+                }
+            }
+        }
+
+        $(
+            impl From<$message> for Envelope {
+                fn from(message: $message) -> Envelope {
+                    Envelope::$variant(message)
+                }
+            }
+
+            impl Addressed for $message {
+                const ACTOR: &'static str = stringify!($field);
+                fn machine(machines: &mut Machines) -> &mut BoxedMachine<Self> {
+                    &mut machines.$field
+                }
+                fn mailbox(mailboxes: &mut Mailboxes) -> &mut Mailbox<Self> {
+                    &mut mailboxes.$field
+                }
+            }
+        )*
+    };
+}
+
+places! {
+    Consensus, consensus, ToConsensus;
+    ViewChange, view_change, ToViewChange;
+    Execution, execution, ToExecution;
+    Ledger, ledger_writer, ToLedger;
+    Verifier, verifier, ToVerifier;
+    Checkpoint, checkpoint, ToCheckpoint;
+    Network, network, ToNetwork;
+}
+
+impl From<Transmit> for Envelope {
+    fn from(command: Transmit) -> Envelope {
+        Envelope::Transmit(command)
+    }
+}
+
+/// What a machine wants sent. Messages from one actor to another arrive in order.
+#[derive(Debug, Default)]
+pub struct Outbox(Vec<Envelope>);
+
+impl Outbox {
+    /// Sends `message` to the actor that takes its type.
+    pub fn send(&mut self, message: impl Into<Envelope>) {
+        self.0.push(message.into());
+    }
+
+    /// Sends `message` to one other replica.
+    pub fn send_to(&mut self, peer: PublicKey, message: PeerMessage) {
+        self.send(ToNetwork::ToPeers(Audience::One(peer), message));
+    }
+
+    /// Takes everything out, in order.
+    pub fn drain(&mut self) -> impl Iterator<Item = Envelope> {
+        self.0.drain(..)
+    }
+}

@@ -1,0 +1,103 @@
+//! One replica's own settings: `replica.toml`, with `IACCF_REPLICA_*` variables on top.
+
+use crate::files::{self, FileError};
+use crate::protocol::{Version, check_address};
+use serde::{Deserialize, Serialize};
+use std::net::TcpListener;
+use std::path::{Path, PathBuf};
+
+/// What differs between replicas. Whatever they must agree on is in the genesis or voted on.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct ReplicaSettings {
+    #[serde(default)]
+    pub version: Version,
+    pub genesis: PathBuf,
+    pub key: PathBuf,
+    pub data: PathBuf,
+    /// Where to listen, which may differ from the addresses that others are told.
+    pub peer_listen: String,
+    pub client_listen: String,
+    pub admin_listen: String,
+    /// Peer addresses of live replicas, for a replica that is not in the genesis.
+    #[serde(default)]
+    pub join: Vec<String>,
+    /// The most that the store may grow to. It reserves address space, not disk.
+    #[serde(default = "default_store_map_mb")]
+    pub store_map_mb: u32,
+    /// 0 means one for each core.
+    #[serde(default)]
+    pub verifier_threads: u8,
+    #[serde(default = "default_max_clients")]
+    pub max_clients: u16,
+    /// The file that these came from, for messages.
+    #[serde(skip)]
+    pub source: PathBuf,
+}
+
+fn default_store_map_mb() -> u32 {
+    64 << 10
+}
+
+fn default_max_clients() -> u16 {
+    1024
+}
+
+impl ReplicaSettings {
+    /// The settings that `init` writes, with these listen addresses for peers, clients and admin.
+    pub fn new(
+        genesis: PathBuf,
+        [peer_listen, client_listen, admin_listen]: [String; 3],
+    ) -> ReplicaSettings {
+        ReplicaSettings {
+            version: Version,
+            genesis,
+            key: "replica.key".into(),
+            data: "data".into(),
+            peer_listen,
+            client_listen,
+            admin_listen,
+            join: Vec::new(),
+            store_map_mb: default_store_map_mb(),
+            verifier_threads: 0,
+            max_clients: default_max_clients(),
+            source: PathBuf::new(),
+        }
+    }
+
+    /// Reads `path` and the environment. Relative paths start at the file.
+    pub fn load(path: &Path) -> Result<ReplicaSettings, FileError> {
+        let mut settings: ReplicaSettings =
+            files::read_settings(path, Some("IACCF_REPLICA"), &["join"])?;
+        for relative in [&mut settings.genesis, &mut settings.key, &mut settings.data] {
+            *relative = files::folder_of(path).join(&relative);
+        }
+        let listen = [
+            ("peer_listen", &settings.peer_listen),
+            ("client_listen", &settings.client_listen),
+            ("admin_listen", &settings.admin_listen),
+        ];
+        for (field, address) in
+            listen.into_iter().chain(settings.join.iter().map(|address| ("join", address)))
+        {
+            check_address(address)
+                .map_err(|problem| FileError::content(path, format!("`{field}`: {problem}")))?;
+        }
+        if settings.store_map_mb == 0 || settings.max_clients == 0 {
+            return Err(FileError::content(
+                path,
+                "`store_map_mb` and `max_clients` must be at least 1",
+            ));
+        }
+        settings.source = path.to_owned();
+        Ok(settings)
+    }
+
+    /// Listens on `address`, which is the setting `field`.
+    pub(crate) fn listen(&self, field: &str, address: &str) -> Result<TcpListener, FileError> {
+        let listener = TcpListener::bind(address)
+            .and_then(|listener| listener.set_nonblocking(true).map(|()| listener));
+        listener.map_err(|error| FileError::content(&self.source, format!("`{field}`: cannot listen on {address}: {error}; stop what uses that port, or choose another address")))
+    }
+}

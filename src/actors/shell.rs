@@ -1,0 +1,123 @@
+//! The actix actor around a machine: it supplies messages and time, and delivers what comes out.
+
+use super::mailbox::Queue;
+use super::{Addressed, BoxedMachine, Halt, Mailboxes, Millis, Now, Outbox, Work};
+use actix::{
+    Actor, ActorContext as _, AsyncContext as _, Context, Handler, Message, WrapFuture as _,
+};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant, SystemTime};
+
+const TICK: Millis = 10;
+/// Messages handled before the machine settles and its thread's other tasks get a turn.
+const MESSAGES_PER_TURN: usize = 256;
+
+/// Reports the first reason for which the replica must stop.
+#[derive(Clone)]
+pub(super) struct Alarm(pub tokio::sync::mpsc::Sender<Halt>);
+
+impl Alarm {
+    pub fn raise(&self, halt: Halt) {
+        // The channel holds one reason. If it is full or closed, the replica is already stopping.
+        let _ = self.0.try_send(halt);
+    }
+}
+
+/// The replica's two clocks.
+#[derive(Clone, Copy)]
+pub(super) struct Clock(pub Instant);
+
+impl Clock {
+    pub fn now(&self) -> Now {
+        let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        Now { monotonic: self.0.elapsed().as_millis() as Millis, wall: wall.as_millis() as u64 }
+    }
+}
+
+pub(super) struct Shell<M: Addressed> {
+    pub machine: BoxedMachine<M>,
+    pub queue: Arc<Queue<M>>,
+    pub mailboxes: Mailboxes,
+    pub clock: Clock,
+    pub alarm: Alarm,
+    pub next_tick: Millis,
+}
+
+struct Wake;
+
+impl Message for Wake {
+    type Result = ();
+}
+
+impl<M: Addressed> Shell<M> {
+    fn work(&mut self, context: &mut Context<Self>) {
+        let started = Instant::now();
+        match self.take_turn() {
+            Ok(Work::Done) => {}
+            Ok(Work::More) => {
+                context.wait(tokio::task::yield_now().into_actor(self));
+                self.queue.wake();
+            }
+            Err(halt) => {
+                self.alarm.raise(halt);
+                context.terminate();
+            }
+        }
+        self.queue
+            .gauges
+            .busy_microseconds
+            .fetch_add(started.elapsed().as_micros() as u64, Relaxed);
+    }
+
+    fn take_turn(&mut self) -> Result<Work, Halt> {
+        self.queue.rearm();
+        let mut out = Outbox::default();
+        let mut handled = 0;
+        while handled < MESSAGES_PER_TURN
+            && let Some(message) = self.queue.pop()
+        {
+            self.machine.handle(message, self.clock.now(), &mut out)?;
+            self.deliver(&mut out);
+            handled += 1;
+        }
+        let now = self.clock.now();
+        if now.monotonic >= self.next_tick {
+            self.next_tick = now.monotonic + TICK - 1;
+            self.machine.tick(now, &mut out)?;
+        }
+        let work = self.machine.settle(now, &mut out)?;
+        self.deliver(&mut out);
+        Ok(Work::more_if(work == Work::More || handled == MESSAGES_PER_TURN))
+    }
+
+    fn deliver(&self, out: &mut Outbox) {
+        out.drain().for_each(|envelope| self.mailboxes.deliver(envelope));
+    }
+}
+
+impl<M: Addressed> Actor for Shell<M> {
+    type Context = Context<Self>;
+
+    fn started(&mut self, context: &mut Context<Self>) {
+        let address = context.address();
+        self.queue.connect(move || address.do_send(Wake));
+        context.run_interval(Duration::from_millis(TICK), |shell, _| shell.queue.wake());
+        self.work(context);
+    }
+}
+
+impl<M: Addressed> Handler<Wake> for Shell<M> {
+    type Result = ();
+
+    fn handle(&mut self, _: Wake, context: &mut Context<Self>) {
+        self.work(context);
+    }
+}
+
+/// actix lets a panicking actor die quietly, but it is always dropped.
+impl<M: Addressed> Drop for Shell<M> {
+    fn drop(&mut self) {
+        self.alarm.raise(Halt::Failed(format!("the {} actor died", M::ACTOR)));
+    }
+}

@@ -1,0 +1,114 @@
+//! What must hold of each peer message, whatever state consensus is in.
+
+use crate::crypto::{Claim, PublicKey};
+use crate::net::{ChainPiece, PeerMessage, PrePrepare};
+use crate::protocol::limits::MAX_BATCH_TRANSACTIONS;
+use crate::protocol::{Ballot, Batch, BatchRef, Header, Lineage, Malformed, Tail};
+
+/// Checks the form of a message from `from`, and returns it with the signatures that it rests on.
+/// Handovers are verified at once, since the next message may be from the new configuration; only
+/// the new ones are passed on. Clients' signatures are checked apart.
+pub(super) fn collect(
+    from: &PublicKey,
+    mut message: PeerMessage,
+    lineage: &mut Lineage,
+) -> Result<(PeerMessage, Vec<Claim>), Malformed> {
+    let mut claims = Vec::new();
+    match &mut message {
+        PeerMessage::PrePrepare(proposal) => pre_prepare(from, proposal, lineage, &mut claims)?,
+        PeerMessage::Prepare(batch, vote) => claims.push(own_ballot(from, batch, vote, lineage)?),
+        PeerMessage::Commit(batch, opening) => {
+            claims.push(own_ballot(from, batch, opening, lineage)?)
+        }
+        PeerMessage::Prepared(prepared) => tail(prepared, lineage, &mut claims)?,
+        PeerMessage::Committed(batch, openings) => {
+            openings.claims(batch, lineage.epoch(&batch.configuration)?, &mut claims)?
+        }
+        PeerMessage::ViewChange(configuration, change, attached) => {
+            let lock = attached.head().map(Header::reference);
+            let fits = lock.map(|lock| lock.rank()) == change.lock
+                && lock.is_none_or(|lock| {
+                    lock.configuration == *configuration && lock.view < change.view
+                });
+            if !fits {
+                return Err(Malformed::Evidence(
+                    "a view-change's tail is not that of an earlier lock",
+                ));
+            }
+            claims.push(signed_by(from, change.claim(lineage.epoch(configuration)?)?)?);
+            tail(attached, lineage, &mut claims)?;
+        }
+        PeerMessage::Handovers(notices) => {
+            let mut failed = false;
+            notices.retain(|notice| {
+                let is_next =
+                    !failed && notice.handover.header.configuration == lineage.current().id;
+                failed |= is_next && lineage.push_notice(notice).is_err();
+                is_next && !failed
+            });
+            if notices.is_empty() {
+                return Err(Malformed::Handover("none is both new and good"));
+            }
+        }
+        PeerMessage::Batch(whole) => batch(whole, lineage, &mut claims)?,
+        PeerMessage::Chain(piece) => chain(piece, lineage, &mut claims)?,
+        PeerMessage::Heartbeat(_) | PeerMessage::Forward(_) | PeerMessage::Requests(_) => {}
+        PeerMessage::FetchRequests(..)
+        | PeerMessage::FetchBatch(..)
+        | PeerMessage::FetchChain(_)
+        | PeerMessage::Checkpoint(_) => {}
+    }
+    Ok((message, claims))
+}
+
+/// Each replica has only so much room in the tallies, so nobody may speak in another's name.
+fn signed_by(from: &PublicKey, claim: Claim) -> Result<Claim, Malformed> {
+    if claim.key == *from { Ok(claim) } else { Err(Malformed::Signature) }
+}
+
+fn own_ballot(
+    from: &PublicKey,
+    batch: &BatchRef,
+    ballot: &impl Ballot,
+    lineage: &Lineage,
+) -> Result<Claim, Malformed> {
+    signed_by(from, ballot.claim(batch, &lineage.epoch(&batch.configuration)?.configuration)?)
+}
+
+fn pre_prepare(
+    from: &PublicKey,
+    proposal: &PrePrepare,
+    lineage: &Lineage,
+    claims: &mut Vec<Claim>,
+) -> Result<(), Malformed> {
+    let header = &proposal.header;
+    if proposal.vote.replica
+        != lineage.epoch(&header.configuration)?.configuration.primary(header.view)
+    {
+        return Err(Malformed::Header("view"));
+    }
+    if proposal.requests.len() != header.count as usize || header.count > MAX_BATCH_TRANSACTIONS {
+        return Err(Malformed::Body);
+    }
+    claims.push(own_ballot(from, &header.reference(), &proposal.vote, lineage)?);
+    proposal.evidence.claims(header, lineage, claims)
+}
+
+fn tail(tail: &Tail, lineage: &Lineage, claims: &mut Vec<Claim>) -> Result<(), Malformed> {
+    tail.check_shape(lineage.genesis().parameters.pipeline_depth)?;
+    tail.head().map_or(Ok(()), |head| tail.claims(lineage.epoch(&head.configuration)?, claims))
+}
+
+fn batch(batch: &Batch, lineage: &Lineage, claims: &mut Vec<Claim>) -> Result<(), Malformed> {
+    batch.check_body()?;
+    batch.evidence().claims(batch.header(), lineage, claims)
+}
+
+fn chain(piece: &ChainPiece, lineage: &Lineage, claims: &mut Vec<Claim>) -> Result<(), Malformed> {
+    let last = piece.batches.last().ok_or(Malformed::Body)?.header();
+    if !piece.batches.windows(2).all(|pair| pair[1].header().parent == pair[0].id()) {
+        return Err(Malformed::Header("parent"));
+    }
+    piece.proof.claims(last, lineage.epoch(&last.configuration)?, claims)?;
+    piece.batches.iter().try_for_each(|whole| batch(whole, lineage, claims))
+}

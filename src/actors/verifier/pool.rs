@@ -1,0 +1,46 @@
+//! Where signatures are checked.
+
+use crate::crypto::{Claim, verify_each};
+use rayon::prelude::*;
+
+/// Signatures in one batch equation. Fewer cost more each; more would keep votes waiting.
+const BATCH: usize = 512;
+
+/// Something that checks many signatures.
+pub trait SignatureCheck: Send + Sync {
+    /// Which claims hold.
+    fn verify(&self, claims: &[Claim]) -> Vec<bool>;
+
+    /// How many claims are worth handing over at once.
+    fn round_size(&self) -> usize {
+        BATCH
+    }
+}
+
+/// Batch verification on a rayon pool.
+pub struct SignaturePool(rayon::ThreadPool);
+
+impl SignaturePool {
+    /// A pool of `threads`, or of one for each core if that is 0.
+    pub fn new(threads: usize) -> Result<SignaturePool, rayon::ThreadPoolBuildError> {
+        let builder = rayon::ThreadPoolBuilder::new()
+            .num_threads(threads)
+            .thread_name(|number| format!("signatures-{number}"));
+        builder.build().map(SignaturePool)
+    }
+}
+
+impl SignatureCheck for SignaturePool {
+    fn verify(&self, claims: &[Claim]) -> Vec<bool> {
+        // For one batch, waking another thread would only add delay.
+        if claims.len() <= BATCH {
+            return verify_each(claims);
+        }
+        let share = claims.len().div_ceil(claims.len().div_ceil(BATCH));
+        self.0.install(|| claims.par_chunks(share).flat_map_iter(verify_each).collect())
+    }
+
+    fn round_size(&self) -> usize {
+        BATCH * self.0.current_num_threads()
+    }
+}

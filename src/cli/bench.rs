@@ -1,0 +1,75 @@
+//! `iaccf bench`
+
+use super::connect::{self, seconds};
+use super::output::{Exit, Failure, Printer};
+use crate::client::ClientOptions;
+use crate::client::load::{Load, Workload};
+use crate::crypto::SecretKey;
+use crate::execution::Arguments;
+use crate::files;
+use std::time::Duration;
+
+#[derive(clap::Args)]
+pub(super) struct Options {
+    /// How long to measure
+    #[arg(long, value_name = "S", default_value = "10", value_parser = seconds)]
+    seconds: Duration,
+    /// Client keys; on a closed service, the profile's key is the only one
+    #[arg(long, value_name = "K", default_value_t = 16, value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
+    clients: u32,
+    /// Offer this many requests a second, answered or not [default: seek the peak]
+    #[arg(long, value_name = "R", value_parser = clap::value_parser!(u32).range(1..))]
+    rate: Option<u32>,
+    /// Sign the requests beforehand
+    #[arg(long)]
+    presign: bool,
+    /// Requests in flight when seeking the peak
+    #[arg(long, value_name = "N", default_value_t = Load::PEAK_IN_FLIGHT, value_parser = clap::value_parser!(u32).range(1..=16_384))]
+    in_flight: u32,
+    /// Call this installed module's SmallBank, not the built-in one
+    #[arg(long, value_name = "NAME", default_value = "smallbank")]
+    module: String,
+    #[command(flatten)]
+    connection: connect::Options,
+}
+
+pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Failure> {
+    let client = options.connection.connect_with(ClientOptions {
+        give_up_when_busy: options.rate.is_some(),
+        ..ClientOptions::default()
+    })?;
+    let lineage = client.overview().lineage;
+    let genesis = lineage.genesis();
+    let accounts = Arguments::parse(&genesis.application.arguments)
+        .and_then(|arguments| arguments.required("accounts", "a number"))
+        .ok();
+    let accounts = accounts.filter(|_| genesis.application.name == "smallbank").ok_or_else(|| Failure::error("this service does not run SmallBank; set one up with `iaccf local init --app smallbank`"))?;
+    let keys = if genesis.access.open {
+        (0..options.clients).map(|_| SecretKey::generate()).collect()
+    } else {
+        vec![files::read_secret_key(&client.profile.key)?]
+    };
+    let load = Load {
+        workload: Workload::SmallBank { module: options.module, accounts },
+        keys,
+        duration: options.seconds,
+        rate: options.rate,
+        in_flight: options.in_flight,
+        presign: options.presign,
+    };
+    let report = load.run(&client).await?;
+    let mut lines = vec![
+        format!(
+            "{} transactions in {:.1} s: {:.0} tx/s, each with a verified receipt",
+            report.transactions, report.seconds, report.tx_per_second
+        ),
+        format!(
+            "Latency: p50 {:.2} ms, p99 {:.2} ms",
+            report.latency_ms.p50, report.latency_ms.p99
+        ),
+    ];
+    lines.extend(
+        (report.busy > 0).then(|| format!("{} requests were turned away as busy", report.busy)),
+    );
+    printer.show(&report, lines)
+}

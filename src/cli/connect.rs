@@ -1,0 +1,70 @@
+//! The flags that every client command shares.
+
+use super::output::Failure;
+use crate::client::{Client, ClientOptions, Profile};
+use std::path::PathBuf;
+use std::time::Duration;
+
+#[derive(clap::Args, Clone)]
+pub(super) struct Options {
+    /// The client's settings
+    #[arg(
+        long,
+        value_name = "FILE",
+        env = "IACCF_PROFILE",
+        default_value = "iaccf-local/client.toml"
+    )]
+    pub profile: PathBuf,
+    /// Sign with this key, not the profile's
+    #[arg(long, value_name = "FILE")]
+    pub key: Option<PathBuf>,
+    /// How long to keep trying [default: 30; 3 for status]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    pub timeout: Option<Duration>,
+}
+
+/// A client that, when dropped, caches the configurations that it has learnt of.
+pub(super) struct Connected {
+    pub client: Client,
+    pub profile: Profile,
+}
+
+pub(super) fn seconds(text: &str) -> Result<Duration, String> {
+    let seconds = text.parse::<f64>().ok().filter(|seconds| (0.001..=1e9).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or_else(|| "give a positive number of seconds".into())
+}
+
+impl Options {
+    pub fn connect(&self) -> Result<Connected, Failure> {
+        self.connect_with(ClientOptions::default())
+    }
+
+    pub fn connect_with(&self, mut options: ClientOptions) -> Result<Connected, Failure> {
+        if !self.profile.exists() {
+            return Err(Failure::error(format!(
+                "there is no profile at {}; name one with --profile or IACCF_PROFILE, or start a local service with `iaccf local up`",
+                self.profile.display()
+            )));
+        }
+        let mut profile = Profile::load(&self.profile)?;
+        profile.key = self.key.clone().unwrap_or(profile.key);
+        options.timeout = self.timeout.unwrap_or(options.timeout);
+        Ok(Connected { client: profile.connect_with(options)?, profile })
+    }
+}
+
+impl std::ops::Deref for Connected {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.client
+    }
+}
+
+impl Drop for Connected {
+    fn drop(&mut self) {
+        if let Err(error) = self.profile.remember(&self.client.overview().lineage, None) {
+            tracing::warn!("{error}");
+        }
+    }
+}

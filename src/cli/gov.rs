@@ -1,0 +1,280 @@
+//! `iaccf gov`
+
+use super::call::send;
+use super::connect::{self, Connected};
+use super::output::{Exit, Failure, Printer, table};
+use crate::client::{Answer, Client};
+use crate::crypto::Digest;
+use crate::execution::governance::{Action, Proposal, ProposalState, ProposalSummary, reconfigure};
+use crate::files;
+use crate::net::Endpoint;
+use crate::protocol::{Configuration, DecodedTransaction, Reply};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+/// How long the deciding vote waits for the handover, so as to cache it.
+const HANDOVER_PATIENCE: Duration = Duration::from_secs(3);
+
+#[derive(clap::Subcommand)]
+pub(super) enum Command {
+    /// Propose the actions in FILE; proposing is not voting
+    Propose {
+        file: PathBuf,
+        #[command(flatten)]
+        connection: connect::Options,
+    },
+    /// Vote on a proposal
+    Vote {
+        id: Digest,
+        #[arg(value_parser = ["yes", "no"])]
+        choice: String,
+        #[command(flatten)]
+        connection: connect::Options,
+    },
+    /// Withdraw a proposal of your own
+    Withdraw {
+        id: Digest,
+        #[command(flatten)]
+        connection: connect::Options,
+    },
+    /// List proposals, newest first
+    List(connect::Options),
+    /// Say what a proposal would change, and who has voted
+    Show {
+        id: Digest,
+        #[command(flatten)]
+        connection: connect::Options,
+    },
+    /// Fetch, verify and cache the receipts of all governance transactions
+    History(connect::Options),
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ProposalFile {
+    #[serde(default, rename = "version")]
+    _version: crate::protocol::Version,
+    actions: Vec<Action>,
+}
+
+pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> {
+    match command {
+        Command::Propose { file, connection } => {
+            propose(&file, &connection.connect()?, printer).await
+        }
+        Command::Vote { id, choice, connection } => {
+            decide(
+                &connection.connect()?,
+                "gov.vote",
+                json!({ "proposal": id, "approve": choice == "yes" }),
+                printer,
+            )
+            .await
+        }
+        Command::Withdraw { id, connection } => {
+            decide(&connection.connect()?, "gov.withdraw", json!({ "proposal": id }), printer).await
+        }
+        Command::List(connection) => list(&connection.connect()?, printer).await,
+        Command::Show { id, connection } => show(&connection.connect()?, id, printer).await,
+        Command::History(connection) => history(&connection.connect()?, printer).await,
+    }
+}
+
+/// Calls a `gov.*` procedure, and decodes its result.
+async fn call<T: DeserializeOwned>(
+    client: &Connected,
+    procedure: &str,
+    arguments: Value,
+) -> Result<(T, Answer), Failure> {
+    let answer = send(client, client.sign(procedure, &arguments.to_string()).await?, None).await?;
+    match answer.reply() {
+        Reply::Result(result) => Ok((serde_json::from_str(result)?, answer)),
+        Reply::Error(reason) => Err(Failure {
+            exit: Exit::ErrorOutcome,
+            message: format!("{reason} (index {})", answer.index()),
+        }),
+    }
+}
+
+async fn propose(file: &Path, client: &Connected, printer: &Printer) -> Result<Exit, Failure> {
+    let ProposalFile { actions, .. } = files::read_json(file)?;
+    client.min_index().await?;
+    let epoch = client.survey(HANDOVER_PATIENCE).await.lineage.current().clone();
+    let (summary, _): (ProposalSummary, _) =
+        call(client, "gov.propose", json!({ "configuration": epoch.id, "actions": actions }))
+            .await?;
+    let warnings = warnings(client, &epoch.configuration, &actions).await;
+    printer.warn(&warnings);
+    let id = summary.proposal;
+    printer.show(
+        &json!({ "proposal": id, "state": summary.state, "warnings": warnings }),
+        [
+            format!("Proposal {id} is open, and needs {} votes.", summary.votes_needed),
+            format!("Members vote with `iaccf gov vote {id} yes --key FILE`."),
+        ],
+    )
+}
+
+/// What is risky about the configuration that `actions` would lead to.
+async fn warnings(client: &Client, current: &Configuration, actions: &[Action]) -> Vec<String> {
+    let Some(next) =
+        reconfigure(current, actions).ok().filter(|next| next.replicas != current.replicas)
+    else {
+        return Vec::new();
+    };
+    let endpoint =
+        Endpoint::new(&crate::crypto::SecretKey::generate(), *client.overview().lineage.service());
+    let mut probes = tokio::task::JoinSet::new();
+    for replica in next.replicas.clone() {
+        let endpoint = endpoint.clone();
+        probes.spawn(async move {
+            endpoint
+                .connect(&replica.client_address, Some(replica.key))
+                .await
+                .is_err()
+                .then_some(replica.name)
+        });
+    }
+    let mut silent: Vec<String> = probes.join_all().await.into_iter().flatten().collect();
+    silent.sort();
+    let mut warnings = next.warnings();
+    if silent.len() > next.faults() {
+        warnings.push(format!("the new configuration needs {} of its {} replicas, but {} cannot be reached: if this passes, the service stops until a quorum is up", next.quorum(), next.replicas.len(), silent.join(", ")));
+    }
+    warnings
+}
+
+async fn decide(
+    client: &Connected,
+    procedure: &str,
+    arguments: Value,
+    printer: &Printer,
+) -> Result<Exit, Failure> {
+    let (summary, answer): (ProposalSummary, _) = call(client, procedure, arguments).await?;
+    if answer.header().next_configuration.is_some() {
+        let id = answer.header().id();
+        client.wait_until(HANDOVER_PATIENCE, |overview| overview.lineage.epoch(&id).is_ok()).await;
+    }
+    printer.show(&summary, standing(&summary))
+}
+
+fn standing(summary: &ProposalSummary) -> Vec<String> {
+    let names =
+        |names: &[String]| if names.is_empty() { "nobody".into() } else { names.join(", ") };
+    let heading = format!(
+        "Proposal {} by {}: {}",
+        summary.proposal,
+        summary.proposer,
+        summary.state.as_str()
+    );
+    let votes = format!(
+        "For: {} ({} of the {} needed). Against: {}.",
+        names(&summary.yes),
+        summary.yes.len(),
+        summary.votes_needed,
+        names(&summary.no)
+    );
+    [heading, votes]
+        .into_iter()
+        .chain(summary.reason.iter().map(|reason| format!("It could not take effect: {reason}")))
+        .collect()
+}
+
+async fn show(client: &Connected, id: Digest, printer: &Printer) -> Result<Exit, Failure> {
+    let (Proposal { summary, actions }, _) =
+        call(client, "gov.show", json!({ "proposal": id })).await?;
+    let changes: Vec<String> = actions.iter().map(Action::to_string).collect();
+    let lineage = client.overview().lineage;
+    let risks = match lineage.epoch(&summary.configuration) {
+        Ok(epoch) if summary.state == ProposalState::Open => {
+            warnings(client, &epoch.configuration, &actions).await
+        }
+        _ => Vec::new(),
+    };
+    printer.warn(&risks);
+    let mut document = serde_json::to_value(&summary)?;
+    (document["actions"], document["changes"], document["warnings"]) =
+        (json!(actions), json!(changes), json!(risks));
+    printer.show(
+        &document,
+        standing(&summary).into_iter().chain(changes.iter().map(|change| format!("  - {change}"))),
+    )
+}
+
+async fn list(client: &Connected, printer: &Printer) -> Result<Exit, Failure> {
+    let mut proposals: Vec<ProposalSummary> = Vec::new();
+    loop {
+        let (page, _): (Vec<ProposalSummary>, _) = call(
+            client,
+            "gov.list",
+            json!({ "before": proposals.last().map(|last| last.proposed_at) }),
+        )
+        .await?;
+        if page.is_empty() {
+            break;
+        }
+        proposals.extend(page);
+    }
+    let row = |summary: &ProposalSummary| {
+        [
+            summary.proposal.to_string(),
+            summary.state.as_str().into(),
+            summary.proposer.clone(),
+            format!("{}/{}", summary.yes.len(), summary.votes_needed),
+            summary.no.len().to_string(),
+        ]
+    };
+    let rows: Vec<_> =
+        std::iter::once(["PROPOSAL", "STATE", "PROPOSER", "FOR", "AGAINST"].map(String::from))
+            .chain(proposals.iter().map(row))
+            .collect();
+    printer.show(
+        &json!({ "proposals": proposals }),
+        if proposals.is_empty() { vec!["There are no proposals.".into()] } else { table(&rows) },
+    )
+}
+
+async fn history(client: &Connected, printer: &Printer) -> Result<Exit, Failure> {
+    #[derive(serde::Serialize)]
+    struct History {
+        configurations: usize,
+        transactions: Vec<DecodedTransaction>,
+    }
+    let mut receipts = client.profile.governance(&client.overview().lineage);
+    client.update_governance(&mut receipts).await?;
+    let lineage = client.overview().lineage;
+    client.profile.remember(&lineage, Some(&receipts))?;
+    let history = History {
+        configurations: lineage.epochs().len(),
+        transactions: receipts
+            .iter()
+            .map(|receipt| DecodedTransaction::new(receipt.index, &receipt.transaction))
+            .collect(),
+    };
+    let line = |receipt: &crate::protocol::Receipt| {
+        let summary: ProposalSummary =
+            serde_json::from_str(receipt.transaction.outcome.reply.text()).ok()?;
+        let body = receipt.transaction.request.body();
+        let member = lineage
+            .epoch(&receipt.header.configuration)
+            .ok()
+            .and_then(|epoch| epoch.configuration.member(&body.client))
+            .map_or("a member", |member| &member.name);
+        Some(format!(
+            "{}: {} by {member}; proposal {:.16} is {}",
+            receipt.index,
+            body.procedure,
+            summary.proposal,
+            summary.state.as_str()
+        ))
+    };
+    let total = format!(
+        "{} governance transactions in {} configurations, all verified.",
+        receipts.len(),
+        history.configurations
+    );
+    printer.show(&history, receipts.iter().filter_map(line).chain([total]))
+}

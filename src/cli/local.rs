@@ -1,0 +1,198 @@
+//! `iaccf local`
+
+use super::genesis::ServiceOptions;
+use super::output::{Exit, Failure, Printer};
+use super::{key, replica};
+use crate::actors::ReplicaSettings;
+use crate::client::Profile;
+use crate::files::{self, FileError};
+use crate::protocol::{Access, Member, Replica};
+use serde_json::json;
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::time::Duration;
+use tokio::process::{Child, Command as Process};
+
+#[derive(clap::Subcommand)]
+pub(super) enum Command {
+    /// Write the genesis, keys and settings of a service on loopback
+    Init(Init),
+    /// Run all its replicas in the foreground, after `init` if the folder is new
+    Up(Init),
+}
+
+#[derive(clap::Parser)]
+pub(super) struct Init {
+    #[arg(long, default_value = "iaccf-local")]
+    pub dir: PathBuf,
+    #[arg(long, value_name = "N", default_value_t = 4, value_parser = clap::value_parser!(u16).range(1..=64))]
+    pub replicas: u16,
+    /// Replica i has this + 10i for peers, then one port for clients and one for its dashboard
+    #[arg(long, value_name = "PORT", default_value_t = 7400, value_parser = clap::value_parser!(u16).range(1..=64_890))]
+    pub base_port: u16,
+    #[command(flatten)]
+    pub service: ServiceOptions,
+}
+
+pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> {
+    match command {
+        Command::Init(options) => {
+            let (service, dir) = (init(&options)?, options.dir.display());
+            let lines = [
+                format!(
+                    "Service {service} is set up in {dir}, with {} replicas.",
+                    options.replicas
+                ),
+                format!("Start it with `iaccf local up --dir {dir}`."),
+            ];
+            printer.show(&json!({ "service": service, "dir": dir.to_string() }), lines)
+        }
+        Command::Up(options) => up(&options, printer).await,
+    }
+}
+
+/// Writes the whole service, and returns its name.
+pub(super) fn init(options: &Init) -> Result<crate::crypto::Digest, Failure> {
+    let dir = &options.dir;
+    if dir.join("genesis.json").exists() {
+        return Err(FileError::Exists(dir.join("genesis.json")).into());
+    }
+    files::create_folder(dir)?;
+    // Made apart and then moved in, so that bad options leave nothing half done.
+    let staging = tempfile::tempdir_in(dir)?;
+    let (mut members, mut replicas) = (Vec::new(), Vec::new());
+    for number in 0..options.replicas {
+        let member = key::create(&staging.path().join(format!("member-{number}.key")))?;
+        replicas.push(add_replica(staging.path(), &member, number, options.base_port, Vec::new())?);
+        members.push(Member { name: format!("member-{number}"), key: member.public() });
+    }
+    let genesis = options.service.genesis(
+        members,
+        replicas,
+        None,
+        Access { open: true, ..Access::default() },
+    )?;
+    key::create(&staging.path().join("client.key"))?;
+    files::create_text(
+        &staging.path().join("client.toml"),
+        &toml::to_string(&Profile::new("genesis.json".into(), "client.key".into()))?,
+    )?;
+    let names = std::fs::read_dir(staging.path())?
+        .map(|entry| entry.map(|entry| entry.file_name()))
+        .collect::<Result<Vec<_>, _>>()?;
+    if let Some(taken) = names.iter().map(|name| dir.join(name)).find(|path| path.exists()) {
+        return Err(FileError::Exists(taken).into());
+    }
+    names.iter().try_for_each(|name| std::fs::rename(staging.path().join(name), dir.join(name)))?;
+    files::create_text(&dir.join("genesis.json"), &files::pretty_json(&genesis))?;
+    Ok(genesis.service())
+}
+
+/// Makes the folder of `replica-<number>`.
+pub(super) fn add_replica(
+    dir: &Path,
+    member: &crate::crypto::SecretKey,
+    number: u16,
+    base_port: u16,
+    join: Vec<String>,
+) -> Result<Replica, Failure> {
+    let (name, addresses) = (
+        format!("replica-{number}"),
+        [0, 1, 2].map(|offset| format!("127.0.0.1:{}", base_port + 10 * number + offset)),
+    );
+    let mut settings = ReplicaSettings::new("../genesis.json".into(), addresses.clone());
+    settings.join = join;
+    replica::create(&dir.join(&name), member, &name, [&addresses[0], &addresses[1]], &settings)
+}
+
+/// Starts the replica in `folder`, logging to `replica.log` there. It never outlives this process.
+pub(super) fn spawn(folder: &Path) -> Result<Child, Failure> {
+    let log =
+        std::fs::File::options().create(true).append(true).open(folder.join("replica.log"))?;
+    let mut process = Process::new(std::env::current_exe()?);
+    process
+        .args(["replica", "run", "--config"])
+        .arg(folder.join("replica.toml"))
+        .stdin(Stdio::null())
+        .stdout(Stdio::null())
+        .stderr(log)
+        .kill_on_drop(true);
+    #[cfg(target_os = "linux")]
+    // SAFETY: `prctl` is async-signal-safe, and the closure touches no memory of the parent.
+    unsafe {
+        process.pre_exec(|| {
+            if libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGTERM) == 0 {
+                Ok(())
+            } else {
+                Err(std::io::Error::last_os_error())
+            }
+        })
+    };
+    Ok(process.spawn()?)
+}
+
+/// Why the replica in `folder` stopped, as far as its log says.
+pub(super) fn last_words(folder: &Path) -> String {
+    let log = files::read_text(&folder.join("replica.log")).unwrap_or_default();
+    format!(
+        "{} has stopped. Its log ends: {}",
+        folder.display(),
+        log.lines().next_back().unwrap_or("(nothing)")
+    )
+}
+
+async fn up(options: &Init, printer: &Printer) -> Result<Exit, Failure> {
+    let mut stop = std::pin::pin!(replica::stop_signal()?);
+    if !options.dir.join("genesis.json").exists() {
+        init(options)?;
+    }
+    let mut folders: Vec<PathBuf> =
+        std::fs::read_dir(&options.dir)?.flatten().map(|entry| entry.path()).collect();
+    folders.retain(|folder| {
+        folder.join("replica.toml").exists() && !folder.join("data/retired").exists()
+    });
+    folders.sort_by_key(|folder| (folder.as_os_str().len(), folder.clone()));
+    let (mut children, mut dashboards) = (Vec::new(), Vec::new());
+    for folder in folders {
+        let address = ReplicaSettings::load(&folder.join("replica.toml"))?.admin_listen;
+        let child = spawn(&folder)?;
+        dashboards.push((
+            folder.file_name().unwrap_or_default().to_string_lossy().into_owned(),
+            format!("http://{address}/"),
+            child.id().unwrap_or_default(),
+        ));
+        children.push((folder, child));
+    }
+    let profile = options.dir.join("client.toml");
+    let document: Vec<_> = dashboards
+        .iter()
+        .map(|(name, url, pid)| json!({ "name": name, "dashboard": url, "pid": pid }))
+        .collect();
+    let lines = dashboards
+        .iter()
+        .map(|(name, url, pid)| format!("{name}: dashboard at {url} (process {pid})"));
+    printer.show(&json!({ "replicas": document }), lines.chain([format!("Try `iaccf status --profile {}`. Each replica logs to replica.log in its folder. Ctrl-C stops them.", profile.display())]))?;
+    while tokio::time::timeout(Duration::from_millis(100), &mut stop).await.is_err() {
+        for (folder, mut child) in children
+            .extract_if(.., |(_, child)| !matches!(child.try_wait(), Ok(None)))
+            .collect::<Vec<_>>()
+        {
+            // One that is killed or retires is part of an experiment; one that gives up is an error.
+            if child.wait().await?.code() == Some(Exit::Error as i32) {
+                return Err(Failure::error(last_words(&folder)));
+            }
+            printer.note(last_words(&folder));
+        }
+        if children.is_empty() {
+            return Err(Failure::error("no replica is running"));
+        }
+    }
+    for pid in children.iter().filter_map(|(_, child)| child.id()) {
+        // SAFETY: `kill` takes plain numbers, and the id is still our child's: it has not been reaped.
+        unsafe { libc::kill(pid as libc::pid_t, libc::SIGTERM) };
+    }
+    for (_, child) in &mut children {
+        child.wait().await?;
+    }
+    Ok(Exit::Done)
+}

@@ -1,0 +1,118 @@
+//! The command line: parsing and printing, one file for each command.
+
+mod bench;
+mod call;
+mod connect;
+mod demo;
+mod genesis;
+mod gov;
+mod key;
+mod ledger;
+mod local;
+mod output;
+mod receipt;
+mod replica;
+mod status;
+
+use clap::{Parser, Subcommand};
+use output::{Exit, Failure, Printer};
+use std::io::IsTerminal as _;
+use std::process::ExitCode;
+use tracing_subscriber::EnvFilter;
+
+/// A permissioned ledger whose receipts verify offline, and whose audits name who cheated.
+#[derive(Parser)]
+#[command(
+    name = "iaccf",
+    version,
+    after_help = "Exit codes: 0 done, 1 error, 2 usage, 3 does not verify, 4 committed with an error outcome, 5 no answer in time."
+)]
+struct Cli {
+    /// Print one JSON document on stdout
+    #[arg(long, global = true)]
+    json: bool,
+    /// Write logs as JSON lines; IACCF_LOG sets the level
+    #[arg(long, global = true, env = "IACCF_LOG_JSON")]
+    log_json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Watch a short narrated run on real replica processes
+    Demo,
+    /// Set up and run a whole service on this machine
+    #[command(subcommand)]
+    Local(local::Command),
+    /// Set up and run one replica
+    #[command(subcommand)]
+    Replica(replica::Command),
+    /// Make and inspect keys
+    #[command(subcommand)]
+    Key(key::Command),
+    /// Make and inspect the founding document
+    #[command(subcommand)]
+    Genesis(genesis::Command),
+    /// Ask every replica where it stands
+    Status(connect::Options),
+    /// Run a procedure, and verify its receipt
+    Call(call::Call),
+    /// Send a request that `call --sign-only` saved
+    Submit(call::Submit),
+    /// Fetch and verify receipts
+    #[command(subcommand)]
+    Receipt(receipt::Command),
+    /// Propose and vote on changes to the service
+    #[command(subcommand)]
+    Gov(gov::Command),
+    /// Read and check a replica's data folder
+    #[command(subcommand)]
+    Ledger(ledger::Command),
+    /// Measure SmallBank's throughput and latency
+    Bench(bench::Options),
+}
+
+/// Runs the command that the process was started with.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    start_logging(&cli);
+    let printer = Printer::new(cli.json);
+    let exit = actix::System::new()
+        .block_on(dispatch(cli.command, &printer))
+        .unwrap_or_else(|failure| printer.fail(failure));
+    ExitCode::from(exit as u8)
+}
+
+async fn dispatch(command: Command, printer: &Printer) -> Result<Exit, Failure> {
+    match command {
+        Command::Demo => demo::run(printer).await,
+        Command::Local(command) => local::run(command, printer).await,
+        Command::Replica(command) => replica::run(command, printer).await,
+        Command::Key(command) => key::run(command, printer),
+        Command::Genesis(command) => genesis::run(command, printer),
+        Command::Status(options) => status::run(options, printer).await,
+        Command::Call(options) => call::call(options, printer).await,
+        Command::Submit(options) => call::submit(options, printer).await,
+        Command::Receipt(command) => receipt::run(command, printer).await,
+        Command::Gov(command) => gov::run(command, printer).await,
+        Command::Ledger(command) => ledger::run(command, printer),
+        Command::Bench(options) => bench::run(options, printer).await,
+    }
+}
+
+fn start_logging(cli: &Cli) {
+    let level = if matches!(cli.command, Command::Replica(_)) { "warn,iaccf=info" } else { "warn" };
+    let filter = EnvFilter::try_from_env("IACCF_LOG").unwrap_or_else(|_| EnvFilter::new(level));
+    // A log that cannot be written, say on a full disk, must not bring the process down.
+    let logs = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false);
+    if cli.log_json {
+        logs.json().init()
+    } else {
+        logs.with_ansi(std::io::stderr().is_terminal()).init()
+    }
+}

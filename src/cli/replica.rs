@@ -1,0 +1,196 @@
+//! `iaccf replica`
+
+use super::key;
+use super::output::{Exit, Failure, Printer};
+use crate::actors::{DataFolder, Halt, ReplicaBuilder, ReplicaSettings};
+use crate::admin::AdminServer;
+use crate::crypto::SecretKey;
+use crate::files::{self, FileError};
+use crate::protocol::{Replica, check_address, check_name};
+use std::path::{Path, PathBuf};
+use tokio::signal::unix::{SignalKind, signal};
+
+const SETTINGS_HEADING: &str = "# One replica's settings. Relative paths start at this file, and IACCF_REPLICA_<NAME> overrides any.\n";
+
+#[derive(clap::Subcommand)]
+pub(super) enum Command {
+    /// Make a replica's key, settings and data folder, and its member's endorsement
+    Init(Box<Init>),
+    /// Run one replica until SIGTERM
+    Run {
+        #[arg(long, value_name = "FILE")]
+        config: PathBuf,
+    },
+    /// Endorse a replica again, with its member's new key
+    Endorse {
+        /// The replica's folder
+        #[arg(long)]
+        dir: PathBuf,
+        #[arg(long, value_name = "FILE")]
+        member_key: PathBuf,
+    },
+}
+
+#[derive(clap::Args)]
+pub(super) struct Init {
+    #[arg(long)]
+    dir: PathBuf,
+    #[arg(long)]
+    name: String,
+    /// The private key of the member that runs this replica
+    #[arg(long, value_name = "FILE")]
+    member_key: PathBuf,
+    /// Where other replicas reach this one
+    #[arg(long, value_name = "HOST:PORT")]
+    peer_addr: String,
+    /// Where clients reach it
+    #[arg(long, value_name = "HOST:PORT")]
+    client_addr: String,
+    /// Where the dashboard listens
+    #[arg(long, value_name = "HOST:PORT")]
+    admin_addr: String,
+    /// Where to listen for peers, if that is not --peer-addr
+    #[arg(long, value_name = "HOST:PORT")]
+    peer_listen: Option<String>,
+    /// Where to listen for clients, if that is not --client-addr
+    #[arg(long, value_name = "HOST:PORT")]
+    client_listen: Option<String>,
+    /// The genesis of a running service to join; founders copy theirs into --dir later
+    #[arg(long, value_name = "FILE")]
+    genesis: Option<PathBuf>,
+    /// The peer address of a live replica [default: the founders']
+    #[arg(long, value_name = "HOST:PORT")]
+    join: Vec<String>,
+}
+
+pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> {
+    let (dir, replica) = match command {
+        Command::Run { config } => return serve(&config).await,
+        Command::Init(options) => (options.dir.clone(), init(*options)?),
+        Command::Endorse { dir, member_key } => {
+            let old: Replica = files::read_json(&dir.join("endorsement.json"))?;
+            let renewed = Replica::endorsed(
+                &files::read_secret_key(&member_key)?,
+                &old.name,
+                old.key,
+                &old.peer_address,
+                &old.client_address,
+            );
+            files::write_json(&dir.join("endorsement.json"), &renewed)?;
+            (dir, renewed)
+        }
+    };
+    let endorsement = dir.join("endorsement.json");
+    let document = serde_json::json!({ "name": replica.name, "key": replica.key, "endorsement": endorsement.to_string_lossy() });
+    printer.show(
+        &document,
+        [
+            format!("Replica {} has key {}", replica.name, replica.key),
+            format!("Give {} to the other members; it holds no secret.", endorsement.display()),
+        ],
+    )
+}
+
+fn init(options: Init) -> Result<Replica, Failure> {
+    let member = files::read_secret_key(&options.member_key)?;
+    let listen = [
+        options.peer_listen.unwrap_or(options.peer_addr.clone()),
+        options.client_listen.unwrap_or(options.client_addr.clone()),
+        options.admin_addr,
+    ];
+    check_name(&options.name)?;
+    listen
+        .iter()
+        .chain([&options.peer_addr, &options.client_addr])
+        .chain(&options.join)
+        .try_for_each(|address| check_address(address))?;
+    let lineage = options.genesis.as_deref().map(files::read_genesis).transpose()?;
+    let mut settings = ReplicaSettings::new("genesis.json".into(), listen);
+    settings.join = options.join;
+    if let Some(lineage) = lineage.as_ref().filter(|_| settings.join.is_empty()) {
+        settings.join = lineage
+            .genesis()
+            .configuration
+            .replicas
+            .iter()
+            .map(|replica| replica.peer_address.clone())
+            .collect();
+    }
+    let replica = create(
+        &options.dir,
+        &member,
+        &options.name,
+        [&options.peer_addr, &options.client_addr],
+        &settings,
+    )?;
+    if let Some(lineage) = lineage {
+        files::write_json(&options.dir.join("genesis.json"), lineage.genesis())?;
+    }
+    Ok(replica)
+}
+
+/// Makes a replica's folder: its key, its empty data, its settings and its endorsement.
+pub(super) fn create(
+    dir: &Path,
+    member: &SecretKey,
+    name: &str,
+    [peer_address, client_address]: [&str; 2],
+    settings: &ReplicaSettings,
+) -> Result<Replica, Failure> {
+    files::create_folder(dir)?;
+    if let Some(taken) = ["replica.toml", "replica.key", "data"]
+        .map(|name| dir.join(name))
+        .into_iter()
+        .find(|path| path.exists())
+    {
+        return Err(FileError::Exists(taken).into());
+    }
+    let replica = Replica::endorsed(
+        member,
+        name,
+        key::create(&dir.join(&settings.key))?.public(),
+        peer_address,
+        client_address,
+    );
+    DataFolder::at(&dir.join(&settings.data)).create()?;
+    files::create_text(
+        &dir.join("replica.toml"),
+        &format!("{SETTINGS_HEADING}{}", toml::to_string(settings)?),
+    )?;
+    files::write_json(&dir.join("endorsement.json"), &replica)?;
+    Ok(replica)
+}
+
+/// Resolves at SIGTERM or SIGINT. Both are caught from this call on.
+pub(super) fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+    })
+}
+
+async fn serve(config: &Path) -> Result<Exit, Failure> {
+    let stop = stop_signal()?;
+    // Once caught, a file-size limit fails the write like a full disk, and we can say why we stop.
+    let _size_limit = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
+    let settings = ReplicaSettings::load(config)?;
+    let builder = ReplicaBuilder::open(settings.clone())?;
+    let admin = AdminServer::bind(&settings)?;
+    tracing::info!(
+        "replica {} of service {} is starting; dashboard at http://{}/",
+        builder.parts().key.public(),
+        builder.parts().lineage.service(),
+        settings.admin_listen
+    );
+    let mut replica = builder.start();
+    admin.start(&replica)?;
+    tokio::select! {
+        () = stop => tracing::info!("stopping"),
+        halt = replica.halted() => match halt {
+            Halt::Retired => tracing::info!("this replica has retired and deleted its key; keep {} for audits", settings.data.display()),
+            Halt::Failed(reason) => return Err(Failure::error(reason)),
+        },
+    }
+    Ok(Exit::Done)
+}

@@ -1,0 +1,20 @@
+//! Why a client got no answer.
+
+use crate::protocol::Refusal;
+
+/// A call that ended without a receipt. An error outcome is not one: it comes as an answer.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ClientError {
+    /// Enough replicas said so that one of them is correct.
+    #[error("{0}")]
+    Refused(Refusal),
+    /// The request may or may not run. Sending the same request again is safe, and tells which.
+    #[error("no answer in time ({0})")]
+    Timeout(String),
+    /// Nothing was signed or sent.
+    #[error("too few replicas answered in time ({0})")]
+    NoQuorum(String),
+    #[error("the client's runtime has stopped")]
+    Stopped,
+}

@@ -1,0 +1,321 @@
+//! The client as applications see it.
+
+use super::driver::{Command, Driver};
+use super::{Answer, ClientError, Session};
+use crate::crypto::{PublicKey, SecretKey, random_bytes};
+use crate::net::{ClientMessage, Endpoint, ReplicaState, ReplicaStatus, ServerMessage};
+use crate::protocol::{Index, Lineage, Receipt, Refusal, Request, RequestBody, Salt};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::{Semaphore, mpsc, oneshot, watch};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+/// Requests in flight. Further calls wait for room.
+const MAX_IN_FLIGHT: usize = 1 << 14;
+/// How long one replica gets to answer a query.
+const QUERY_PATIENCE: Duration = Duration::from_secs(2);
+const QUERY_PAUSE: Duration = Duration::from_millis(25);
+
+/// How a [`Client`] behaves.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ClientOptions {
+    /// How long a call keeps reconnecting and retrying.
+    pub timeout: Duration,
+    /// Further client addresses at which to ask for the current configuration.
+    pub addresses: Vec<String>,
+    /// Whether "busy" from f+1 replicas ends a call, rather than delaying it. The request may still run.
+    pub give_up_when_busy: bool,
+}
+
+/// What a client knows of the service.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Overview {
+    pub lineage: Lineage,
+    /// Each replica's last status, or why it cannot be reached.
+    pub replicas: BTreeMap<PublicKey, Result<ReplicaStatus, String>>,
+    /// The `min_index` for a new request, once a quorum has reported.
+    pub min_index: Option<Index>,
+}
+
+/// A connection to a service. Clones share it, and their calls are pipelined.
+#[derive(Clone)]
+pub struct Client {
+    key: Arc<SecretKey>,
+    timeout: Duration,
+    commands: mpsc::Sender<Command>,
+    room: Arc<Semaphore>,
+    overview: watch::Receiver<Overview>,
+}
+
+/// A request on its way. Dropping this stops the retries, but the request may still run.
+pub struct Submitted {
+    reply: oneshot::Receiver<Result<Answer, Refusal>>,
+    deadline: Instant,
+    overview: watch::Receiver<Overview>,
+}
+
+impl Default for ClientOptions {
+    fn default() -> ClientOptions {
+        ClientOptions {
+            timeout: Duration::from_secs(30),
+            addresses: Vec::new(),
+            give_up_when_busy: false,
+        }
+    }
+}
+
+impl Overview {
+    /// Each current replica, with what is known of it.
+    pub fn current(
+        &self,
+    ) -> impl Iterator<Item = (&crate::protocol::Replica, Option<&Result<ReplicaStatus, String>>)>
+    {
+        self.lineage
+            .current()
+            .configuration
+            .replicas
+            .iter()
+            .map(|replica| (replica, self.replicas.get(&replica.key)))
+    }
+
+    /// What seems to be wrong, in a few words.
+    fn trouble(&self) -> String {
+        let describe = |(replica, status): (
+            &crate::protocol::Replica,
+            Option<&Result<ReplicaStatus, String>>,
+        )| match status {
+            Some(Ok(status)) if status.state == ReplicaState::Active => None,
+            Some(Ok(status)) => Some(format!("{} reports {}", replica.name, status.state.as_str())),
+            Some(Err(reason)) => Some(format!("{} at {reason}", replica.name)),
+            None => Some(format!("{} has not answered", replica.name)),
+        };
+        let troubles: Vec<String> = self.current().filter_map(describe).collect();
+        if troubles.is_empty() {
+            "every replica is up, so the service is busy or the request's min_index is still ahead"
+                .into()
+        } else {
+            troubles.join("; ")
+        }
+    }
+}
+
+impl Submitted {
+    /// Waits for the verified answer.
+    pub async fn answer(self) -> Result<Answer, ClientError> {
+        let reply = timeout_at(self.deadline, self.reply)
+            .await
+            .map_err(|_| ClientError::Timeout(self.overview.borrow().trouble()))?;
+        reply.map_err(|_| ClientError::Stopped)?.map_err(ClientError::Refused)
+    }
+}
+
+impl Client {
+    /// Starts connecting, as `key`, to the service of `lineage`. A tokio runtime must be running.
+    pub fn connect(lineage: Lineage, key: Arc<SecretKey>, options: ClientOptions) -> Client {
+        let (commands, inbox) = mpsc::channel(MAX_IN_FLIGHT);
+        let (publisher, overview) = watch::channel(Overview {
+            lineage: lineage.clone(),
+            replicas: BTreeMap::new(),
+            min_index: None,
+        });
+        let endpoint = Endpoint::new(&key, *lineage.service());
+        tokio::spawn(
+            Driver::new(
+                Session::new(lineage, options.give_up_when_busy),
+                endpoint,
+                options.addresses,
+                publisher,
+            )
+            .run(inbox),
+        );
+        Client {
+            key,
+            timeout: options.timeout,
+            commands,
+            room: Arc::new(Semaphore::new(MAX_IN_FLIGHT)),
+            overview,
+        }
+    }
+
+    /// Signs and sends a request, and waits for its verified answer. After a
+    /// [`Timeout`](ClientError::Timeout) the outcome is unknown; to be able to find it out, use
+    /// [`sign`](Self::sign) and [`submit`](Self::submit).
+    pub async fn call(&self, procedure: &str, arguments: &str) -> Result<Answer, ClientError> {
+        self.submit(self.sign(procedure, arguments).await?).await
+    }
+
+    /// Signs a request that will run after every one that this client has a receipt for.
+    pub async fn sign(&self, procedure: &str, arguments: &str) -> Result<Request, ClientError> {
+        Ok(self.sign_with(&self.key, procedure, arguments, self.min_index().await?))
+    }
+
+    /// Signs a request with any key and any `min_index`. It needs no connection.
+    pub fn sign_with(
+        &self,
+        key: &SecretKey,
+        procedure: &str,
+        arguments: &str,
+        min_index: Index,
+    ) -> Request {
+        let service = *self.overview.borrow().lineage.service();
+        RequestBody {
+            service,
+            client: key.public(),
+            procedure: procedure.into(),
+            arguments: arguments.into(),
+            min_index,
+            salt: Salt(random_bytes()),
+        }
+        .sign(key)
+    }
+
+    /// The `min_index` for a new request. The first time, this waits for a quorum of replicas.
+    pub async fn min_index(&self) -> Result<Index, ClientError> {
+        let known = self.overview.borrow().min_index;
+        let overview = match known {
+            Some(index) => return Ok(index),
+            None => self.wait_until(self.timeout, |overview| overview.min_index.is_some()).await,
+        };
+        overview.min_index.ok_or_else(|| ClientError::NoQuorum(overview.trouble()))
+    }
+
+    /// The `min_index` as it stands, which is 0 until [`min_index`](Self::min_index) has succeeded.
+    pub(super) fn known_min_index(&self) -> Index {
+        self.overview.borrow().min_index.unwrap_or_default()
+    }
+
+    /// Sends a signed request, and waits for its answer. However often it is sent, it runs once.
+    pub async fn submit(&self, request: Request) -> Result<Answer, ClientError> {
+        self.send(request).await?.answer().await
+    }
+
+    /// Sends a signed request, waiting only for room among those in flight.
+    pub async fn send(&self, request: Request) -> Result<Submitted, ClientError> {
+        self.enqueue(request, false).await
+    }
+
+    /// The answer to a request if it has run, and `NotFound` if not. This never makes it run.
+    pub async fn find(&self, request: Request) -> Result<Answer, ClientError> {
+        self.enqueue(request, true).await?.answer().await
+    }
+
+    /// The verified receipt of any committed transaction.
+    pub async fn receipt(&self, index: Index) -> Result<Receipt, ClientError> {
+        let receipt =
+            self.ask_any(ClientMessage::FetchReceipt(index), |answer, lineage| match answer {
+                ServerMessage::Receipt(_, Ok(receipt))
+                    if receipt.index == index && receipt.verify(lineage).is_ok() =>
+                {
+                    Ok(*receipt)
+                }
+                ServerMessage::Receipt(_, Err(refusal)) => Err(refusal),
+                _ => Err(Refusal::Busy),
+            });
+        let receipt = receipt.await?;
+        self.commands
+            .send(Command::Learn(receipt.handovers.clone()))
+            .await
+            .map_err(|_| ClientError::Stopped)?;
+        Ok(receipt)
+    }
+
+    /// What is known of the service right now.
+    pub fn overview(&self) -> Overview {
+        self.overview.borrow().clone()
+    }
+
+    /// The overview once each current replica has answered or failed once, or after `patience`.
+    pub async fn survey(&self, patience: Duration) -> Overview {
+        self.wait_until(patience, |overview| {
+            let epoch = overview.lineage.current().number;
+            overview.current().all(|(_, status)| {
+                status
+                    .is_some_and(|status| !status.as_ref().is_ok_and(|status| status.epoch > epoch))
+            })
+        })
+        .await
+    }
+
+    /// The overview once `condition` holds of it, or after `patience`.
+    pub async fn wait_until(
+        &self,
+        patience: Duration,
+        condition: impl FnMut(&Overview) -> bool,
+    ) -> Overview {
+        let mut overview = self.overview.clone();
+        // Running out of patience is an answer too: the caller sees what is known.
+        drop(timeout(patience, overview.wait_for(condition)).await);
+        self.overview()
+    }
+
+    /// One replica's unchecked answer to a query, if it gives one within `patience`.
+    pub(crate) async fn ask(
+        &self,
+        replica: PublicKey,
+        question: ClientMessage,
+        patience: Duration,
+    ) -> Option<ServerMessage> {
+        let (reply, answer) = oneshot::channel();
+        self.commands.send(Command::Ask(replica, question, reply)).await.ok()?;
+        timeout(patience, answer).await.ok()?.ok()
+    }
+
+    /// Asks the replicas in turn until `check` accepts an answer, or enough of them refuse.
+    async fn ask_any<T>(
+        &self,
+        question: ClientMessage,
+        check: impl Fn(ServerMessage, &Lineage) -> Result<T, Refusal>,
+    ) -> Result<T, ClientError> {
+        let deadline = Instant::now() + self.timeout;
+        loop {
+            let lineage = self.overview().lineage;
+            let configuration = &lineage.current().configuration;
+            let mut refusals: BTreeMap<Refusal, BTreeSet<PublicKey>> = BTreeMap::new();
+            for replica in &configuration.replicas {
+                let patience =
+                    QUERY_PATIENCE.min(deadline.saturating_duration_since(Instant::now()));
+                match self
+                    .ask(replica.key, question.clone(), patience)
+                    .await
+                    .map(|answer| check(answer, &lineage))
+                {
+                    Some(Ok(value)) => return Ok(value),
+                    Some(Err(Refusal::Busy)) | None => {}
+                    Some(Err(refusal)) => {
+                        refusals.entry(refusal).or_default().insert(replica.key);
+                    }
+                }
+            }
+            if let Some((refusal, _)) = refusals
+                .into_iter()
+                .find(|(refusal, said)| said.len() >= refusal.witnesses(configuration))
+            {
+                return Err(ClientError::Refused(refusal));
+            }
+            if Instant::now() >= deadline {
+                return Err(ClientError::NoQuorum(self.overview.borrow().trouble()));
+            }
+            sleep(QUERY_PAUSE).await;
+        }
+    }
+
+    async fn enqueue(&self, request: Request, lookup: bool) -> Result<Submitted, ClientError> {
+        let deadline = Instant::now() + self.timeout;
+        let permit = match self.room.clone().try_acquire_owned() {
+            Ok(permit) => permit,
+            Err(_) => timeout_at(deadline, self.room.clone().acquire_owned())
+                .await
+                .map_err(|_| ClientError::Refused(Refusal::Busy))?
+                .map_err(|_| ClientError::Stopped)?,
+        };
+        let (sender, reply) = oneshot::channel();
+        self.commands
+            .send(Command::Submit { request, lookup, caller: (sender, permit) })
+            .await
+            .map_err(|_| ClientError::Stopped)?;
+        Ok(Submitted { reply, deadline, overview: self.overview.clone() })
+    }
+}

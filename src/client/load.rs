@@ -1,0 +1,204 @@
+//! The load generator behind `iaccf bench` and the benchmarks. It counts a transaction when its
+//! receipt has verified.
+
+use super::{Client, ClientError};
+use crate::crypto::{SecretKey, random_bytes};
+use crate::protocol::{Index, Refusal, Request};
+use hdrhistogram::Histogram;
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+use std::time::Duration;
+use tokio::task::JoinSet;
+use tokio::time::Instant;
+
+/// Runs before the measurement, to fill caches and to learn how many requests to sign beforehand.
+const WARM_UP: Duration = Duration::from_millis(500);
+/// Bounds the memory that signing beforehand takes; the run ends when they are used up.
+const MAX_PRESIGNED: f64 = 4e6;
+/// Requests made between two turns of the client's own task.
+const BURST: usize = 256;
+/// Past this many unanswered requests, an open-loop run counts further ones as turned away.
+const MAX_OPEN_LOOP: usize = 16_000;
+
+/// What to call.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Workload {
+    /// SmallBank's first five procedures in equal shares, on accounts chosen uniformly.
+    SmallBank { module: String, accounts: u32 },
+    /// The same call every time.
+    Fixed { procedure: String, arguments: String },
+}
+
+/// One run. All keys share the client's connections.
+pub struct Load {
+    pub workload: Workload,
+    pub keys: Vec<SecretKey>,
+    pub duration: Duration,
+    /// Requests offered each second, whether or not earlier ones were answered. Latency then counts
+    /// from when a request was due. Without it, `in_flight` requests are kept outstanding.
+    pub rate: Option<u32>,
+    pub in_flight: u32,
+    pub presign: bool,
+}
+
+/// What a run measured.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Report {
+    pub transactions: u64,
+    /// Until the last answer.
+    pub seconds: f64,
+    pub tx_per_second: f64,
+    pub latency_ms: Latency,
+    /// Requests that were offered and turned away.
+    pub busy: u64,
+}
+
+/// Percentiles.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Latency {
+    pub p50: f64,
+    pub p99: f64,
+    pub max: f64,
+}
+
+impl Workload {
+    /// A procedure and its arguments, chosen by four random words.
+    pub fn pick(&self, [kind, first, second, amount]: [u32; 4]) -> (String, String) {
+        let (module, accounts) = match self {
+            Workload::Fixed { procedure, arguments } => {
+                return (procedure.clone(), arguments.clone());
+            }
+            Workload::SmallBank { module, accounts } => (module, *accounts),
+        };
+        let (account, amount) = (first % accounts, 1 + amount % 50);
+        let change = || format!(r#"{{"account":{account},"amount":{amount}}}"#);
+        let (procedure, arguments) = match kind % 5 {
+            0 => ("balance", format!(r#"{{"account":{account}}}"#)),
+            1 => ("deposit_checking", change()),
+            2 => ("transact_savings", change()),
+            3 => ("write_check", change()),
+            _ => ("amalgamate", format!(r#"{{"from":{account},"to":{}}}"#, second % accounts)),
+        };
+        (format!("{module}.{procedure}"), arguments)
+    }
+}
+
+impl Load {
+    /// Enough to keep the pipeline and the verifier's batches full.
+    pub const PEAK_IN_FLIGHT: u32 = 4096;
+
+    /// Warms up, then measures.
+    pub async fn run(&self, client: &Client) -> Result<Report, ClientError> {
+        client.min_index().await?;
+        let live = || (0..).map(|number| self.request(client, number, client.known_min_index()));
+        let warm_up = self.offer(client, WARM_UP.min(self.duration), live()).await?;
+        if !self.presign {
+            return self.offer(client, self.duration, live()).await;
+        }
+        let expected = self.rate.map_or(2.5 * warm_up.tx_per_second, f64::from);
+        let count = (expected * self.duration.as_secs_f64()).min(MAX_PRESIGNED) as usize + 1;
+        let (start, window) = (
+            client.min_index().await?,
+            client.overview().lineage.genesis().parameters.request_window,
+        );
+        // Each must still be inside its window when its turn comes.
+        let sign = |number: usize| {
+            self.request(client, number, start + (number as u64).saturating_sub(window / 4 * 3))
+        };
+        let mut requests = Vec::with_capacity(count);
+        while requests.len() < count {
+            requests.par_extend(
+                (requests.len()..count.min(requests.len() + 16 * BURST)).into_par_iter().map(sign),
+            );
+            tokio::task::yield_now().await;
+        }
+        self.offer(client, self.duration, requests.into_iter()).await
+    }
+
+    fn request(&self, client: &Client, number: usize, min_index: Index) -> Request {
+        let random = random_bytes::<16>();
+        let (procedure, arguments) = self
+            .workload
+            .pick(std::array::from_fn(|word| u32::from_le_bytes(random.as_chunks().0[word])));
+        client.sign_with(&self.keys[number % self.keys.len()], &procedure, &arguments, min_index)
+    }
+
+    async fn offer(
+        &self,
+        client: &Client,
+        duration: Duration,
+        mut requests: impl Iterator<Item = Request>,
+    ) -> Result<Report, ClientError> {
+        let mut tally = Tally { latencies: Histogram::new(3).expect("a valid precision"), busy: 0 };
+        let (start, mut flying, mut offered) = (Instant::now(), JoinSet::new(), 0u64);
+        'run: while start.elapsed() < duration {
+            for _ in 0..BURST {
+                let due = self
+                    .rate
+                    .map(|rate| start + Duration::from_secs_f64(offered as f64 / f64::from(rate)));
+                if due.map_or(flying.len() >= self.in_flight as usize, |due| due > Instant::now()) {
+                    match due {
+                        Some(due) => tokio::time::sleep_until(due).await,
+                        None => flying
+                            .join_next()
+                            .await
+                            .into_iter()
+                            .try_for_each(|ended| tally.record(ended))?,
+                    }
+                    break;
+                }
+                let Some(request) = requests.next() else { break 'run };
+                offered += 1;
+                if flying.len() >= MAX_OPEN_LOOP {
+                    tally.busy += 1;
+                    continue;
+                }
+                let (since, submitted) =
+                    (due.unwrap_or_else(Instant::now), client.send(request).await?);
+                flying.spawn(async move { submitted.answer().await.map(|_| since.elapsed()) });
+            }
+            tokio::task::yield_now().await;
+            std::iter::from_fn(|| flying.try_join_next())
+                .try_for_each(|ended| tally.record(ended))?;
+        }
+        while let Some(ended) = flying.join_next().await {
+            tally.record(ended)?;
+        }
+        let (transactions, seconds) = (tally.latencies.len(), start.elapsed().as_secs_f64());
+        let [p50, p99, max] = [0.5, 0.99, 1.0]
+            .map(|quantile| tally.latencies.value_at_quantile(quantile) as f64 / 1000.0);
+        Ok(Report {
+            transactions,
+            seconds,
+            tx_per_second: transactions as f64 / seconds,
+            latency_ms: Latency { p50, p99, max },
+            busy: tally.busy,
+        })
+    }
+}
+
+struct Tally {
+    /// In microseconds.
+    latencies: Histogram<u64>,
+    busy: u64,
+}
+
+impl Tally {
+    fn record(
+        &mut self,
+        ended: Result<Result<Duration, ClientError>, tokio::task::JoinError>,
+    ) -> Result<(), ClientError> {
+        match ended.map_err(|_| ClientError::Stopped)? {
+            Ok(latency) => self
+                .latencies
+                .record(latency.as_micros() as u64)
+                .expect("the histogram grows as needed"),
+            Err(ClientError::Refused(Refusal::Busy)) => self.busy += 1,
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,30 @@
+//! The client library: sends requests to every replica, retries them, and returns an answer only
+//! once its receipt has verified.
+//!
+//! ```no_run
+//! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+//! use iaccf::client::Profile;
+//!
+//! let client = Profile::load("iaccf-local/client.toml".as_ref())?.connect()?;
+//! let answer = client.call("kv.put", r#"{"key": "colour", "value": "green"}"#).await?;
+//! iaccf::files::write_json("receipt.json".as_ref(), &answer.receipt())?;
+//! # Ok(())
+//! # }
+//! ```
+
+mod answer;
+mod assembler;
+mod driver;
+mod error;
+mod governance;
+mod handle;
+mod links;
+pub mod load;
+mod profile;
+mod session;
+
+pub use answer::Answer;
+pub use error::ClientError;
+pub use handle::{Client, ClientOptions, Overview, Submitted};
+pub use profile::{Cache, Profile};
+pub use session::{Output, Session};

@@ -1,0 +1,111 @@
+//! A client's settings file, and its cache of what it has verified.
+
+use super::{Client, ClientOptions};
+use crate::files::{self, FileError};
+use crate::protocol::{Handover, Lineage, Receipt, Version, check_address};
+use serde::{Deserialize, Serialize};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+/// `client.toml`: which service to talk to, and as whom.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Profile {
+    #[serde(default)]
+    pub version: Version,
+    pub genesis: PathBuf,
+    pub key: PathBuf,
+    /// By default, the profile's name with `.cache.json` in place of `.toml`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cache: Option<PathBuf>,
+    /// Client addresses of live replicas, for when all those that the client knows have retired.
+    #[serde(default)]
+    pub addresses: Vec<String>,
+}
+
+/// The governance sub-ledger as far as a client has followed it. It is verified again on reading.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Cache {
+    pub version: Version,
+    pub handovers: Vec<Handover>,
+    pub governance: Vec<Receipt>,
+}
+
+impl Profile {
+    /// A profile with these files and no further addresses.
+    pub fn new(genesis: PathBuf, key: PathBuf) -> Profile {
+        Profile { version: Version, genesis, key, cache: None, addresses: Vec::new() }
+    }
+
+    /// Reads a profile. Relative paths start at the file.
+    pub fn load(path: &Path) -> Result<Profile, FileError> {
+        let mut profile: Profile = files::read_settings(path, None, &[])?;
+        for relative in
+            [&mut profile.genesis, &mut profile.key].into_iter().chain(&mut profile.cache)
+        {
+            *relative = files::folder_of(path).join(&relative);
+        }
+        profile.cache.get_or_insert_with(|| path.with_extension("cache.json"));
+        for address in &profile.addresses {
+            check_address(address)
+                .map_err(|problem| FileError::content(path, format!("`addresses`: {problem}")))?;
+        }
+        Ok(profile)
+    }
+
+    /// Connects with the default options. A tokio runtime must be running.
+    pub fn connect(&self) -> Result<Client, FileError> {
+        self.connect_with(ClientOptions::default())
+    }
+
+    /// Connects, starting from the newest configuration in the cache.
+    pub fn connect_with(&self, mut options: ClientOptions) -> Result<Client, FileError> {
+        options.addresses.extend(self.addresses.iter().cloned());
+        Ok(Client::connect(self.lineage()?, Arc::new(files::read_secret_key(&self.key)?), options))
+    }
+
+    /// The genesis, with the cached handovers that verify.
+    pub fn lineage(&self) -> Result<Lineage, FileError> {
+        let mut lineage = files::read_genesis(&self.genesis)?;
+        // A cache is only a shortcut, so a bad one is used as far as it is good.
+        let _ =
+            self.read_cache().handovers.into_iter().try_for_each(|handover| lineage.push(handover));
+        Ok(lineage)
+    }
+
+    /// The cached governance receipts, as far as they verify and each names the one before.
+    pub fn governance(&self, lineage: &Lineage) -> Vec<Receipt> {
+        let mut previous = crate::protocol::Index(0);
+        let linked = |receipt: &Receipt| {
+            std::mem::replace(&mut previous, receipt.index) == receipt.header.last_governance
+                && receipt.transaction.is_governance()
+                && receipt.verify(lineage).is_ok()
+        };
+        self.read_cache().governance.into_iter().take_while(linked).collect()
+    }
+
+    /// Brings the cache up to `lineage` and, if they are given, the `governance` receipts.
+    pub fn remember(
+        &self,
+        lineage: &Lineage,
+        governance: Option<&[Receipt]>,
+    ) -> Result<(), FileError> {
+        let (old, handovers) = (self.read_cache(), lineage.handovers_to(u64::MAX));
+        let governance = governance.unwrap_or(&old.governance);
+        // Another process may have got further meanwhile.
+        let newer = !old.handovers.starts_with(&handovers) || governance != old.governance;
+        match &self.cache {
+            Some(path) if newer => files::write_json(
+                path,
+                &Cache { version: Version, handovers, governance: governance.to_vec() },
+            ),
+            _ => Ok(()),
+        }
+    }
+
+    fn read_cache(&self) -> Cache {
+        self.cache.as_deref().and_then(|path| files::read_json(path).ok()).unwrap_or_default()
+    }
+}

@@ -1,0 +1,94 @@
+//! SHA-256 and the one canonical encoding (BCS) of everything hashed, signed, stored or sent.
+
+use super::fixed_bytes;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest as _, Sha256};
+
+fixed_bytes!(
+    /// A SHA-256 hash.
+    Digest, 32
+);
+
+/// Says what kind of thing is hashed, so that no value of one kind can pass for another.
+#[derive(Clone, Copy, Debug)]
+pub enum Tag {
+    Genesis,
+    Configuration,
+    Endorsement,
+    Request,
+    SignedRequest,
+    Transaction,
+    WriteSet,
+    Header,
+    Evidence,
+    Vote,
+    Nonce,
+    NonceCommitment,
+    ViewChange,
+    Chunk,
+    Checkpoint,
+    Proposal,
+}
+
+impl Tag {
+    /// The text that opens the hashed bytes.
+    pub fn text(self) -> &'static str {
+        match self {
+            Tag::Genesis => "iaccf1 genesis",
+            Tag::Configuration => "iaccf1 configuration",
+            Tag::Endorsement => "iaccf1 endorsement",
+            Tag::Request => "iaccf1 request",
+            Tag::SignedRequest => "iaccf1 signed",
+            Tag::Transaction => "iaccf1 transaction",
+            Tag::WriteSet => "iaccf1 writes",
+            Tag::Header => "iaccf1 header",
+            Tag::Evidence => "iaccf1 evidence",
+            Tag::Vote => "iaccf1 vote",
+            Tag::Nonce => "iaccf1 nonce",
+            Tag::NonceCommitment => "iaccf1 commitment",
+            Tag::ViewChange => "iaccf1 view-change",
+            Tag::Chunk => "iaccf1 chunk",
+            Tag::Checkpoint => "iaccf1 checkpoint",
+            Tag::Proposal => "iaccf1 proposal",
+        }
+    }
+}
+
+impl Digest {
+    /// Stands where there is nothing to name.
+    pub const ZERO: Digest = Digest([0; 32]);
+
+    /// Hashes the canonical encoding of the tag followed by `value`.
+    pub fn of<T: Serialize + ?Sized>(tag: Tag, value: &T) -> Digest {
+        Digest::of_parts(&[&encode(&(tag.text(), value))])
+    }
+
+    /// Hashes the concatenation of `parts`, with no tag.
+    pub fn of_parts(parts: &[&[u8]]) -> Digest {
+        let mut hasher = Sha256::new();
+        parts.iter().for_each(|part| hasher.update(part));
+        Digest(hasher.finalize().into())
+    }
+
+    /// The first eight bytes, as a number.
+    pub fn prefix(&self) -> u64 {
+        u64::from_le_bytes(self.0.as_chunks::<8>().0[0])
+    }
+}
+
+/// The canonical bytes of `value`.
+pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(256);
+    encode_into(&mut bytes, value);
+    bytes
+}
+
+/// Appends the canonical bytes of `value`.
+pub fn encode_into<T: Serialize + ?Sized>(bytes: &mut Vec<u8>, value: &T) {
+    bcs::serialize_into(bytes, value).expect("protocol types are shallow and hold no floats");
+}
+
+/// Decodes canonical bytes. Any other spelling, and any trailing byte, is an error.
+pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, bcs::Error> {
+    bcs::from_bytes(bytes)
+}

@@ -1,0 +1,143 @@
+//! Ed25519 keys, their PEM form, and the nonces that a replica derives from its key.
+
+use super::{Digest, Tag, encode, fixed_bytes};
+use base64::Engine as _;
+use base64::engine::general_purpose::STANDARD as BASE64;
+use ring::hmac;
+use ring::rand::{SecureRandom as _, SystemRandom};
+use ring::signature::{Ed25519KeyPair, KeyPair as _};
+use serde::Serialize;
+
+fixed_bytes!(
+    /// An Ed25519 public key: the identity of a replica, member or client.
+    PublicKey, 32
+);
+fixed_bytes!(
+    /// An Ed25519 signature.
+    Signature, 64
+);
+fixed_bytes!(
+    /// The secret behind a vote. Revealing it says that the batch prepared.
+    Nonce, 32
+);
+
+/// What precedes the seed in a PKCS#8 version 1 Ed25519 key (RFC 8410).
+const PKCS8_PREFIX: [u8; 16] =
+    [0x30, 0x2e, 2, 1, 0, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 4, 0x22, 4, 0x20];
+/// What precedes the key in an Ed25519 SubjectPublicKeyInfo.
+const SPKI_PREFIX: [u8; 12] = [0x30, 0x2a, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 3, 0x21, 0];
+
+/// A key file that cannot be used.
+#[derive(Debug, thiserror::Error)]
+#[error("not an Ed25519 {0} in PEM form")]
+pub struct KeyError(&'static str);
+
+/// Bytes from the operating system's generator.
+pub fn random_bytes<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    SystemRandom::new().fill(&mut bytes).expect("the system has no source of randomness");
+    bytes
+}
+
+/// An Ed25519 signing key.
+pub struct SecretKey {
+    seed: [u8; 32],
+    pair: Ed25519KeyPair,
+    public: PublicKey,
+    nonce_secret: hmac::Key,
+}
+
+impl SecretKey {
+    /// A fresh random key.
+    pub fn generate() -> SecretKey {
+        SecretKey::from_seed(random_bytes())
+    }
+
+    /// The key with this RFC 8032 seed.
+    pub fn from_seed(seed: [u8; 32]) -> SecretKey {
+        let pair = Ed25519KeyPair::from_seed_unchecked(&seed).expect("any 32 bytes are a seed");
+        let public = PublicKey(pair.public_key().as_ref().try_into().expect("a 32-byte key"));
+        // Derived, so that one file holds every secret and deleting it retires both.
+        let secret = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &seed), b"iaccf1 nonce secret");
+        let nonce_secret = hmac::Key::new(hmac::HMAC_SHA256, secret.as_ref());
+        SecretKey { seed, pair, public, nonce_secret }
+    }
+
+    /// Reads PKCS#8 PEM, of version 1 (as OpenSSL writes it) or version 2.
+    pub fn from_pem(text: &str) -> Result<SecretKey, KeyError> {
+        let parse = || {
+            let der = pem_body(text, "PRIVATE KEY")?;
+            let pair = Ed25519KeyPair::from_pkcs8_maybe_unchecked(&der).ok()?;
+            let marker = &PKCS8_PREFIX[5..];
+            let start = der.windows(marker.len()).position(|window| window == marker)?;
+            let key = SecretKey::from_seed(*der[start + marker.len()..].first_chunk()?);
+            (key.public.0 == pair.public_key().as_ref()).then_some(key)
+        };
+        parse().ok_or(KeyError("private key"))
+    }
+
+    /// The key as PKCS#8 PEM.
+    pub fn to_pem(&self) -> String {
+        pem("PRIVATE KEY", &self.to_pkcs8())
+    }
+
+    pub(crate) fn to_pkcs8(&self) -> Vec<u8> {
+        [&PKCS8_PREFIX[..], &self.seed].concat()
+    }
+
+    /// The matching public key.
+    pub fn public(&self) -> PublicKey {
+        self.public
+    }
+
+    /// Signs a tagged digest. Nothing that TLS signs with the same key is 32 bytes long.
+    pub fn sign(&self, message: &Digest) -> Signature {
+        self.sign_bytes(&message.0)
+    }
+
+    /// Signs raw bytes. The protocol itself signs only digests.
+    pub fn sign_bytes(&self, message: &[u8]) -> Signature {
+        Signature(self.pair.sign(message).as_ref().try_into().expect("a 64-byte signature"))
+    }
+
+    /// The nonce for `subject`: always the same, so a restarted replica resends identical bytes.
+    pub fn nonce<T: Serialize>(&self, subject: &T) -> Nonce {
+        let mac = hmac::sign(&self.nonce_secret, &encode(&(Tag::Nonce.text(), subject)));
+        Nonce(mac.as_ref().try_into().expect("a 32-byte MAC"))
+    }
+}
+
+impl Nonce {
+    /// What a vote signs in the nonce's place.
+    pub fn commitment(&self) -> Digest {
+        Digest::of(Tag::NonceCommitment, self)
+    }
+}
+
+impl PublicKey {
+    /// Reads SubjectPublicKeyInfo PEM.
+    pub fn from_pem(text: &str) -> Result<PublicKey, KeyError> {
+        pem_body(text, "PUBLIC KEY")
+            .and_then(|der| PublicKey::from_spki(&der))
+            .ok_or(KeyError("public key"))
+    }
+
+    /// The key as SubjectPublicKeyInfo PEM.
+    pub fn to_pem(&self) -> String {
+        pem("PUBLIC KEY", &[&SPKI_PREFIX[..], &self.0].concat())
+    }
+
+    pub(crate) fn from_spki(der: &[u8]) -> Option<PublicKey> {
+        der.strip_prefix(&SPKI_PREFIX)?.try_into().ok().map(PublicKey)
+    }
+}
+
+fn pem(label: &str, der: &[u8]) -> String {
+    format!("-----BEGIN {label}-----\n{}\n-----END {label}-----\n", BASE64.encode(der))
+}
+
+fn pem_body(text: &str, label: &str) -> Option<Vec<u8>> {
+    let (_, rest) = text.split_once(&format!("-----BEGIN {label}-----"))?;
+    let (body, _) = rest.split_once(&format!("-----END {label}-----"))?;
+    BASE64.decode(body.split_whitespace().collect::<String>()).ok()
+}

@@ -1,0 +1,165 @@
+//! RFC 9162 Merkle trees.
+
+use super::Digest;
+use std::ops::Range;
+
+/// The hash of a leaf with these bytes.
+pub fn leaf_hash(bytes: &[u8]) -> Digest {
+    Digest::of_parts(&[&[0], bytes])
+}
+
+/// The hash of an inner node.
+pub fn node_hash(left: &Digest, right: &Digest) -> Digest {
+    Digest::of_parts(&[&[1], &left.0, &right.0])
+}
+
+/// The root of a tree with no leaves.
+pub fn empty_root() -> Digest {
+    Digest::of_parts(&[])
+}
+
+/// Where a subtree of two or more leaves divides into its children.
+pub fn split(leaves: &Range<u64>) -> (Range<u64>, Range<u64>) {
+    let middle = leaves.start + (1 << (leaves.end - leaves.start - 1).ilog2());
+    (leaves.start..middle, middle..leaves.end)
+}
+
+/// The leaves under each hash of the path for leaf `position`, from the leaf upwards.
+pub fn path_ranges(position: u64, size: u64) -> Vec<Range<u64>> {
+    let mut siblings = Vec::new();
+    let mut subtree = 0..size;
+    while subtree.end - subtree.start > 1 {
+        let (left, right) = split(&subtree);
+        let (near, far) = if position < left.end { (left, right) } else { (right, left) };
+        siblings.push(far);
+        subtree = near;
+    }
+    siblings.reverse();
+    siblings
+}
+
+/// Whether `path` shows `leaf` at `position` in the tree of `size` leaves with this `root`.
+pub fn verify_inclusion(
+    leaf: &Digest,
+    position: u64,
+    size: u64,
+    path: &[Digest],
+    root: &Digest,
+) -> bool {
+    let ranges = path_ranges(position, size);
+    let climb = |hash: Digest, (range, sibling): (&Range<u64>, &Digest)| {
+        if range.start < position { node_hash(sibling, &hash) } else { node_hash(&hash, sibling) }
+    };
+    position < size
+        && ranges.len() == path.len()
+        && ranges.iter().zip(path).fold(*leaf, climb) == *root
+}
+
+/// Whether `proof` shows that the tree `old` (size and root) is a prefix of the tree `new`.
+pub fn verify_consistency(old: (u64, &Digest), new: (u64, &Digest), proof: &[Digest]) -> bool {
+    /// The old and the new hash of `subtree`, which holds the old tree's last leaf.
+    fn hashes(
+        subtree: Range<u64>,
+        old: (u64, &Digest),
+        proof: &[Digest],
+    ) -> Option<(Digest, Digest)> {
+        if subtree.end == old.0 {
+            return match (subtree.start, proof) {
+                (0, []) => Some((*old.1, *old.1)),
+                (1.., [shared]) => Some((*shared, *shared)),
+                _ => None,
+            };
+        }
+        let (sibling, rest) = proof.split_last()?;
+        let (left, right) = split(&subtree);
+        if old.0 <= left.end {
+            let (before, after) = hashes(left, old, rest)?;
+            Some((before, node_hash(&after, sibling)))
+        } else {
+            let (before, after) = hashes(right, old, rest)?;
+            Some((node_hash(sibling, &before), node_hash(sibling, &after)))
+        }
+    }
+    (1..=new.0).contains(&old.0) && hashes(0..new.0, old, proof) == Some((*old.1, *new.1))
+}
+
+/// A whole tree in memory, for one batch's transactions.
+#[derive(Debug)]
+pub struct Tree {
+    levels: Vec<Vec<Digest>>,
+}
+
+impl Tree {
+    /// The tree over these leaf hashes.
+    pub fn new(leaves: Vec<Digest>) -> Tree {
+        let mut levels = vec![leaves];
+        while let Some(level) = levels.last().filter(|level| level.len() > 1) {
+            let parent =
+                |pair: &[Digest]| pair.get(1).map_or(pair[0], |right| node_hash(&pair[0], right));
+            levels.push(level.chunks(2).map(parent).collect());
+        }
+        Tree { levels }
+    }
+
+    /// The root hash.
+    pub fn root(&self) -> Digest {
+        self.levels.last().and_then(|top| top.first()).copied().unwrap_or_else(empty_root)
+    }
+
+    /// The inclusion path of the leaf at `position`.
+    pub fn path(&self, position: usize) -> Vec<Digest> {
+        let mut path = Vec::with_capacity(self.levels.len());
+        let levels = self.levels.iter().enumerate();
+        path.extend(levels.filter_map(|(height, level)| level.get((position >> height) ^ 1)));
+        path
+    }
+}
+
+/// The right edge of a growing tree: enough to append and to compute the root.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Frontier {
+    size: u64,
+    /// The roots of the perfect subtrees, largest first.
+    peaks: Vec<Digest>,
+}
+
+impl Frontier {
+    /// The frontier of a tree of `size` leaves, given a way to look up its perfect subtrees.
+    pub fn rebuild<E>(
+        size: u64,
+        subtree: impl FnMut(Range<u64>) -> Result<Digest, E>,
+    ) -> Result<Frontier, E> {
+        // The peaks are exactly the siblings that the next leaf will have.
+        let ranges = path_ranges(size, size.saturating_add(1));
+        let peaks = ranges.into_iter().rev().map(subtree).collect::<Result<_, E>>()?;
+        Ok(Frontier { size, peaks })
+    }
+
+    /// Appends a leaf hash, and returns the root of the largest perfect subtree that ends with it.
+    pub fn push(&mut self, leaf: Digest) -> Digest {
+        let kept = self.peaks.len() - self.size.trailing_ones() as usize;
+        let peak = self.peaks.drain(kept..).rfold(leaf, |right, left| node_hash(&left, &right));
+        self.peaks.push(peak);
+        self.size += 1;
+        peak
+    }
+
+    /// The root hash.
+    pub fn root(&self) -> Digest {
+        let peaks = self.peaks.iter().rev().copied();
+        peaks.reduce(|right, left| node_hash(&left, &right)).unwrap_or_else(empty_root)
+    }
+
+    /// The path of the next leaf, in the tree that also has the leaves `later` after that one.
+    pub fn path_of_next(&self, later: &[Digest]) -> Vec<Digest> {
+        let first_later = self.size + 1;
+        let mut peaks = self.peaks.iter().rev();
+        let sibling = |range: Range<u64>| match range.start.checked_sub(first_later) {
+            Some(start) => {
+                Tree::new(later[start as usize..(range.end - first_later) as usize].to_vec()).root()
+            }
+            None => *peaks.next().expect("one peak for each left sibling"),
+        };
+        path_ranges(self.size, first_later + later.len() as u64).into_iter().map(sibling).collect()
+    }
+}

@@ -1,0 +1,147 @@
+//! The few file operations that the ledger and checkpoints need, so that a simulator can stand in.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::FileExt as _;
+use std::path::{Path, PathBuf};
+
+/// One folder of files. Creating, renaming and removing are durable on return.
+pub trait Disk: Send + Sync {
+    /// Opens an existing file.
+    fn open(&self, name: &str) -> io::Result<Box<dyn DiskFile>>;
+    /// Opens a file, first creating it empty if need be.
+    fn open_or_create(&self, name: &str) -> io::Result<Box<dyn DiskFile>>;
+    /// Every file's name, sorted.
+    fn list(&self) -> io::Result<Vec<String>>;
+    /// Renames a file, replacing any that has the new name.
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    /// Removes a file.
+    fn remove(&self, name: &str) -> io::Result<()>;
+}
+
+/// An open file. A crash may lose any part of what was written since the last `sync`.
+pub trait DiskFile: Send {
+    /// The length in bytes.
+    fn size(&self) -> io::Result<u64>;
+    /// Reads exactly `length` bytes.
+    fn read(&self, offset: u64, length: usize) -> io::Result<Vec<u8>>;
+    /// Writes all of `bytes`.
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// Cuts the file to `length`.
+    fn truncate(&self, length: u64) -> io::Result<()>;
+    /// Makes every earlier write durable.
+    fn sync(&self) -> io::Result<()>;
+}
+
+/// A folder in the file system.
+pub struct Folder {
+    path: PathBuf,
+    writable: bool,
+}
+
+impl Folder {
+    /// The folder at `path`, which is created if need be.
+    pub fn create(path: &Path) -> io::Result<Folder> {
+        fs::create_dir_all(path)?;
+        File::open(crate::files::folder_of(path))?.sync_all()?;
+        Ok(Folder::existing(path))
+    }
+
+    /// The existing folder at `path`.
+    pub fn existing(path: &Path) -> Folder {
+        Folder { path: path.to_owned(), writable: true }
+    }
+
+    /// The existing folder at `path`, whose files are opened for reading only.
+    pub fn read_only(path: &Path) -> Folder {
+        Folder { path: path.to_owned(), writable: false }
+    }
+
+    fn file(&self, name: &str, create: bool) -> io::Result<Box<dyn DiskFile>> {
+        let path = self.path.join(name);
+        let file = File::options().read(true).write(self.writable).create(create).open(&path);
+        Ok(Box::new(NamedFile { file: file.map_err(|error| named(&path, error))?, path }))
+    }
+
+    fn settle(&self, change: io::Result<()>) -> io::Result<()> {
+        change
+            .and_then(|()| File::open(&self.path)?.sync_all())
+            .map_err(|error| named(&self.path, error))
+    }
+}
+
+impl Disk for Folder {
+    fn open(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
+        self.file(name, false)
+    }
+
+    fn open_or_create(&self, name: &str) -> io::Result<Box<dyn DiskFile>> {
+        let file = self.file(name, true)?;
+        self.settle(Ok(())).map(|()| file)
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        let entries = fs::read_dir(&self.path).map_err(|error| named(&self.path, error))?;
+        let names = entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()));
+        let mut names = names.collect::<io::Result<Vec<_>>>()?;
+        names.sort();
+        Ok(names)
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.settle(fs::rename(self.path.join(from), self.path.join(to)))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.settle(fs::remove_file(self.path.join(name)))
+    }
+}
+
+struct NamedFile {
+    file: File,
+    path: PathBuf,
+}
+
+fn named(path: &Path, error: io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("{}: {error}", path.display()))
+}
+
+impl DiskFile for NamedFile {
+    fn size(&self) -> io::Result<u64> {
+        self.file
+            .metadata()
+            .map(|metadata| metadata.len())
+            .map_err(|error| named(&self.path, error))
+    }
+
+    fn read(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; length];
+        self.file.read_exact_at(&mut bytes, offset).map_err(|error| named(&self.path, error))?;
+        Ok(bytes)
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.file.write_all_at(bytes, offset).map_err(|error| named(&self.path, error))
+    }
+
+    fn truncate(&self, length: u64) -> io::Result<()> {
+        self.file.set_len(length).map_err(|error| named(&self.path, error))
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync_data().map_err(|error| named(&self.path, error))
+    }
+}
+
+/// Reads like [`DiskFile::read`], but a file that is too short gives `None`: that is damage to
+/// repair, not a failing disk.
+pub(crate) fn read_if_present(
+    file: &dyn DiskFile,
+    offset: u64,
+    length: usize,
+) -> io::Result<Option<Vec<u8>>> {
+    match file.read(offset, length) {
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(None),
+        other => other.map(Some),
+    }
+}

@@ -1,0 +1,245 @@
+//! Executes a chain of batches. Replicas, auditors and the enforcer all use this one.
+
+use super::governance::Charter;
+use super::run::Run;
+use super::{Application, Invalid, RequestWindow};
+use crate::crypto::Digest;
+use crate::kv::{Manifest, Overlay, Store, StoreError, StoreReader, WriteMap};
+use crate::protocol::{
+    Access, Batch, Configuration, Evidence, Header, Index, Lineage, Refusal, Request, RequestId,
+};
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+/// The state after a committed batch, with any uncommitted batches on top.
+pub struct Executor {
+    lineage: Lineage,
+    application: Arc<dyn Application>,
+    store: Arc<dyn Store>,
+    overlay: Overlay,
+    window: RequestWindow,
+    committed: Header,
+    uncommitted: VecDeque<Arc<Batch>>,
+}
+
+/// What came of a primary's candidates.
+pub struct Proposed {
+    /// `None` if no candidate could run and the batch starts no view.
+    pub batch: Option<Arc<Batch>>,
+    /// Candidates that cannot run on this chain.
+    pub rejected: Vec<Request>,
+}
+
+/// What can be said about a request before ordering it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Screening {
+    /// It may still run.
+    Fresh,
+    /// It ran at this index, which may not be committed yet.
+    Ran(Index),
+    /// Its window has passed. Only the ledger can say whether it ran.
+    Past,
+    Refused(Refusal),
+}
+
+impl Executor {
+    /// Starts after `committed`. `store` must hold the state there, and `window` the ids up to it.
+    pub fn new(
+        lineage: &Lineage,
+        application: Arc<dyn Application>,
+        store: Arc<dyn Store>,
+        committed: Header,
+        window: RequestWindow,
+    ) -> Executor {
+        Executor {
+            lineage: lineage.founding(),
+            application,
+            store,
+            overlay: Overlay::default(),
+            window,
+            committed,
+            uncommitted: VecDeque::new(),
+        }
+    }
+
+    /// The newest committed header.
+    pub fn committed(&self) -> &Header {
+        &self.committed
+    }
+
+    /// The executed batches that are not committed, oldest first.
+    pub fn uncommitted(&self) -> &VecDeque<Arc<Batch>> {
+        &self.uncommitted
+    }
+
+    /// The newest executed header.
+    pub fn head(&self) -> &Header {
+        self.uncommitted.back().map_or(&self.committed, |batch| batch.header())
+    }
+
+    /// The writes that have not reached the store.
+    pub fn overlay(&mut self) -> &mut Overlay {
+        &mut self.overlay
+    }
+
+    /// Where the request with this id ran, if that is within the window.
+    pub fn ran_at(&self, id: &RequestId) -> Option<Index> {
+        self.window.find(id)
+    }
+
+    /// Makes the next batch out of as many `candidates` as fit, completing the header `draft`.
+    pub fn propose(
+        &mut self,
+        draft: Header,
+        evidence: Evidence,
+        candidates: &[Request],
+    ) -> Result<Proposed, StoreError> {
+        let store = self.store.clone();
+        let reader = store.reader()?;
+        let mut run = self.start(&*reader, draft)?;
+        let mut rejected = Vec::new();
+        for request in candidates {
+            if run.is_full() {
+                break;
+            }
+            if run.add(request)?.is_err() {
+                rejected.push(request.clone());
+            }
+        }
+        let (batch, writes) = run.seal(evidence)?;
+        let worthwhile = batch.header().first || batch.header().count > 0;
+        Ok(Proposed { batch: worthwhile.then(|| self.push(batch, writes)), rejected })
+    }
+
+    /// Executes the next batch and compares the result with its header. An invalid batch leaves no
+    /// trace. Clients' signatures and `new_checkpoint` are for the caller to check.
+    pub fn execute<'a>(
+        &mut self,
+        header: &Header,
+        evidence: &Evidence,
+        requests: impl IntoIterator<Item = &'a Request>,
+    ) -> Result<Result<Arc<Batch>, Invalid>, StoreError> {
+        let store = self.store.clone();
+        let reader = store.reader()?;
+        let mut run = self.start(&*reader, header.clone())?;
+        let mut verdict = Ok(());
+        for request in requests {
+            verdict = run.add(request)?;
+            if verdict.is_err() {
+                break;
+            }
+        }
+        let (batch, writes) = run.seal(evidence.clone())?;
+        match verdict.and_then(|()| compare(header, batch.header())) {
+            Ok(()) => Ok(Ok(self.push(batch, writes))),
+            Err(invalid) => {
+                self.window.undo_from(header.first_index);
+                Ok(Err(invalid))
+            }
+        }
+    }
+
+    /// Rolls back the newest uncommitted batch.
+    pub fn undo(&mut self) -> Option<Arc<Batch>> {
+        let batch = self.uncommitted.pop_back()?;
+        self.overlay.undo();
+        self.window.undo_from(batch.header().first_index);
+        Some(batch)
+    }
+
+    /// Commits the oldest uncommitted batch.
+    pub fn commit(&mut self) -> Option<Arc<Batch>> {
+        let batch = self.uncommitted.pop_front()?;
+        self.overlay.commit();
+        self.committed = batch.header().clone();
+        self.window.forget_before(
+            self.committed.next_index() - self.lineage.genesis().parameters.request_window,
+        );
+        Some(batch)
+    }
+
+    /// Judges requests by the newest executed state.
+    pub fn screen(&self, requests: &[Request]) -> Result<Vec<Screening>, StoreError> {
+        let reader = self.store.reader()?;
+        let draft = self.overlay.draft(&*reader);
+        let charter = Charter::load(&draft)?;
+        let (next, window) =
+            (self.head().next_index(), self.lineage.genesis().parameters.request_window);
+        let screen = |request: &Request| {
+            Ok(match self.window.find(request.id()) {
+                Some(index) => Screening::Ran(index),
+                None if !charter.admits(&request.body().client, &draft)? => {
+                    Screening::Refused(Refusal::Unlisted)
+                }
+                None if request.is_expired_at(next, window) => Screening::Past,
+                None => Screening::Fresh,
+            })
+        };
+        requests.iter().map(screen).collect()
+    }
+
+    /// Who may read the ledger, replicas past and present aside.
+    pub fn readers(&self) -> Result<Access, StoreError> {
+        let reader = self.store.reader()?;
+        let draft = self.overlay.draft(&*reader);
+        Charter::load(&draft)?.readers(&draft)
+    }
+
+    /// The configuration in the newest executed state.
+    pub fn configuration(&self) -> Result<Configuration, StoreError> {
+        let reader = self.store.reader()?;
+        Ok(Charter::load(&self.overlay.draft(&*reader))?.configuration)
+    }
+
+    /// The digest that a checkpoint of the newest executed state would have.
+    pub fn state_digest(&self) -> Result<Digest, StoreError> {
+        let reader = self.store.reader()?;
+        let chunk_bytes = self.lineage.genesis().parameters.checkpoint_chunk_bytes;
+        Ok(Manifest::build(self.overlay.draft(&*reader).scan(&[])?, chunk_bytes, |_| Ok(()))?
+            .digest())
+    }
+
+    fn start<'a>(
+        &'a mut self,
+        reader: &'a dyn StoreReader,
+        header: Header,
+    ) -> Result<Run<'a>, StoreError> {
+        assert_eq!(
+            header.first_index,
+            self.head().next_index(),
+            "batches are executed in chain order"
+        );
+        let draft = self.overlay.draft(reader);
+        let charter = Charter::load(&draft)?;
+        Ok(Run {
+            lineage: &self.lineage,
+            application: &*self.application,
+            window: &mut self.window,
+            draft,
+            charter,
+            header,
+            transactions: Vec::new(),
+            bytes: 0,
+        })
+    }
+
+    fn push(&mut self, batch: Batch, writes: WriteMap) -> Arc<Batch> {
+        let batch = Arc::new(batch);
+        self.overlay.push(writes);
+        self.uncommitted.push_back(batch.clone());
+        batch
+    }
+}
+
+fn compare(claimed: &Header, executed: &Header) -> Result<(), Invalid> {
+    let fields = [
+        ("count", claimed.count == executed.count),
+        ("transactions_root", claimed.transactions_root == executed.transactions_root),
+        ("last_governance", claimed.last_governance == executed.last_governance),
+        ("next_configuration", claimed.next_configuration == executed.next_configuration),
+    ];
+    fields
+        .into_iter()
+        .find(|(_, equal)| !equal)
+        .map_or(Ok(()), |(field, _)| Err(Invalid::Mismatch(field)))
+}

@@ -1,0 +1,17 @@
+//! Running a batch: validity, governance and the applications.
+
+mod application;
+pub mod apps;
+mod arguments;
+mod executor;
+mod founding;
+pub mod governance;
+mod run;
+mod window;
+
+pub use application::{Application, Context, Failure, InitialState};
+pub use arguments::Arguments;
+pub use executor::{Executor, Proposed, Screening};
+pub use founding::{Founding, FoundingError, genesis_state};
+pub use run::Invalid;
+pub use window::RequestWindow;

@@ -1,0 +1,142 @@
+//! Executing one batch's requests against a draft of the state.
+
+use super::application::Cause;
+use super::governance::{self, Charter};
+use super::{Application, Arguments, Context, Failure, RequestWindow};
+use crate::crypto::{Digest, Tag};
+use crate::kv::{Draft, StoreError, WriteMap};
+use crate::protocol::limits::MAX_REPLY_BYTES;
+use crate::protocol::{
+    Batch, Evidence, Header, Index, Lineage, Outcome, Refusal, Reply, Request, Transaction,
+};
+use serde_bytes::Bytes;
+use smallvec::SmallVec;
+
+/// Why no correct replica votes for a batch.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Invalid {
+    #[error("transaction {0} has a forged signature")]
+    Forged(Index),
+    #[error("transaction {0} should have been refused: {1}")]
+    Refused(Index, Refusal),
+    #[error("transaction {0} lies outside the indices that its request allows")]
+    OutsideWindow(Index),
+    #[error("transaction {0} repeats the request that ran at {1}")]
+    Repeated(Index, Index),
+    #[error("transaction {0} follows a governance transaction or the batch's size limit")]
+    Overfull(Index),
+    #[error("executing the batch gives a different `{0}`")]
+    Mismatch(&'static str),
+}
+
+/// A batch in the making.
+pub(super) struct Run<'a> {
+    pub lineage: &'a Lineage,
+    pub application: &'a dyn Application,
+    pub window: &'a mut RequestWindow,
+    pub draft: Draft<'a>,
+    /// As it stood before the batch. Only the batch's last transaction can change it.
+    pub charter: Charter,
+    pub header: Header,
+    pub transactions: Vec<Transaction>,
+    pub bytes: usize,
+}
+
+impl Run<'_> {
+    /// Whether no further transaction fits.
+    pub fn is_full(&self) -> bool {
+        let limits = &self.charter.configuration.settings;
+        self.transactions.len() >= limits.max_batch_transactions as usize
+            || self.bytes >= limits.max_batch_bytes as usize
+            || self.transactions.last().is_some_and(Transaction::is_governance)
+    }
+
+    /// Executes `request` at the next index, unless it may not run there.
+    pub fn add(&mut self, request: &Request) -> Result<Result<(), Invalid>, StoreError> {
+        let index = self.header.first_index + self.transactions.len() as u64;
+        if let Some(invalid) = self.objection(request, index)? {
+            return Ok(Err(invalid));
+        }
+        let reply = match self.call(request, index) {
+            Ok(result) if result.len() <= MAX_REPLY_BYTES => Reply::Result(result),
+            Ok(_) => Reply::Error(format!("a result may have {MAX_REPLY_BYTES} bytes at most")),
+            Err(Failure(Cause::Outcome(message))) => Reply::Error(format!("{message:.1024}")),
+            Err(Failure(Cause::Local(error))) => return Err(error),
+        };
+        if matches!(reply, Reply::Error(_)) {
+            self.draft.undo_transaction();
+        }
+        let (write_set, written) = summarise(self.draft.transaction_writes());
+        self.draft.keep_transaction();
+        self.bytes += request.size() + reply.text().len() + written;
+        self.window.push(index, *request.id());
+        self.transactions
+            .push(Transaction { request: request.clone(), outcome: Outcome { reply, write_set } });
+        Ok(Ok(()))
+    }
+
+    /// Fills in what the header says about execution.
+    pub fn seal(mut self, evidence: Evidence) -> Result<(Batch, WriteMap), StoreError> {
+        self.header.last_governance = self.charter.last_governance;
+        self.header.next_configuration = None;
+        if self.transactions.last().is_some_and(Transaction::is_governance) {
+            let after = Charter::load(&self.draft)?.configuration;
+            self.header.next_configuration =
+                (after != self.charter.configuration).then(|| after.digest());
+        }
+        Ok((Batch::seal(self.header, evidence, self.transactions), self.draft.finish()))
+    }
+
+    fn objection(&self, request: &Request, index: Index) -> Result<Option<Invalid>, StoreError> {
+        Ok(if self.is_full() {
+            Some(Invalid::Overfull(index))
+        } else if let Err(refusal) = request.check_form(self.lineage.service()) {
+            Some(Invalid::Refused(index, refusal))
+        } else if !request.may_run_at(index, self.lineage.genesis().parameters.request_window) {
+            Some(Invalid::OutsideWindow(index))
+        } else if let Some(earlier) = self.window.find(request.id()) {
+            Some(Invalid::Repeated(index, earlier))
+        } else if !self.charter.admits(&request.body().client, &self.draft)? {
+            Some(Invalid::Refused(index, Refusal::Unlisted))
+        } else {
+            None
+        })
+    }
+
+    fn call(&mut self, request: &Request, index: Index) -> Result<String, Failure> {
+        let body = request.body();
+        let (space, procedure) =
+            body.procedure.split_once('.').ok_or_else(Failure::unknown_procedure)?;
+        let mut context = Context {
+            draft: &mut self.draft,
+            space,
+            caller: body.client,
+            index,
+            time: self.header.time,
+            written: 0,
+        };
+        if space == "gov" {
+            governance::call(
+                procedure,
+                &Arguments::parse(&body.arguments)?,
+                &self.header.configuration,
+                &mut context,
+            )
+        } else if space == self.application.name() {
+            self.application.call(procedure, &Arguments::parse(&body.arguments)?, &mut context)
+        } else {
+            Err(Failure::unknown_procedure())
+        }
+    }
+}
+
+/// The hash and the size of a write set.
+fn summarise(writes: &WriteMap) -> (Digest, usize) {
+    let entries: SmallVec<[_; 4]> = writes
+        .iter()
+        .map(|(key, value)| (Bytes::new(key), value.as_deref().map(Bytes::new)))
+        .collect();
+    let size =
+        entries.iter().map(|(key, value)| key.len() + value.map_or(0, |value| value.len())).sum();
+    (Digest::of(Tag::WriteSet, &entries[..]), size)
+}

@@ -1,0 +1,61 @@
+//! What execution and checkpoints need from a durable ordered map.
+
+use crate::crypto::Digest;
+use crate::protocol::{BatchId, SeqNo};
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// A key. Short ones need no allocation.
+pub type Key = SmallVec<[u8; 24]>;
+/// A value. Short ones need no allocation.
+pub type Value = SmallVec<[u8; 16]>;
+/// Writes in key order; `None` deletes.
+pub type WriteMap = BTreeMap<Key, Option<Value>>;
+/// Borrowed entries in ascending key order.
+pub type Entries<'a> = Box<dyn Iterator<Item = Result<(&'a [u8], &'a [u8]), StoreError>> + 'a>;
+/// Owned entries in ascending key order.
+pub type OwnedEntries<'a> = Box<dyn Iterator<Item = Result<(Key, Value), StoreError>> + 'a>;
+
+/// A local failure. It is never a transaction's outcome: it stops the replica.
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("the store's LMDB map is full; raise `store_map_mb` and start the replica again")]
+    MapFull,
+    #[error("{0}; free some space or mend the disk, then start the replica again")]
+    Io(#[from] std::io::Error),
+    #[error("{0} is damaged")]
+    Damaged(String),
+}
+
+/// Which state a store holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StorePosition {
+    /// The last batch applied.
+    pub seq: SeqNo,
+    /// Its id, unless the state came from a checkpoint.
+    pub batch: Option<BatchId>,
+    /// The digest of the newest checkpoint at or before `seq`.
+    pub checkpoint: Digest,
+}
+
+/// A durable ordered map. Each change is atomic, together with its position.
+pub trait Store: Send + Sync {
+    /// A view that later changes do not affect.
+    fn reader(&self) -> Result<Box<dyn StoreReader + '_>, StoreError>;
+    /// `None` until the store is first filled.
+    fn position(&self) -> Result<Option<StorePosition>, StoreError>;
+    /// Applies `layers`, oldest first.
+    fn apply(&self, layers: &[Arc<WriteMap>], position: StorePosition) -> Result<(), StoreError>;
+    /// Replaces everything.
+    fn replace(&self, entries: OwnedEntries, position: StorePosition) -> Result<(), StoreError>;
+}
+
+/// A consistent view of a store.
+pub trait StoreReader {
+    /// The value under `key`.
+    fn get(&self, key: &[u8]) -> Result<Option<&[u8]>, StoreError>;
+    /// The entries from `start` onwards.
+    fn scan(&self, start: &[u8]) -> Result<Entries<'_>, StoreError>;
+}

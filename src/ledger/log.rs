@@ -1,0 +1,313 @@
+//! Checksummed records in numbered segment files.
+
+use super::LedgerError;
+use super::records::Kind;
+use crate::crypto::{Digest, decode, encode, encode_into};
+use crate::disk::{Disk, DiskFile, read_if_present};
+use crate::protocol::{Salt, Version};
+use serde::{Deserialize, Serialize};
+use std::ops::Range;
+use std::sync::Arc;
+
+const MAGIC: [u8; 8] = *b"iaccflog";
+/// Magic, version, salt and checksum. A segment starts with two copies.
+const PREAMBLE_BYTES: usize = 36;
+const FIRST_RECORD: usize = 2 * PREAMBLE_BYTES;
+const MARK: [u8; 3] = [0xd1, 0xac, 0xcf];
+/// Mark, kind, length, the payload's checksum, and a checksum of those.
+const FRAME_BYTES: usize = 24;
+const MAX_SEGMENT_BYTES: u64 = 1 << 30;
+const BEING_WRITTEN: &str = "segment.tmp";
+
+/// Where a record starts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Position {
+    pub segment: u32,
+    pub offset: u32,
+}
+
+impl std::fmt::Display for Position {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(formatter, "{} at byte {}", file_name(self.segment), self.offset)
+    }
+}
+
+/// A whole segment in memory, divided into records and what lies between them.
+pub(super) struct Scan {
+    bytes: Vec<u8>,
+    records: Vec<(Kind, Position, Range<usize>)>,
+    /// Stretches that are no record, though a record follows them.
+    pub damaged: Vec<Range<u32>>,
+    /// Whether one copy of the preamble is damaged.
+    pub damaged_preamble: bool,
+    /// Where the last good record ends.
+    pub end: u32,
+    /// Complete records of promises, after the last good one, whose payload is wrong.
+    pub unreadable_promises: usize,
+}
+
+/// The segments, of which the last is open for appending.
+pub(super) struct Log {
+    disk: Arc<dyn Disk>,
+    /// Secret, and in every frame's checksum, so that no client's bytes can pass for a record.
+    salt: Salt,
+    segment: u32,
+    file: Box<dyn DiskFile>,
+    written: u64,
+    buffer: Vec<u8>,
+}
+
+fn file_name(segment: u32) -> String {
+    format!("{segment:08}.log")
+}
+
+fn checksum(bytes: &[u8]) -> u64 {
+    Digest::of_parts(&[bytes]).prefix()
+}
+
+fn preambles(salt: Salt) -> Vec<u8> {
+    let fields = encode(&(MAGIC, Version, salt));
+    [&fields[..], &checksum(&fields).to_le_bytes()].concat().repeat(2)
+}
+
+fn read_salt(segment: u32, file: &dyn DiskFile) -> Result<Salt, LedgerError> {
+    let problem = |text: String| LedgerError::Segment(file_name(segment), text);
+    let bytes = read_if_present(file, 0, FIRST_RECORD)?.unwrap_or_default();
+    let intact = bytes.chunks(PREAMBLE_BYTES).find_map(|copy| {
+        let (magic, version, salt, sum): ([u8; 8], u32, Salt, u64) = decode(copy).ok()?;
+        (magic == MAGIC && sum == checksum(&copy[..PREAMBLE_BYTES - 8])).then_some((version, salt))
+    });
+    let (version, salt) = intact
+        .ok_or_else(|| problem("it is not an iaccf ledger, or its start is destroyed".into()))?;
+    Version::try_from(version).map_err(problem)?;
+    Ok(salt)
+}
+
+impl Scan {
+    /// The good records, in order.
+    pub fn records(&self) -> impl Iterator<Item = (Kind, Position, &[u8])> {
+        self.records
+            .iter()
+            .map(|(kind, position, payload)| (*kind, *position, &self.bytes[payload.clone()]))
+    }
+
+    /// Whether bytes follow the last good record.
+    pub fn is_torn(&self) -> bool {
+        (self.end as usize) < self.bytes.len()
+    }
+}
+
+impl Log {
+    /// Writes an empty log.
+    pub fn create(disk: &dyn Disk, salt: Salt) -> Result<(), LedgerError> {
+        install_segment(disk, 0, &preambles(salt)).map(drop)
+    }
+
+    /// Opens the last segment.
+    pub fn open(disk: Arc<dyn Disk>) -> Result<Log, LedgerError> {
+        let names = disk.list()?;
+        let numbers: Vec<u32> =
+            names.iter().filter_map(|name| name.strip_suffix(".log")?.parse().ok()).collect();
+        let missing =
+            (0..).find(|number| numbers.get(*number as usize) != Some(number)).unwrap_or(0);
+        if numbers.is_empty() || (missing as usize) < numbers.len() {
+            return Err(LedgerError::DataGone(format!(
+                "ledger segment {} is missing",
+                file_name(missing)
+            )));
+        }
+        let segment = missing - 1;
+        let file = disk.open(&file_name(segment))?;
+        Ok(Log {
+            salt: read_salt(segment, &*file)?,
+            written: file.size()?,
+            disk,
+            segment,
+            file,
+            buffer: Vec::new(),
+        })
+    }
+
+    /// The number of the open segment.
+    pub fn segment(&self) -> u32 {
+        self.segment
+    }
+
+    /// The length of the open segment.
+    pub fn size(&self) -> u64 {
+        self.written + self.buffer.len() as u64
+    }
+
+    /// Whether the log is as `create` left it.
+    pub fn is_unused(&self) -> bool {
+        self.segment == 0 && self.size() == FIRST_RECORD as u64
+    }
+
+    /// Whether anything was appended since the last sync.
+    pub fn is_dirty(&self) -> bool {
+        !self.buffer.is_empty()
+    }
+
+    /// Appends a record in as many copies as its kind takes, and says where the first starts.
+    pub fn append<T: Serialize>(&mut self, kind: Kind, value: &T) -> Position {
+        let first = Position { segment: self.segment, offset: self.size() as u32 };
+        for _ in 0..kind.copies() {
+            let (start, position) =
+                (self.buffer.len(), Position { offset: self.size() as u32, ..first });
+            self.buffer.extend([0; FRAME_BYTES]);
+            encode_into(&mut self.buffer, value);
+            let frame = self.frame(kind, position, &self.buffer[start + FRAME_BYTES..]);
+            self.buffer[start..start + FRAME_BYTES].copy_from_slice(&frame);
+        }
+        first
+    }
+
+    /// Makes everything appended durable.
+    pub fn sync(&mut self) -> Result<(), LedgerError> {
+        self.file.write(self.written, &self.buffer)?;
+        self.file.sync()?;
+        self.written = self.size();
+        self.buffer.clear();
+        Ok(())
+    }
+
+    /// Starts segment `number` with the records that `fill` appends, all at once or not at all.
+    pub fn start_segment(
+        &mut self,
+        number: u32,
+        fill: impl FnOnce(&mut Log),
+    ) -> Result<(), LedgerError> {
+        (self.segment, self.written, self.buffer) = (number, 0, preambles(self.salt));
+        fill(self);
+        self.file = install_segment(&*self.disk, number, &self.buffer)?;
+        self.written = std::mem::take(&mut self.buffer).len() as u64;
+        Ok(())
+    }
+
+    /// Drops a torn tail, and syncs the rest: what was read must be durable before it is acted on.
+    pub fn cut(&mut self, end: u32) -> Result<(), LedgerError> {
+        self.written = end.into();
+        self.file.truncate(self.written)?;
+        Ok(self.file.sync()?)
+    }
+
+    /// The payload of the synced record at `position`, or `None` if it is damaged.
+    pub fn read(&self, kind: Kind, position: Position) -> Result<Option<Vec<u8>>, LedgerError> {
+        let older = (position.segment != self.segment)
+            .then(|| self.disk.open(&file_name(position.segment)))
+            .transpose()?;
+        let (file, offset) = (older.as_ref().unwrap_or(&self.file), u64::from(position.offset));
+        let frame = read_if_present(&**file, offset, FRAME_BYTES)?
+            .and_then(|bytes| self.parse_frame(position, &bytes));
+        let Some((_, length, sum)) = frame.filter(|frame| frame.0 == kind) else { return Ok(None) };
+        Ok(read_if_present(&**file, offset + FRAME_BYTES as u64, length)?
+            .filter(|payload| checksum(payload) == sum))
+    }
+
+    /// Reads a whole segment.
+    pub fn scan(&self, segment: u32) -> Result<Scan, LedgerError> {
+        let file = self.disk.open(&file_name(segment))?;
+        let size = file.size()?;
+        if size > MAX_SEGMENT_BYTES {
+            return Err(LedgerError::Segment(
+                file_name(segment),
+                "it is far larger than any that iaccf writes".into(),
+            ));
+        }
+        let bytes = file.read(0, size as usize)?;
+        let damaged_preamble = !bytes.starts_with(&preambles(self.salt));
+        let mut scan = Scan {
+            bytes,
+            records: Vec::new(),
+            damaged: Vec::new(),
+            damaged_preamble,
+            end: FIRST_RECORD as u32,
+            unreadable_promises: 0,
+        };
+        let mut offset = FIRST_RECORD;
+        while let Some(frame) = scan.bytes.get(offset..offset + FRAME_BYTES) {
+            let position = Position { segment, offset: offset as u32 };
+            let frame = self.parse_frame(position, frame).map(|(kind, length, sum)| {
+                (kind, offset + FRAME_BYTES..offset + FRAME_BYTES + length, sum)
+            });
+            offset += 1;
+            let Some((kind, payload, sum)) = frame else { continue };
+            match scan.bytes.get(payload.clone()).map(checksum) {
+                Some(found) if found == sum => {
+                    if scan.end < position.offset {
+                        scan.damaged.push(scan.end..position.offset);
+                    }
+                    if kind == Kind::Promises {
+                        scan.unreadable_promises = 0;
+                    }
+                    (offset, scan.end) = (payload.end, payload.end as u32);
+                    scan.records.push((kind, position, payload));
+                }
+                Some(_) if kind == Kind::Promises => scan.unreadable_promises += 1,
+                _ => {}
+            }
+        }
+        Ok(scan)
+    }
+
+    /// Marks what `scan` found damaged as reported. The bytes after each new frame stay as they are.
+    pub fn mark_damage(&self, segment: u32, scan: &Scan) -> Result<(), LedgerError> {
+        if scan.damaged_preamble {
+            self.overwrite(Position { segment, offset: 0 }, &preambles(self.salt))?;
+        }
+        for stretch in &scan.damaged {
+            let position = Position { segment, offset: stretch.start };
+            if let Some(payload) =
+                scan.bytes.get(stretch.start as usize + FRAME_BYTES..stretch.end as usize)
+            {
+                self.overwrite(position, &self.frame(Kind::Void, position, payload))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes a damaged record again. `value` must encode to the bytes that were there.
+    pub fn restore<T: Serialize>(
+        &self,
+        kind: Kind,
+        position: Position,
+        value: &T,
+    ) -> Result<(), LedgerError> {
+        let payload = encode(value);
+        self.overwrite(position, &[self.frame(kind, position, &payload), payload].concat())
+    }
+
+    fn overwrite(&self, position: Position, bytes: &[u8]) -> Result<(), LedgerError> {
+        let file = self.disk.open(&file_name(position.segment))?;
+        file.write(position.offset.into(), bytes)?;
+        Ok(file.sync()?)
+    }
+
+    fn frame(&self, kind: Kind, position: Position, payload: &[u8]) -> Vec<u8> {
+        let fields = (MARK, kind, payload.len() as u32, checksum(payload));
+        encode(&(fields, checksum(&encode(&(self.salt, position, fields)))))
+    }
+
+    fn parse_frame(&self, position: Position, bytes: &[u8]) -> Option<(Kind, usize, u64)> {
+        let (fields, sum): (([u8; 3], Kind, u32, u64), u64) =
+            bytes.starts_with(&MARK).then(|| decode(bytes).ok())??;
+        (sum == checksum(&encode(&(self.salt, position, fields)))).then_some((
+            fields.1,
+            fields.2 as usize,
+            fields.3,
+        ))
+    }
+}
+
+fn install_segment(
+    disk: &dyn Disk,
+    number: u32,
+    bytes: &[u8],
+) -> Result<Box<dyn DiskFile>, LedgerError> {
+    let file = disk.open_or_create(BEING_WRITTEN)?;
+    file.truncate(0)?;
+    file.write(0, bytes)?;
+    file.sync()?;
+    disk.rename(BEING_WRITTEN, &file_name(number))?;
+    Ok(disk.open(&file_name(number))?)
+}

@@ -1,0 +1,73 @@
+//! The append-only ledger, the record of promises and the archive of abandoned branches.
+//!
+//! All three share one log, so that one sync covers a vote and all that it depends on. The log
+//! holds every batch that the replica voted for or committed; an index, which can always be
+//! rebuilt, says which of them form the committed chain.
+
+mod error;
+mod index;
+mod log;
+mod read;
+mod records;
+mod recover;
+mod repair;
+mod write;
+
+pub use error::LedgerError;
+pub use log::Position;
+pub use records::{Commit, Entry, Promises};
+pub use recover::{Inspection, Recovered};
+
+use crate::crypto::PublicKey;
+use crate::crypto::merkle::Frontier;
+use crate::protocol::{BatchId, HandoverNotice, Header, Lineage, SeqNo, Tail};
+use index::ChainIndex;
+use log::Log;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// A segment ends with the sync that takes it past this size. A restart reads only the last one.
+pub const SEGMENT_BYTES: u64 = 16 << 20;
+
+/// A replica's log, and its index.
+pub struct Ledger {
+    log: Log,
+    index: ChainIndex,
+    lineage: Lineage,
+    replica: PublicKey,
+    segment_bytes: u64,
+    promises: Promises,
+    /// The tail of the lock in `promises`.
+    lock_tail: Tail,
+    handovers: Vec<Arc<HandoverNotice>>,
+    /// The newest durable commit; `None` at genesis.
+    committed: Option<(Commit, Position)>,
+    /// The history tree up to and including the newest durable commit.
+    history: Frontier,
+    /// Commits that are written but not yet synced.
+    unsynced: Vec<(Commit, Position)>,
+    /// Stored batches that are neither committed nor abandoned.
+    pending: BTreeMap<BatchId, Pending>,
+}
+
+/// A stored batch that may still commit.
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
+struct Pending {
+    id: BatchId,
+    seq: SeqNo,
+    parent: BatchId,
+    next_index: crate::protocol::Index,
+    position: Position,
+}
+
+impl Pending {
+    fn new(header: &Header, position: Position) -> Pending {
+        Pending {
+            id: header.id(),
+            seq: header.seq,
+            parent: header.parent,
+            next_index: header.next_index(),
+            position,
+        }
+    }
+}

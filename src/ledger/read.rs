@@ -1,0 +1,187 @@
+//! Reading the durable, committed chain.
+
+use super::records::Kind;
+use super::{Commit, Ledger, LedgerError, Position};
+use crate::crypto::{decode, merkle};
+use crate::protocol::{
+    Batch, BatchId, BatchRef, CommitCertificate, CommitProof, Descendant, Header, Index, Lineage,
+    Receipt, SeqNo, Tail,
+};
+
+impl Ledger {
+    /// The genesis and the stored handovers.
+    pub fn lineage(&self) -> &Lineage {
+        &self.lineage
+    }
+
+    /// The promises of the last sync.
+    pub fn promises(&self) -> super::Promises {
+        self.promises
+    }
+
+    /// The newest committed header.
+    pub fn committed(&self) -> Header {
+        self.committed
+            .as_ref()
+            .map_or_else(|| self.lineage.genesis().header(), |(commit, _)| commit.header.clone())
+    }
+
+    /// The newest committed batch's sequence number.
+    pub fn committed_seq(&self) -> SeqNo {
+        self.committed.as_ref().map_or(SeqNo(0), |(commit, _)| commit.header.seq)
+    }
+
+    /// The id of committed batch `seq`.
+    pub fn id_at(&self, seq: SeqNo) -> Result<Option<BatchId>, LedgerError> {
+        (seq <= self.committed_seq()).then(|| Ok(self.index.chain.get(seq.0)?.id)).transpose()
+    }
+
+    /// The committed batch that holds `index`.
+    pub fn seq_of(&self, index: Index) -> Result<Option<SeqNo>, LedgerError> {
+        self.index.seq_of(index)
+    }
+
+    /// Committed batch `seq`. Genesis is not stored as a batch.
+    pub fn batch(&self, seq: SeqNo) -> Result<Option<Batch>, LedgerError> {
+        if seq.0 == 0 || seq > self.committed_seq() {
+            return Ok(None);
+        }
+        let row = self.index.chain.get(seq.0)?;
+        let damaged =
+            || LedgerError::DamagedBatch { seq, id: row.id, place: row.batch.to_string() };
+        self.batch_at(row.batch)?.filter(|batch| batch.id() == row.id).ok_or_else(damaged).map(Some)
+    }
+
+    /// Any stored batch: committed, pending or archived.
+    pub fn find(&self, seq: SeqNo, id: &BatchId) -> Result<Option<Batch>, LedgerError> {
+        if self.id_at(seq)? == Some(*id) {
+            return self.batch(seq);
+        }
+        self.position_off_chain(id)?.map_or(Ok(None), |position| self.batch_at(position))
+    }
+
+    /// The tail that this replica stored before opening its nonce for a batch.
+    pub fn opened_tail(&self, seq: SeqNo, id: &BatchId) -> Result<Option<Tail>, LedgerError> {
+        let position = if self.id_at(seq)? == Some(*id) {
+            Some(self.index.chain.get(seq.0)?.batch)
+        } else {
+            self.position_off_chain(id)?
+        };
+        let Some(position) = position else { return Ok(None) };
+        // A tail is written soon after its batch, so the first segment nearly always has it.
+        for segment in position.segment..=self.log.segment() {
+            let scan = self.log.scan(segment)?;
+            let mut tails = scan
+                .records()
+                .filter(|record| record.0 == Kind::Tail)
+                .filter_map(|record| decode::<Tail>(record.2).ok());
+            if let Some(tail) = tails
+                .find(|tail| tail.head().is_some_and(|head| head.seq == seq && head.id() == *id))
+            {
+                return Ok(Some(tail));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The proof that `header`, which must be on the committed chain, is committed.
+    pub fn proof(&self, header: &Header) -> Result<Option<CommitProof>, LedgerError> {
+        let recorded = self.commit_at(self.index.chain.get(header.seq.0)?.commit)?;
+        let recorded = recorded
+            .iter()
+            .chain(self.committed.as_ref().map(|(commit, _)| commit))
+            .map(|commit| (&commit.header, &commit.proof));
+        let handovers =
+            self.handovers.iter().map(|notice| (&notice.handover.header, &notice.handover.commit));
+        let usable = recorded.chain(handovers).find(|(later, _)| {
+            later.configuration == header.configuration
+                && (header.seq..=self.committed_seq()).contains(&later.seq)
+        });
+        usable.map(|(later, proof)| self.extend_proof(header.seq, later, proof)).transpose()
+    }
+
+    /// The receipt of the transaction at `index`, if that is committed.
+    pub fn receipt(&self, index: Index) -> Result<Option<Receipt>, LedgerError> {
+        let Some(batch) = self.seq_of(index)?.map(|seq| self.batch(seq)).transpose()?.flatten()
+        else {
+            return Ok(None);
+        };
+        Ok(self
+            .proof(batch.header())?
+            .and_then(|proof| Receipt::assemble(&batch, index, proof, &self.lineage)))
+    }
+
+    /// The certificate of committed batch `seq` itself, if this replica saw one.
+    pub(super) fn own_certificate(
+        &self,
+        seq: SeqNo,
+    ) -> Result<Option<(Header, CommitCertificate)>, LedgerError> {
+        let commit = self.commit_at(self.index.chain.get(seq.0)?.commit)?;
+        let direct =
+            commit.filter(|commit| commit.header.seq == seq && commit.proof.descendant.is_none());
+        Ok(direct.map(|commit| (commit.header, commit.proof.openings)))
+    }
+
+    /// Whether `batch` is on the committed chain.
+    pub fn is_committed(&self, batch: &BatchRef) -> Result<bool, LedgerError> {
+        Ok(self.id_at(batch.seq)? == Some(batch.id))
+    }
+
+    /// The path from committed batch `seq` to the history root of the batch at `size`.
+    pub fn history_path(
+        &self,
+        seq: SeqNo,
+        size: SeqNo,
+    ) -> Result<Vec<crate::crypto::Digest>, LedgerError> {
+        merkle::path_ranges(seq.0, size.0)
+            .into_iter()
+            .map(|range| self.index.subtree(range, &[]))
+            .collect()
+    }
+
+    /// Turns the proof of `later` into one for its ancestor at `seq`. The certified header may lie
+    /// beyond our chain; the path in `proof` then supplies the subtrees that we lack.
+    fn extend_proof(
+        &self,
+        seq: SeqNo,
+        later: &Header,
+        proof: &CommitProof,
+    ) -> Result<CommitProof, LedgerError> {
+        if seq == later.seq {
+            return Ok(proof.clone());
+        }
+        let certified = proof.certified(later);
+        let known_path =
+            proof.descendant.iter().flat_map(|descendant| descendant.path.iter().copied());
+        let known: Vec<_> =
+            merkle::path_ranges(later.seq.0, certified.seq.0).into_iter().zip(known_path).collect();
+        let ranges = merkle::path_ranges(seq.0, certified.seq.0).into_iter();
+        let path =
+            ranges.map(|range| self.index.subtree(range, &known)).collect::<Result<_, _>>()?;
+        Ok(CommitProof {
+            descendant: Some(Descendant { header: certified.clone(), path }),
+            openings: proof.openings.clone(),
+        })
+    }
+
+    fn position_off_chain(&self, id: &BatchId) -> Result<Option<Position>, LedgerError> {
+        if let Some(pending) = self.pending.get(id) {
+            return Ok(Some(pending.position));
+        }
+        for number in (0..self.index.archive.rows()).rev() {
+            let archived = self.index.archive.get(number)?;
+            if archived.id == *id {
+                return Ok(Some(archived.position));
+            }
+        }
+        Ok(None)
+    }
+
+    pub(super) fn batch_at(&self, position: Position) -> Result<Option<Batch>, LedgerError> {
+        Ok(self.log.read(Kind::Batch, position)?.and_then(|payload| decode(&payload).ok()))
+    }
+
+    fn commit_at(&self, position: Position) -> Result<Option<Commit>, LedgerError> {
+        Ok(self.log.read(Kind::Commit, position)?.and_then(|payload| decode(&payload).ok()))
+    }
+}

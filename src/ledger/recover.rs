@@ -1,0 +1,355 @@
+//! Taking up the log again after a stop or a crash.
+
+use super::index::{ChainIndex, ChainRow};
+use super::log::Scan;
+use super::records::{Kind, Summary};
+use super::{Commit, Ledger, LedgerError, Log, Pending, Position, Promises};
+use crate::crypto::merkle::{self, Frontier};
+use crate::crypto::{PublicKey, decode};
+use crate::disk::Disk;
+use crate::protocol::{
+    Batch, BatchId, ChainTip, CommitCertificate, HandoverNotice, Header, Lineage, SeqNo, Tail,
+};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+/// What consensus starts from.
+pub struct Recovered {
+    pub lineage: Lineage,
+    pub handovers: Vec<Arc<HandoverNotice>>,
+    pub promises: Promises,
+    /// Empty if there is no lock, or if both copies of its tail are lost.
+    pub lock_tail: Tail,
+    pub committed: ChainTip,
+    /// Whether `promises.last_vote` is on the committed chain.
+    pub last_vote_committed: bool,
+    /// The certificates of the last committed batches, which the next proposals must carry.
+    pub certificates: Vec<(Header, CommitCertificate)>,
+    /// Stored descendants of the committed batch, parents first.
+    pub pending: Vec<Arc<Batch>>,
+}
+
+/// What reading a log found wrong with it.
+#[derive(Debug, Default)]
+pub struct Inspection {
+    /// Where damaged records lie. A torn last record is no damage.
+    pub damaged: Vec<Position>,
+    /// A batch that a commit needs and that the log lacks.
+    pub missing: Option<BatchId>,
+}
+
+/// The progress of one pass over the log.
+#[derive(Default)]
+struct Replay {
+    found: Inspection,
+    /// The newest commit that waits for the missing batch.
+    stalled: Option<(Commit, Position)>,
+    owner: Option<PublicKey>,
+    has_promises: bool,
+    unreadable_promises: usize,
+    end: u32,
+}
+
+impl Ledger {
+    /// Opens the ledger of the replica with this key. Drops a torn tail, and reports damage.
+    pub fn open(
+        disk: Arc<dyn Disk>,
+        lineage: &Lineage,
+        replica: PublicKey,
+        segment_bytes: u64,
+    ) -> Result<(Ledger, Recovered), LedgerError> {
+        let mut ledger = Ledger::blank(
+            Log::open(disk.clone())?,
+            ChainIndex::open(&*disk)?,
+            lineage,
+            replica,
+            segment_bytes,
+        );
+        let recovered = match ledger.recover(ledger.log.segment()) {
+            Err(LedgerError::DamagedIndex) => {
+                tracing::warn!("the ledger's index is damaged; rebuilding it from the log");
+                ledger.recover(0)?
+            }
+            other => other?,
+        };
+        Ok((ledger, recovered))
+    }
+
+    /// Reads a whole ledger without changing it, even while its replica runs. The index is built
+    /// afresh in `scratch`, so nothing but the log is relied on. Without a `lineage`, the log's own
+    /// copy of the genesis is used.
+    pub fn inspect(
+        disk: Arc<dyn Disk>,
+        scratch: &dyn Disk,
+        lineage: Option<&Lineage>,
+    ) -> Result<(Ledger, Inspection), LedgerError> {
+        let log = Log::open(disk)?;
+        let stored = || {
+            let scan = log.scan(0)?;
+            let genesis = scan
+                .records()
+                .filter(|record| record.0 == Kind::Genesis)
+                .find_map(|record| Lineage::new(decode(record.2).ok()?).ok());
+            genesis.ok_or_else(|| {
+                LedgerError::Segment(
+                    "0".into(),
+                    "it holds no genesis; has this replica ever run?".into(),
+                )
+            })
+        };
+        let lineage = lineage.cloned().map_or_else(stored, Ok)?;
+        let mut ledger =
+            Ledger::blank(log, ChainIndex::open(scratch)?, &lineage, PublicKey([0; 32]), u64::MAX);
+        let replay = ledger.replay(0, false)?;
+        Ok((ledger, replay.found))
+    }
+
+    /// Rebuilds a damaged index from the log, which must be synced.
+    pub fn reindex(&mut self) -> Result<(), LedgerError> {
+        let before = self.committed_seq();
+        self.replay(0, true)?;
+        self.index.sync()?;
+        if self.committed_seq() == before { Ok(()) } else { Err(LedgerError::DamagedIndex) }
+    }
+
+    fn blank(
+        log: Log,
+        index: ChainIndex,
+        lineage: &Lineage,
+        replica: PublicKey,
+        segment_bytes: u64,
+    ) -> Ledger {
+        let lineage = lineage.founding();
+        Ledger {
+            log,
+            index,
+            promises: Promises::fresh(lineage.current().id),
+            lineage,
+            replica,
+            segment_bytes,
+            lock_tail: Tail::default(),
+            handovers: Vec::new(),
+            committed: None,
+            history: Frontier::default(),
+            unsynced: Vec::new(),
+            pending: BTreeMap::new(),
+        }
+    }
+
+    fn recover(&mut self, segment: u32) -> Result<Recovered, LedgerError> {
+        let unused = self.log.is_unused();
+        let replay = self.replay(segment, true)?;
+        if let Some(owner) = replay.owner.filter(|owner| *owner != self.replica) {
+            return Err(LedgerError::Foreign(format!("the replica with key {owner}")));
+        }
+        if unused {
+            self.start_segment(0)?;
+        } else if !replay.has_promises || replay.unreadable_promises >= 2 {
+            return Err(LedgerError::DataGone(
+                "both copies of its last promises are damaged".into(),
+            ));
+        } else {
+            self.log.cut(replay.end)?;
+        }
+        // A torn group can hold a handover without the promises that go with it.
+        if self.promises.configuration != self.lineage.current().id {
+            if self.lineage.epoch(&self.promises.configuration).is_err() {
+                return Err(LedgerError::DataGone(
+                    "both copies of a handover proof are damaged".into(),
+                ));
+            }
+            self.promises = Promises {
+                amnesia: self.promises.amnesia,
+                ..Promises::fresh(self.lineage.current().id)
+            };
+        }
+        let recovered = self.recovered()?;
+        self.sync(self.promises)?;
+        Ok(recovered)
+    }
+
+    /// Reads the log from the newest summary at or before `segment`.
+    fn replay(&mut self, mut segment: u32, mark_damage: bool) -> Result<Replay, LedgerError> {
+        let mut scan = self.log.scan(segment)?;
+        let summary = |scan: &Scan| {
+            scan.records()
+                .filter(|record| record.0 == Kind::Summary)
+                .find_map(|record| decode::<Summary>(record.2).ok())
+        };
+        while segment > 0 && summary(&scan).is_none() {
+            segment -= 1;
+            scan = self.log.scan(segment)?;
+        }
+        let start = summary(&scan);
+        if let Some(other) = start.as_ref().filter(|start| start.service != *self.lineage.service())
+        {
+            return Err(LedgerError::Foreign(format!(
+                "service {}, not to this genesis",
+                other.service
+            )));
+        }
+        let mut replay =
+            Replay { owner: start.as_ref().map(|start| start.replica), ..Replay::default() };
+        self.start_from(start)?;
+        loop {
+            self.replay_segment(segment, &scan, &mut replay)?;
+            if mark_damage {
+                self.report_damage(segment, &scan)?;
+            }
+            if segment == self.log.segment() {
+                break;
+            }
+            segment += 1;
+            scan = self.log.scan(segment)?;
+        }
+        if let Some((commit, position)) = replay.stalled.take() {
+            replay.found.missing = self.apply_commit(commit, position)?;
+        }
+        Ok(replay)
+    }
+
+    fn start_from(&mut self, summary: Option<Summary>) -> Result<(), LedgerError> {
+        (self.lineage, self.handovers) = (self.lineage.founding(), Vec::new());
+        (self.committed, self.pending, self.lock_tail) = (None, BTreeMap::new(), Tail::default());
+        self.index.archive.keep(summary.as_ref().map_or(0, |summary| summary.archived))?;
+        if let Some(summary) = summary {
+            summary.handovers.into_iter().for_each(|notice| self.note_handover(notice));
+            self.pending = summary.pending.into_iter().map(|batch| (batch.id, batch)).collect();
+            (self.committed, self.lock_tail) = (summary.committed, summary.lock_tail);
+        }
+        let tip = self.committed();
+        if self.committed.is_none() {
+            let (id, nowhere) = (tip.id(), Position::default());
+            self.index.chain.keep(0)?;
+            self.index.chain.push(&ChainRow {
+                id,
+                peak: merkle::leaf_hash(&id.0),
+                next_index: tip.next_index(),
+                batch: nowhere,
+                commit: nowhere,
+            })?;
+        }
+        self.index.chain.keep((tip.seq + 1).0)?;
+        self.history = self.history_before(tip.seq + 1)?;
+        if self.id_at(tip.seq)? == Some(tip.id()) { Ok(()) } else { Err(LedgerError::DamagedIndex) }
+    }
+
+    fn replay_segment(
+        &mut self,
+        segment: u32,
+        scan: &Scan,
+        replay: &mut Replay,
+    ) -> Result<(), LedgerError> {
+        let starts = scan
+            .damaged
+            .iter()
+            .map(|stretch| stretch.start)
+            .chain(scan.damaged_preamble.then_some(0));
+        let torn_early = scan.is_torn() && segment < self.log.segment();
+        replay.found.damaged.extend(
+            starts.chain(torn_early.then_some(scan.end)).map(|offset| Position { segment, offset }),
+        );
+        (replay.end, replay.unreadable_promises, replay.has_promises) =
+            (scan.end, scan.unreadable_promises, false);
+        for (kind, position, payload) in scan.records() {
+            let unreadable = |_| {
+                LedgerError::Segment(
+                    position.to_string(),
+                    "a record has a good checksum but cannot be read".into(),
+                )
+            };
+            match kind {
+                Kind::Promises => {
+                    (self.promises, replay.has_promises) =
+                        (decode(payload).map_err(unreadable)?, true)
+                }
+                Kind::Batch => {
+                    let header = Header::decode_prefix(payload).map_err(unreadable)?;
+                    self.pending.insert(header.id(), Pending::new(&header, position));
+                }
+                Kind::Tail => self.note_tail(decode(payload).map_err(unreadable)?),
+                Kind::Handover => self.note_handover(decode(payload).map_err(unreadable)?),
+                Kind::Commit => {
+                    self.replay_commit(decode(payload).map_err(unreadable)?, position, replay)?
+                }
+                Kind::Void | Kind::Summary | Kind::Conflict | Kind::Genesis => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn replay_commit(
+        &mut self,
+        commit: Commit,
+        position: Position,
+        replay: &mut Replay,
+    ) -> Result<(), LedgerError> {
+        // Walking back to the same gap for every later commit would take quadratic time.
+        let blocked = replay.found.missing.is_some_and(|id| !self.pending.contains_key(&id))
+            && replay
+                .stalled
+                .as_ref()
+                .is_some_and(|(stalled, _)| stalled.header.seq <= commit.header.seq);
+        if !blocked {
+            replay.found.missing = self.apply_commit(commit.clone(), position)?;
+        }
+        if replay.found.missing.is_some() {
+            replay.stalled = Some((commit, position));
+        }
+        Ok(())
+    }
+
+    fn history_before(&self, seq: SeqNo) -> Result<Frontier, LedgerError> {
+        Frontier::rebuild(seq.0, |leaves| self.index.subtree(leaves, &[]))
+    }
+
+    fn recovered(&mut self) -> Result<Recovered, LedgerError> {
+        let header = self.committed();
+        let run_length = self.committed.as_ref().map_or(1, |(commit, _)| commit.run);
+        let run_seqs = || ((header.seq + 1 - run_length).0..=header.seq.0).map(SeqNo);
+        let run = run_seqs()
+            .map(|seq| Ok(self.index.chain.get(seq.0)?.id))
+            .collect::<Result<_, LedgerError>>()?;
+        let certificates = run_seqs()
+            .filter_map(|seq| self.own_certificate(seq).transpose())
+            .collect::<Result<_, _>>()?;
+        let lock = self.promises.lock;
+        let committed = ChainTip::resume(
+            self.lineage.genesis().parameters,
+            header.clone(),
+            self.history_before(header.seq)?,
+            run,
+        );
+        Ok(Recovered {
+            lineage: self.lineage.clone(),
+            handovers: self.handovers.clone(),
+            promises: self.promises,
+            lock_tail: Some(self.lock_tail.clone())
+                .filter(|tail| tail.head().map(Header::reference) == lock)
+                .unwrap_or_default(),
+            last_vote_committed: self
+                .promises
+                .last_vote
+                .map_or(Ok(false), |vote| self.is_committed(&vote))?,
+            certificates,
+            pending: self.load_pending(committed.id())?,
+            committed,
+        })
+    }
+
+    /// Reads the pending batches that hang from `tip`. Those beyond a gap are fetched again.
+    fn load_pending(&self, tip: BatchId) -> Result<Vec<Arc<Batch>>, LedgerError> {
+        let mut in_order: Vec<&Pending> = self.pending.values().collect();
+        in_order.sort_by_key(|batch| batch.seq);
+        let (mut connected, mut batches) = (BTreeSet::from([tip]), Vec::new());
+        for pending in in_order {
+            if connected.contains(&pending.parent)
+                && let Some(batch) = self.batch_at(pending.position)?
+            {
+                connected.insert(pending.id);
+                batches.push(Arc::new(batch));
+            }
+        }
+        Ok(batches)
+    }
+}

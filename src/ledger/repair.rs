@@ -1,0 +1,61 @@
+//! Finding damage before a reader does, and mending it with a peer's copy.
+
+use super::log::Scan;
+use super::records::Kind;
+use super::{Ledger, LedgerError, Position};
+use crate::protocol::{Batch, SeqNo};
+
+impl Ledger {
+    /// How many segments there are.
+    pub fn segments(&self) -> u32 {
+        self.log.segment() + 1
+    }
+
+    /// Checks one segment, and returns the committed batches that its damage may have hit.
+    pub fn scrub(&self, segment: u32) -> Result<Vec<SeqNo>, LedgerError> {
+        let scan = self.log.scan(segment)?;
+        self.report_damage(segment, &scan)?;
+        if scan.damaged.is_empty()
+            && !scan.is_torn()
+            && scan.records().all(|record| record.0 != Kind::Void)
+        {
+            return Ok(Vec::new());
+        }
+        let intact: Vec<Position> = scan
+            .records()
+            .filter(|record| record.0 == Kind::Batch)
+            .map(|record| record.1)
+            .collect();
+        let mut hit = Vec::new();
+        for seq in 1..=self.committed_seq().0 {
+            let position = self.index.chain.get(seq)?.batch;
+            if position.segment == segment && intact.binary_search(&position).is_err() {
+                hit.push(SeqNo(seq));
+            }
+        }
+        Ok(hit)
+    }
+
+    /// Writes a committed batch back in its place. Its body and evidence must match its header.
+    pub fn repair(&self, batch: &Batch) -> Result<(), LedgerError> {
+        if self.is_committed(&batch.reference())? {
+            self.log.restore(
+                Kind::Batch,
+                self.index.chain.get(batch.header().seq.0)?.batch,
+                batch,
+            )?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn report_damage(&self, segment: u32, scan: &Scan) -> Result<(), LedgerError> {
+        for stretch in &scan.damaged {
+            tracing::warn!(
+                "{} damaged bytes in ledger segment {}",
+                stretch.len(),
+                Position { segment, offset: stretch.start }
+            );
+        }
+        self.log.mark_damage(segment, scan)
+    }
+}

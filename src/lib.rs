@@ -1,0 +1,23 @@
+//! A permissioned ledger for organisations that do not trust each other, after the paper "IA-CCF:
+//! Individual Accountability for Permissioned Ledgers" by Shamis et al.
+//!
+//! - To call a service, start at [`client`].
+//! - To give a service its own logic, implement [`execution::Application`].
+//! - To run a replica, or to swap one of its actors, start at [`actors::ReplicaBuilder`].
+//! - To check ledgers and receipts, start at [`audit`] and [`protocol::Receipt`].
+
+pub mod actors;
+pub mod admin;
+pub mod audit;
+#[doc(hidden)]
+pub mod cli;
+pub mod client;
+pub mod crypto;
+pub mod disk;
+pub mod execution;
+pub mod files;
+pub mod kv;
+pub mod ledger;
+pub mod net;
+pub mod protocol;
+mod text;

@@ -1,0 +1,131 @@
+//! What clients and replicas say to each other. A variant's position is its number on the wire.
+
+use super::ChainPiece;
+use crate::crypto::Digest;
+use crate::protocol::{
+    Authenticator, BatchRef, CommitProof, Handover, Header, Index, Opening, Outcome, Receipt,
+    Refusal, Request, RequestId, SeqNo, View,
+};
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+
+/// From a client.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum ClientMessage {
+    Status,
+    Submit(Interest, Vec<Request>),
+    /// Asks for the handovers after this many.
+    FetchHandovers(u64),
+    FetchReceipt(Index),
+    /// Asks for the committed batches after this one.
+    FetchChain(SeqNo),
+}
+
+/// What a client wants from one replica for the requests that it sends there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Interest {
+    /// Only the replica's opening.
+    Opening,
+    /// Also header, outcome and path.
+    Result,
+    /// The result of a request that has run. One that has not is left unordered.
+    Lookup,
+}
+
+/// From a replica.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum ServerMessage {
+    Status(ReplicaStatus),
+    /// This replica's part of the commit certificate for a batch with the client's requests.
+    Opened(BatchRef, Opening),
+    /// Results in one batch. The proof comes with them, or later in a message with no entries.
+    Results(Box<Header>, Vec<ResultEntry>, Option<Box<CommitProof>>),
+    Refused(Refusal, Vec<RequestId>),
+    Handovers(Vec<Handover>),
+    Receipt(Index, Result<Box<Receipt>, Refusal>),
+    /// `NotFound` says that nothing later is committed.
+    Chain(SeqNo, Result<Arc<ChainPiece>, Refusal>),
+}
+
+/// What a client lacks to complete one receipt, the certificate aside.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ResultEntry {
+    pub request: RequestId,
+    /// The one in the ledger, which may not be the one that this client sent.
+    pub authenticator: Authenticator,
+    pub index: Index,
+    pub outcome: Outcome,
+    pub path: Vec<Digest>,
+}
+
+/// What a replica is doing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ReplicaState {
+    /// Voting in a view that works.
+    Active,
+    /// Waiting for a view's first batch to commit.
+    ChangingView,
+    /// Keeping up without voting, until the next view change.
+    Following,
+    /// Fetching or replaying the ledger or a checkpoint.
+    CatchingUp,
+    /// Hearing from too few replicas to commit anything.
+    NoQuorum,
+    /// Not voted in yet.
+    Joining,
+    /// Voted out, and serving data until its successors commit.
+    Retiring,
+    /// Signing nothing until peers have replaced damaged batches.
+    Repairing,
+    /// Signing nothing ever again, because it has forgotten something that it signed.
+    DataLost,
+}
+
+/// One replica's account of itself. Nobody else vouches for it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ReplicaStatus {
+    pub state: ReplicaState,
+    /// How many handovers it holds.
+    pub epoch: u64,
+    pub view: View,
+    pub primary: bool,
+    pub committed_seq: SeqNo,
+    pub committed_index: Index,
+    /// The replicas that it has not heard from lately, with the milliseconds since it last did.
+    pub missing: Vec<(String, u64)>,
+    pub warnings: Vec<String>,
+}
+
+impl ServerMessage {
+    /// Whether this is the answer to the query `question`.
+    pub fn answers(&self, question: &ClientMessage) -> bool {
+        match (self, question) {
+            (ServerMessage::Receipt(index, _), ClientMessage::FetchReceipt(asked)) => {
+                index == asked
+            }
+            (ServerMessage::Chain(after, _), ClientMessage::FetchChain(asked)) => after == asked,
+            _ => false,
+        }
+    }
+}
+
+impl ReplicaState {
+    /// The state's name, as in JSON.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            ReplicaState::Active => "active",
+            ReplicaState::ChangingView => "changing_view",
+            ReplicaState::Following => "following",
+            ReplicaState::CatchingUp => "catching_up",
+            ReplicaState::NoQuorum => "no_quorum",
+            ReplicaState::Joining => "joining",
+            ReplicaState::Retiring => "retiring",
+            ReplicaState::Repairing => "repairing",
+            ReplicaState::DataLost => "data_lost",
+        }
+    }
+}

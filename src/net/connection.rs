@@ -1,0 +1,199 @@
+//! A TLS connection that carries length-prefixed frames, after a greeting from each side.
+
+use super::tls;
+use crate::crypto::{Digest, PublicKey, SecretKey, decode, encode_into};
+use crate::protocol::Version;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::io::{AsyncReadExt as _, AsyncWriteExt as _, BufWriter, ReadHalf, WriteHalf};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
+
+/// The largest frame that a replica of the service may send.
+pub const MAX_FRAME_BYTES: usize = 16 << 20;
+/// The largest frame that anyone else may send.
+pub const MAX_CLIENT_FRAME_BYTES: usize = 2 << 20;
+const MAX_GREETING_BYTES: usize = 1024;
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
+const MAGIC: [u8; 5] = *b"iaccf";
+
+/// Why a connection failed or ended.
+#[derive(Debug, thiserror::Error)]
+pub enum ConnectionError {
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+    #[error("the other side stayed silent")]
+    Silent,
+    #[error("the other side holds key {0}, which is not the one in the configuration")]
+    WrongKey(PublicKey),
+    #[error("the other side belongs to another service, {0}; compare the genesis files")]
+    WrongService(Digest),
+    #[error("on the wire, {0}")]
+    Version(String),
+    #[error("a frame of {0} bytes is over the limit of {1}")]
+    TooLarge(usize, usize),
+    #[error("a frame is not an iaccf message")]
+    Garbled,
+}
+
+/// An encoded message with its length in front. Clones share the bytes.
+#[derive(Clone)]
+pub struct Frame(Arc<Vec<u8>>);
+
+/// One party's identity, for making and accepting connections within one service.
+#[derive(Clone)]
+pub struct Endpoint {
+    service: Digest,
+    connector: TlsConnector,
+    acceptor: TlsAcceptor,
+}
+
+/// An open connection to the holder of `key`.
+pub struct Connection {
+    pub key: PublicKey,
+    pub reader: FrameReader,
+    pub writer: FrameWriter,
+}
+
+/// The receiving half of a connection.
+pub struct FrameReader(ReadHalf<TlsStream<TcpStream>>);
+
+/// The sending half of a connection.
+pub struct FrameWriter(BufWriter<WriteHalf<TlsStream<TcpStream>>>);
+
+impl Frame {
+    /// Encodes `message`. The unit value gives the empty frame, which keeps a connection alive.
+    pub fn of(message: &impl Serialize) -> Frame {
+        let mut bytes = Vec::with_capacity(256);
+        bytes.extend([0; 4]);
+        encode_into(&mut bytes, message);
+        let length = (bytes.len() - 4) as u32;
+        bytes[..4].copy_from_slice(&length.to_le_bytes());
+        Frame(Arc::new(bytes))
+    }
+
+    /// The bytes on the wire.
+    pub fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Endpoint {
+    /// The identity of `key` in `service`.
+    pub fn new(key: &SecretKey, service: Digest) -> Endpoint {
+        let (client, server) = tls::configure(key);
+        Endpoint { service, connector: client.into(), acceptor: server.into() }
+    }
+
+    /// Connects to `address`. If `pinned` is given, the other side must hold that key.
+    pub async fn connect(
+        &self,
+        address: &str,
+        pinned: Option<PublicKey>,
+    ) -> Result<Connection, ConnectionError> {
+        let attempt = async {
+            let socket = TcpStream::connect(address).await?;
+            socket.set_nodelay(true)?;
+            let name = rustls::pki_types::ServerName::try_from("iaccf").expect("a valid name");
+            let connection = self.greet(self.connector.connect(name, socket).await?.into()).await?;
+            match pinned {
+                Some(key) if key != connection.key => {
+                    Err(ConnectionError::WrongKey(connection.key))
+                }
+                _ => Ok(connection),
+            }
+        };
+        timeout(HANDSHAKE_TIMEOUT, attempt).await.map_err(|_| ConnectionError::Silent)?
+    }
+
+    /// Completes an incoming connection.
+    pub async fn accept(&self, socket: TcpStream) -> Result<Connection, ConnectionError> {
+        socket.set_nodelay(true)?;
+        let attempt = async { self.greet(self.acceptor.accept(socket).await?.into()).await };
+        timeout(HANDSHAKE_TIMEOUT, attempt).await.map_err(|_| ConnectionError::Silent)?
+    }
+
+    async fn greet(&self, stream: TlsStream<TcpStream>) -> Result<Connection, ConnectionError> {
+        let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+        let key = certificate
+            .and_then(|certificate| tls::key_of(certificate).ok())
+            .ok_or(ConnectionError::Garbled)?;
+        let (reader, writer) = tokio::io::split(stream);
+        let (mut reader, mut writer) = (FrameReader(reader), FrameWriter(BufWriter::new(writer)));
+        writer.send(&Frame::of(&(MAGIC, Version, self.service))).await?;
+        // Only the start of a greeting is fixed, so that any later version can be named.
+        let greeting = reader.frame(MAX_GREETING_BYTES, HANDSHAKE_TIMEOUT).await?;
+        let (version, rest) = greeting
+            .strip_prefix(&MAGIC)
+            .and_then(<[u8]>::split_first_chunk)
+            .ok_or(ConnectionError::Garbled)?;
+        Version::try_from(u32::from_le_bytes(*version)).map_err(ConnectionError::Version)?;
+        match Digest(*rest.first_chunk().ok_or(ConnectionError::Garbled)?) {
+            service if service == self.service => Ok(Connection { key, reader, writer }),
+            other => Err(ConnectionError::WrongService(other)),
+        }
+    }
+}
+
+impl FrameReader {
+    /// The next message, of `limit` bytes at most. Fails if no byte comes for `patience`.
+    pub async fn receive<T: DeserializeOwned>(
+        &mut self,
+        limit: usize,
+        patience: Duration,
+    ) -> Result<T, ConnectionError> {
+        loop {
+            let frame = self.frame(limit, patience).await?;
+            if !frame.is_empty() {
+                return decode(&frame).map_err(|_| ConnectionError::Garbled);
+            }
+        }
+    }
+
+    async fn frame(
+        &mut self,
+        limit: usize,
+        patience: Duration,
+    ) -> Result<Vec<u8>, ConnectionError> {
+        let length = timeout(patience, self.0.read_u32_le())
+            .await
+            .map_err(|_| ConnectionError::Silent)?? as usize;
+        if length > limit {
+            return Err(ConnectionError::TooLarge(length, limit));
+        }
+        // Memory follows the bytes that arrive, not the length that was announced.
+        let mut frame = Vec::with_capacity(length.min(64 << 10));
+        while frame.len() < length {
+            let mut rest = (&mut self.0).take((length - frame.len()) as u64);
+            if timeout(patience, rest.read_buf(&mut frame))
+                .await
+                .map_err(|_| ConnectionError::Silent)??
+                == 0
+            {
+                return Err(std::io::Error::from(std::io::ErrorKind::UnexpectedEof).into());
+            }
+        }
+        Ok(frame)
+    }
+}
+
+impl FrameWriter {
+    /// Sends one frame at once.
+    pub async fn send(&mut self, frame: &Frame) -> Result<(), ConnectionError> {
+        self.queue(frame).await?;
+        self.flush().await
+    }
+
+    /// Sends one frame, perhaps only at the next flush.
+    pub async fn queue(&mut self, frame: &Frame) -> Result<(), ConnectionError> {
+        Ok(self.0.write_all(frame.bytes()).await?)
+    }
+
+    /// Sends whatever is queued.
+    pub async fn flush(&mut self) -> Result<(), ConnectionError> {
+        Ok(self.0.flush().await?)
+    }
+}

@@ -1,0 +1,15 @@
+//! The wire: messages, framing, and TLS with pinned keys.
+
+mod client_messages;
+mod connection;
+mod peer_messages;
+mod tls;
+
+pub use client_messages::{
+    ClientMessage, Interest, ReplicaState, ReplicaStatus, ResultEntry, ServerMessage,
+};
+pub use connection::{
+    Connection, ConnectionError, Endpoint, Frame, FrameReader, FrameWriter, MAX_CLIENT_FRAME_BYTES,
+    MAX_FRAME_BYTES,
+};
+pub use peer_messages::{ChainPiece, CheckpointMessage, Heartbeat, PeerMessage, PrePrepare};

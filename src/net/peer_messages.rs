@@ -1,0 +1,105 @@
+//! What replicas say to each other. A variant's position is its number on the wire.
+
+use crate::crypto::Digest;
+use crate::kv::{CheckpointId, Manifest};
+use crate::protocol::{
+    Batch, BatchId, BatchRef, CommitCertificate, CommitProof, Evidence, HandoverNotice, Header,
+    Opening, Request, SeqNo, Tail, View, ViewChange, Vote,
+};
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+use std::sync::Arc;
+
+/// A message between replicas.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum PeerMessage {
+    Heartbeat(Heartbeat),
+    PrePrepare(Arc<PrePrepare>),
+    Prepare(BatchRef, Vote),
+    Commit(BatchRef, Opening),
+    /// Prepare certificates, for a peer that missed votes.
+    Prepared(Tail),
+    /// A commit certificate, for a peer that missed openings.
+    Committed(BatchRef, CommitCertificate),
+    /// A view-change in this configuration, with the tail of its lock.
+    ViewChange(BatchId, ViewChange, Tail),
+    Handovers(Vec<Arc<HandoverNotice>>),
+    /// Requests that have waited too long, for the primary.
+    Forward(Vec<Request>),
+    /// Asks for the requests at these positions of a batch.
+    FetchRequests(BatchId, Vec<u32>),
+    Requests(Vec<Request>),
+    FetchBatch(SeqNo, BatchId),
+    Batch(Arc<Batch>),
+    /// Asks for the committed batches after this one.
+    FetchChain(SeqNo),
+    Chain(Arc<ChainPiece>),
+    Checkpoint(CheckpointMessage),
+}
+
+/// Where a replica stands. Only its connection vouches for it.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Heartbeat {
+    /// How many handovers the sender holds.
+    pub epoch: u64,
+    pub view: View,
+    pub committed: SeqNo,
+    /// The sender's clock, in milliseconds since 1970.
+    pub clock: u64,
+    /// Asks peers to resend what they have for the batches in flight.
+    pub stalled: bool,
+}
+
+/// The primary's proposal. Clients sent the requests to everyone, so it only names them.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PrePrepare {
+    pub header: Header,
+    pub vote: Vote,
+    pub evidence: Evidence,
+    /// The digest of each request with its signature.
+    pub requests: Vec<Digest>,
+}
+
+/// Consecutive committed batches, with the proof that the last is committed.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ChainPiece {
+    pub batches: Vec<Arc<Batch>>,
+    pub proof: CommitProof,
+}
+
+/// State transfer. `None` says that the sender lacks what was asked for.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum CheckpointMessage {
+    FetchManifest(CheckpointId),
+    Manifest(CheckpointId, Option<Manifest>),
+    FetchChunk(CheckpointId, u32),
+    Chunk(CheckpointId, u32, Option<ByteBuf>),
+}
+
+impl PrePrepare {
+    /// The proposal of `batch`.
+    pub fn of(batch: &Batch, vote: Vote) -> PrePrepare {
+        let requests = batch.requests().map(|request| *request.digest()).collect();
+        PrePrepare {
+            header: batch.header().clone(),
+            vote,
+            evidence: batch.evidence().clone(),
+            requests,
+        }
+    }
+}
+
+impl PeerMessage {
+    /// Roughly the memory that this takes, for queues' limits.
+    pub fn size(&self) -> usize {
+        let encoded = |size: Result<usize, bcs::Error>| size.unwrap_or(usize::MAX / 2);
+        256 + match self {
+            PeerMessage::Heartbeat(_) | PeerMessage::Prepare(..) | PeerMessage::Commit(..) => 0,
+            PeerMessage::Forward(requests) | PeerMessage::Requests(requests) => {
+                requests.iter().map(Request::size).sum()
+            }
+            other => encoded(bcs::serialized_size(other)),
+        }
+    }
+}

@@ -1,0 +1,34 @@
+//! Sizes that every replica, client and auditor must agree on.
+
+/// Replicas in one configuration.
+pub const MAX_REPLICAS: usize = 64;
+/// Members in one configuration.
+pub const MAX_MEMBERS: usize = 256;
+/// Batches in flight (P).
+pub const MAX_PIPELINE_DEPTH: u64 = 16;
+/// Transactions that a request stays valid for (W).
+pub const MAX_REQUEST_WINDOW: u64 = 1 << 26;
+/// Bytes in the name of a member or replica.
+pub const MAX_NAME_BYTES: usize = 128;
+/// Bytes in a procedure's name.
+pub const MAX_PROCEDURE_BYTES: usize = 128;
+/// Bytes in a request's arguments.
+pub const MAX_ARGUMENT_BYTES: usize = 128 << 10;
+/// Bytes in the arguments of `gov.propose`.
+pub const MAX_PROPOSAL_BYTES: usize = 1 << 20;
+/// Levels of arrays and objects in a request's arguments.
+pub const MAX_ARGUMENT_NESTING: usize = 32;
+/// Bytes in an application's key.
+pub const MAX_KEY_BYTES: usize = 256;
+/// Bytes in an application's value.
+pub const MAX_VALUE_BYTES: usize = 64 << 10;
+/// Bytes that one application transaction may write.
+pub const MAX_WRITE_SET_BYTES: usize = 1 << 20;
+/// Bytes in a transaction's reply.
+pub const MAX_REPLY_BYTES: usize = 2 << 20;
+/// The highest `max_batch_transactions` that members may set.
+pub const MAX_BATCH_TRANSACTIONS: u32 = 8192;
+/// The highest `max_batch_bytes` that members may set.
+pub const MAX_BATCH_BYTES: u32 = 2 << 20;
+/// Client keys admitted to a closed service.
+pub const MAX_CLIENT_KEYS: usize = 100_000;

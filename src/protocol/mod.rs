@@ -1,0 +1,37 @@
+//! What is signed and stored, and the rules that make a chain of batches well-formed.
+
+mod batch;
+mod certificate;
+mod chain;
+mod configuration;
+mod decoded;
+mod genesis;
+mod handover;
+mod header;
+pub mod limits;
+mod malformed;
+mod numbers;
+mod receipt;
+mod request;
+mod transaction;
+mod view_change;
+
+pub use batch::{Batch, Evidence, FirstEvidence};
+pub use certificate::{
+    Ballot, Certificate, CommitCertificate, CommitProof, Descendant, Opening, PrepareCertificate,
+    Prepared, Tail, Vote,
+};
+pub use chain::ChainTip;
+pub use configuration::{
+    Configuration, Endorsement, Member, Replica, Settings, check_address, check_name,
+};
+pub use decoded::{DecodedReply, DecodedTransaction};
+pub use genesis::{Access, ApplicationChoice, Genesis, Parameters};
+pub use handover::{Epoch, Handover, HandoverNotice, Lineage};
+pub use header::{BatchId, BatchRef, Header};
+pub use malformed::Malformed;
+pub use numbers::{Index, Rank, ReplicaId, SeqNo, Version, View};
+pub use receipt::Receipt;
+pub use request::{Authenticator, Refusal, Request, RequestBody, RequestFile, RequestId, Salt};
+pub use transaction::{Outcome, Reply, Transaction};
+pub use view_change::ViewChange;

@@ -1,0 +1,64 @@
+//! The receipt: a transaction with the proof that a quorum committed it.
+
+use super::malformed::{require, require_signatures};
+use super::{
+    Batch, CommitProof, Epoch, Handover, Header, Index, Lineage, Malformed, Transaction, Version,
+};
+use crate::crypto::Digest;
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+
+/// Verifies with nothing but the genesis. As JSON, this is a receipt file.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Receipt {
+    pub version: Version,
+    pub index: Index,
+    pub transaction: Transaction,
+    /// From the transaction to the header's `transactions_root`.
+    pub path: Vec<Digest>,
+    pub header: Header,
+    pub commit: CommitProof,
+    /// From genesis to the header's configuration.
+    pub handovers: Vec<Handover>,
+}
+
+impl Receipt {
+    /// The receipt of the transaction at `index`, if `batch` holds it.
+    pub fn assemble(
+        batch: &Batch,
+        index: Index,
+        commit: CommitProof,
+        lineage: &Lineage,
+    ) -> Option<Receipt> {
+        let header = batch.header().clone();
+        let position = usize::try_from(index.0.checked_sub(header.first_index.0)?).ok()?;
+        let transaction = batch.transactions().get(position)?.clone();
+        let handovers = lineage.handovers_to(lineage.epoch(&header.configuration).ok()?.number);
+        Some(Receipt {
+            version: Version,
+            index,
+            transaction,
+            path: batch.tree().path(position),
+            header,
+            commit,
+            handovers,
+        })
+    }
+
+    /// Checks every field, trusting only the genesis of `lineage`. Returns the epoch that signed.
+    pub fn verify(&self, lineage: &Lineage) -> Result<Arc<Epoch>, Malformed> {
+        let mut own = lineage.founding();
+        for handover in &self.handovers {
+            own.push(handover.clone())?;
+        }
+        require(
+            self.header.includes(self.index, &self.transaction.leaf(self.index), &self.path),
+            Malformed::TransactionPath,
+        )?;
+        let mut claims = Vec::new();
+        self.commit.claims(&self.header, own.current(), &mut claims)?;
+        require_signatures(&claims)?;
+        Ok(own.current().clone())
+    }
+}

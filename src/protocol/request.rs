@@ -1,0 +1,183 @@
+//! A client's signed request, and the reasons for refusing one before ordering.
+
+use super::limits::{MAX_ARGUMENT_BYTES, MAX_PROCEDURE_BYTES, MAX_PROPOSAL_BYTES};
+use super::{Configuration, Index, Version};
+use crate::crypto::{Claim, Digest, PublicKey, SecretKey, Signature, Tag, fixed_bytes};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use std::sync::Arc;
+
+/// The hash of a request's body. The ledger holds each id at most once.
+pub type RequestId = Digest;
+
+fixed_bytes!(
+    /// Random bytes that tell apart two otherwise equal things.
+    Salt, 16
+);
+
+/// What a client signs.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RequestBody {
+    pub service: Digest,
+    pub client: PublicKey,
+    pub procedure: String,
+    /// JSON text, kept byte for byte.
+    pub arguments: String,
+    /// The request runs at this index or one of the W - 1 after it, or never.
+    pub min_index: Index,
+    pub salt: Salt,
+}
+
+/// How a client proves that a request is its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Authenticator {
+    /// A signature over the request's id.
+    Ed25519(Signature),
+}
+
+/// A signed request. It is hashed once, and clones share it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Request(Arc<Hashed>);
+
+#[derive(Debug, PartialEq, Eq)]
+struct Hashed {
+    signed: Signed,
+    id: RequestId,
+    digest: Digest,
+}
+
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Signed {
+    body: RequestBody,
+    authenticator: Authenticator,
+}
+
+/// A request saved to be sent later.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RequestFile {
+    pub version: Version,
+    pub request: Request,
+}
+
+/// Why a replica will not order a request or answer a query.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, thiserror::Error,
+)]
+pub enum Refusal {
+    #[error("the service is busy; try again later")]
+    Busy,
+    #[error("the request's signature is wrong; sign it again")]
+    BadSignature,
+    #[error("the request was signed for another service; check the profile and its genesis")]
+    WrongService,
+    #[error(
+        "the request is too large: a procedure's name may have {MAX_PROCEDURE_BYTES} bytes and its arguments {MAX_ARGUMENT_BYTES} ({MAX_PROPOSAL_BYTES} for a proposal)"
+    )]
+    TooLarge,
+    #[error(
+        "this key is not admitted to the service; ask a member to propose `admit_client` for it"
+    )]
+    Unlisted,
+    #[error("the request's window has passed and it never ran; it is safe to sign a new one")]
+    Expired,
+    #[error("no such transaction is committed")]
+    NotFound,
+}
+
+impl Refusal {
+    /// How many replicas must say this before a client believes it. A correct replica that lags
+    /// may not have a transaction yet, so absence takes a quorum.
+    pub fn witnesses(self, configuration: &Configuration) -> usize {
+        if self == Refusal::NotFound { configuration.quorum() } else { configuration.faults() + 1 }
+    }
+}
+
+impl RequestBody {
+    /// Signs the request. `key` must be the one that `client` names.
+    pub fn sign(self, key: &SecretKey) -> Request {
+        let id = Digest::of(Tag::Request, &self);
+        Request::with_id(self, id, Authenticator::Ed25519(key.sign(&id)))
+    }
+}
+
+impl Request {
+    /// Joins a body and an authenticator, without checking the latter.
+    pub fn new(body: RequestBody, authenticator: Authenticator) -> Request {
+        let id = Digest::of(Tag::Request, &body);
+        Request::with_id(body, id, authenticator)
+    }
+
+    fn with_id(body: RequestBody, id: RequestId, authenticator: Authenticator) -> Request {
+        let digest = Digest::of(Tag::SignedRequest, &(id, authenticator));
+        Request(Arc::new(Hashed { signed: Signed { body, authenticator }, id, digest }))
+    }
+
+    /// What the client signed.
+    pub fn body(&self) -> &RequestBody {
+        &self.0.signed.body
+    }
+
+    /// The client's proof.
+    pub fn authenticator(&self) -> Authenticator {
+        self.0.signed.authenticator
+    }
+
+    /// The hash of the body.
+    pub fn id(&self) -> &RequestId {
+        &self.0.id
+    }
+
+    /// The hash of the id with the authenticator. A client can sign one id in many ways.
+    pub fn digest(&self) -> &Digest {
+        &self.0.digest
+    }
+
+    /// The signature to check.
+    pub fn claim(&self) -> Claim {
+        let Authenticator::Ed25519(signature) = self.authenticator();
+        Claim { key: self.body().client, message: self.0.id, signature }
+    }
+
+    /// The size that counts against batch and queue limits; no less than the encoded size.
+    pub fn size(&self) -> usize {
+        160 + self.body().procedure.len() + self.body().arguments.len()
+    }
+
+    /// Checks what needs neither state nor a signature check.
+    pub fn check_form(&self, service: &Digest) -> Result<(), Refusal> {
+        let body = self.body();
+        let limit =
+            if body.procedure == "gov.propose" { MAX_PROPOSAL_BYTES } else { MAX_ARGUMENT_BYTES };
+        if body.procedure.len() > MAX_PROCEDURE_BYTES || body.arguments.len() > limit {
+            return Err(Refusal::TooLarge);
+        }
+        if body.service == *service { Ok(()) } else { Err(Refusal::WrongService) }
+    }
+
+    /// Whether the request may run at `index`, given the request window W.
+    pub fn may_run_at(&self, index: Index, window: u64) -> bool {
+        self.body().min_index <= index && !self.is_expired_at(index, window)
+    }
+
+    /// Whether `index` lies past the last one at which the request may run.
+    pub fn is_expired_at(&self, index: Index, window: u64) -> bool {
+        index >= self.body().min_index + window
+    }
+}
+
+impl Serialize for Request {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.0.signed.serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Request {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Request, D::Error> {
+        Signed::deserialize(deserializer)
+            .map(|signed| Request::new(signed.body, signed.authenticator))
+    }
+}

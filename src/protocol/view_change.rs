@@ -1,0 +1,47 @@
+//! The signed statement with which a replica leaves a view.
+
+use super::{BatchId, Epoch, Malformed, Rank, ReplicaId, View};
+use crate::crypto::{Claim, Digest, SecretKey, Signature, Tag};
+use serde::{Deserialize, Serialize};
+
+/// "I open nothing more below `view`, and nothing that I opened there outranks `lock`."
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ViewChange {
+    pub replica: ReplicaId,
+    pub view: View,
+    pub lock: Option<Rank>,
+    pub signature: Signature,
+}
+
+impl ViewChange {
+    /// Signs a move to `view` in `configuration`.
+    pub fn sign(
+        key: &SecretKey,
+        replica: ReplicaId,
+        configuration: &BatchId,
+        view: View,
+        lock: Option<Rank>,
+    ) -> ViewChange {
+        ViewChange {
+            replica,
+            view,
+            lock,
+            signature: key.sign(&ViewChange::message(configuration, view, lock)),
+        }
+    }
+
+    /// The signature to check, if this was made in `epoch`.
+    pub fn claim(&self, epoch: &Epoch) -> Result<Claim, Malformed> {
+        let key = epoch.configuration.replica(self.replica)?.key;
+        Ok(Claim {
+            key,
+            message: ViewChange::message(&epoch.id, self.view, self.lock),
+            signature: self.signature,
+        })
+    }
+
+    fn message(configuration: &BatchId, view: View, lock: Option<Rank>) -> Digest {
+        Digest::of(Tag::ViewChange, &(configuration, view, lock))
+    }
+}

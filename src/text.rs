@@ -1,0 +1,19 @@
+//! Keeps text from users and peers inert in terminals and logs.
+
+/// Whether `character` is a control code or changes the direction of the text around it.
+pub fn steers_display(character: char) -> bool {
+    matches!(character, '\0'..='\u{1f}' | '\u{7f}'..='\u{9f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// `text` with such characters as `\uXXXX` escapes. Compact JSON stays equivalent JSON.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for character in text.chars() {
+        if steers_display(character) {
+            shown.push_str(&format!("\\u{:04x}", u32::from(character)));
+        } else {
+            shown.push(character);
+        }
+    }
+    shown
+}
