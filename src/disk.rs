@@ -20,7 +20,7 @@ pub trait Disk: Send + Sync {
 }
 
 /// An open file. A crash may lose any part of what was written since the last `sync`.
-pub trait DiskFile: Send {
+pub trait DiskFile: Send + Sync {
     /// The length in bytes.
     fn size(&self) -> io::Result<u64>;
     /// Reads exactly `length` bytes.

@@ -4,13 +4,17 @@ use crate::crypto::{PublicKey, SecretKey};
 use crate::protocol::{Genesis, Lineage, Version};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use std::fs::{self, File};
-use std::io::{self, Read as _, Write as _};
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Read as _, Write};
 use std::os::unix::fs::PermissionsExt as _;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 /// The largest text file that is read.
 pub const MAX_FILE_BYTES: u64 = 64 << 20;
+
+/// A process that was just killed may hold a lock for a moment longer.
+const LOCK_PATIENCE: Duration = Duration::from_secs(1);
 
 /// A file that could not be read, understood or written.
 #[derive(Debug, thiserror::Error)]
@@ -21,6 +25,8 @@ pub enum FileError {
     Write(PathBuf, io::Error),
     #[error("{0} already exists; choose another path or remove it first")]
     Exists(PathBuf),
+    #[error("{0} is in use by another process; stop that one first")]
+    InUse(PathBuf),
     #[error("{0}: {1}")]
     Content(PathBuf, String),
 }
@@ -44,6 +50,10 @@ pub fn read_text(path: &Path) -> Result<String, FileError> {
             format!("larger than the limit of {MAX_FILE_BYTES} bytes"),
         ));
     }
+    decode_text(bytes).map_err(|problem| FileError::content(path, problem))
+}
+
+pub(crate) fn decode_text(bytes: Vec<u8>) -> Result<String, String> {
     let utf16 = |unit: fn([u8; 2]) -> u16| match bytes.as_chunks::<2>() {
         (pairs, []) => char::decode_utf16(pairs.iter().map(|pair| unit(*pair)))
             .collect::<Result<String, _>>()
@@ -55,22 +65,28 @@ pub fn read_text(path: &Path) -> Result<String, FileError> {
         [0xfe, 0xff, ..] | [0, 1..=0xff, ..] => utf16(u16::from_be_bytes),
         _ => String::from_utf8(bytes).ok(),
     };
-    let text =
-        text.ok_or_else(|| FileError::content(path, "not UTF-8 or UTF-16 text; save it as UTF-8"))?;
-    Ok(text.strip_prefix('\u{feff}').map_or(text.clone(), str::to_owned))
+    let mut text = text.ok_or("not UTF-8 or UTF-16 text; save it as UTF-8")?;
+    if text.starts_with('\u{feff}') {
+        text.remove(0);
+    }
+    Ok(text)
 }
 
-/// Reads a JSON file. One of another format version is refused as that, whatever else it holds.
+/// Reads a JSON file.
 pub fn read_json<T: DeserializeOwned>(path: &Path) -> Result<T, FileError> {
+    parse_json(&read_text(path)?).map_err(|problem| FileError::content(path, problem))
+}
+
+/// A document of another format version is refused as that, whatever else it holds.
+pub(crate) fn parse_json<T: DeserializeOwned>(text: &str) -> Result<T, String> {
     #[derive(serde::Deserialize)]
     struct Versioned {
         version: u32,
     }
-    let text = read_text(path)?;
-    if let Ok(Versioned { version }) = serde_json::from_str(&text) {
-        Version::try_from(version).map_err(|problem| FileError::content(path, problem))?;
+    if let Ok(Versioned { version }) = serde_json::from_str(text) {
+        Version::try_from(version)?;
     }
-    serde_json::from_str(&text).map_err(|error| FileError::content(path, error))
+    serde_json::from_str(text).map_err(|error| error.to_string())
 }
 
 /// Reads TOML settings. With a `prefix`, variables named `<prefix>_<SETTING>` override the file;
@@ -121,22 +137,62 @@ pub fn read_public_key(path: &Path) -> Result<PublicKey, FileError> {
 
 /// Writes a private key that only its owner can read. Never replaces a file.
 pub fn write_secret_key(path: &Path, key: &SecretKey) -> Result<(), FileError> {
-    write(path, &key.to_pem(), 0o600, false)
+    write_secret(path, &key.to_pem())
+}
+
+/// Writes text that only its owner can read. Never replaces a file.
+pub(crate) fn write_secret(path: &Path, text: &str) -> Result<(), FileError> {
+    write(path, |file| file.write_all(text.as_bytes()), 0o600, false)
 }
 
 /// Writes a file that must not exist yet.
 pub fn create_text(path: &Path, text: &str) -> Result<(), FileError> {
-    write(path, text, 0o644, false)
+    write(path, |file| file.write_all(text.as_bytes()), 0o644, false)
 }
 
 /// Writes or replaces a JSON file.
 pub fn write_json<T: Serialize>(path: &Path, value: &T) -> Result<(), FileError> {
-    write(path, &pretty_json(value), 0o644, true)
+    write_with(path, |file| file.write_all(pretty_json(value).as_bytes()))
 }
 
 /// `value` as the text of a JSON file.
 pub fn pretty_json<T: Serialize>(value: &T) -> String {
     serde_json::to_string_pretty(value).expect("file types have string keys") + "\n"
+}
+
+/// Writes or replaces a file with whatever `fill` writes.
+pub fn write_with(
+    path: &Path,
+    fill: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+) -> Result<(), FileError> {
+    write(path, fill, 0o644, true)
+}
+
+/// Opens a file that may be too large to read at once.
+pub fn open(path: &Path) -> Result<io::BufReader<File>, FileError> {
+    File::open(path)
+        .map(io::BufReader::new)
+        .map_err(|error| FileError::Read(path.to_owned(), error))
+}
+
+/// Creates a folder if need be, and keeps other processes out while the returned file is open.
+pub(crate) fn lock_folder(path: &Path) -> Result<File, FileError> {
+    create_folder(path)?;
+    // The folder itself is locked, since a lock file could be deleted from under its holder.
+    let folder = File::open(path).map_err(|error| FileError::Read(path.to_owned(), error))?;
+    let deadline = Instant::now() + LOCK_PATIENCE;
+    loop {
+        match folder.try_lock() {
+            Ok(()) => return Ok(folder),
+            Err(TryLockError::WouldBlock) if Instant::now() < deadline => {
+                std::thread::sleep(LOCK_PATIENCE / 50)
+            }
+            Err(TryLockError::WouldBlock) => return Err(FileError::InUse(path.to_owned())),
+            Err(TryLockError::Error(error)) => {
+                return Err(FileError::Write(path.to_owned(), error));
+            }
+        }
+    }
 }
 
 /// Creates a folder and its parents.
@@ -150,16 +206,25 @@ pub fn folder_of(path: &Path) -> &Path {
 }
 
 /// Writes through a temporary file, so that a crash leaves the old content or the new.
-fn write(path: &Path, text: &str, mode: u32, replace: bool) -> Result<(), FileError> {
+fn write(
+    path: &Path,
+    fill: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+    mode: u32,
+    replace: bool,
+) -> Result<(), FileError> {
+    let fill_file = |file: &File| {
+        let mut buffered = io::BufWriter::new(file);
+        fill(&mut buffered).and_then(|()| buffered.flush())
+    };
     let attempt = || {
         // Renaming onto a pipe, a link or a device such as /dev/stdout would replace it.
         if replace && fs::symlink_metadata(path).is_ok_and(|found| !found.is_file()) {
-            return fs::write(path, text);
+            return fill_file(&File::create(path)?);
         }
-        let mut file = tempfile::Builder::new()
+        let file = tempfile::Builder::new()
             .permissions(fs::Permissions::from_mode(mode))
             .tempfile_in(folder_of(path))?;
-        file.write_all(text.as_bytes())?;
+        fill_file(file.as_file())?;
         file.as_file().sync_all()?;
         if replace {
             file.persist(path)?

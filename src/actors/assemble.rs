@@ -26,6 +26,7 @@ pub struct Parts {
     pub store: Arc<dyn Store>,
     pub ledger_disk: Arc<dyn Disk>,
     pub checkpoint_disk: Arc<dyn Disk>,
+    pub proof_disk: Arc<dyn Disk>,
     pub signatures: Arc<dyn SignatureCheck>,
     pub segment_bytes: u64,
     /// Peer addresses to ask for the current configuration, for a replica that is not a founder.
@@ -62,7 +63,11 @@ impl Machines {
                 parts.store.clone(),
                 committed.clone(),
             )?),
-            ledger_writer: Box::new(LedgerWriter::new(ledger)),
+            ledger_writer: Box::new(LedgerWriter::new(
+                ledger,
+                parts.key.clone(),
+                parts.proof_disk.clone(),
+            )),
             verifier: Box::new(Verifier::new(
                 lineage.clone(),
                 parts.signatures.clone(),

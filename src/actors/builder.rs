@@ -5,16 +5,15 @@ use super::network::transport::Transport;
 use super::shell::{Alarm, Clock, Shell};
 use super::verifier::SignaturePool;
 use super::{
-    Addressed, BoxedMachine, DataFolder, Gauges, Halt, Machine, Machines, Mailbox, Mailboxes, Now,
-    Outbox, Parts, ReplicaSettings,
+    Addressed, BoxedMachine, DataFolder, Halt, Instruments, Machine, Machines, Mailbox, Mailboxes,
+    Now, Observation, Outbox, Parts, Place, ReplicaSettings,
 };
 use crate::disk::Folder;
 use crate::execution::{Application, apps};
 use crate::files::{self, FileError};
 use crate::kv::{LmdbStore, StoreError};
 use crate::ledger::{LedgerError, SEGMENT_BYTES};
-use crate::net::{Endpoint, ReplicaStatus};
-use crate::protocol::Lineage;
+use crate::net::Endpoint;
 use actix::{Actor as _, Arbiter};
 use std::fs::File;
 use std::marker::PhantomData;
@@ -22,7 +21,7 @@ use std::net::TcpListener;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::mpsc;
 
 /// Descriptors kept back from clients, for peers, the ledger and the store.
 const RESERVED_DESCRIPTORS: u64 = 400;
@@ -39,8 +38,6 @@ pub enum StartError {
     Store(#[from] StoreError),
     #[error(transparent)]
     Halted(#[from] Halt),
-    #[error("{0} is in use by another process; stop that one first")]
-    InUse(PathBuf),
     #[error(
         "this replica has retired and deleted its key. Its ledger stays in {0}; keep it for audits"
     )]
@@ -62,8 +59,7 @@ pub struct RunningReplica {
     settings: ReplicaSettings,
     threads: Vec<Arbiter>,
     halts: mpsc::Receiver<Halt>,
-    status: watch::Receiver<Option<(Lineage, ReplicaStatus)>>,
-    gauges: Vec<(&'static str, Arc<Gauges>)>,
+    instruments: Instruments,
     _lock: File,
 }
 
@@ -94,16 +90,8 @@ impl ReplicaBuilder {
             delete_key(&settings)?;
             return Err(StartError::Retired(settings.data));
         }
-        let lineage = files::read_genesis(&settings.genesis)?;
-        let key = Arc::new(files::read_secret_key(&settings.key)?);
-        if settings.join.is_empty() && lineage.replica(&key.public()).is_none() {
-            let problem = format!(
-                "`key` ({}) is not a replica's in `genesis` ({}); check both, or set `join` if this replica is to be voted in",
-                settings.key.display(),
-                settings.genesis.display()
-            );
-            return Err(FileError::content(source, problem).into());
-        }
+        let (lineage, key) = settings.identity()?;
+        let key = Arc::new(key);
         let lock = data.lock()?;
         // Checking the store forks, so it comes before any port or thread.
         let store = Arc::new(LmdbStore::open_checked(
@@ -125,6 +113,7 @@ impl ReplicaBuilder {
             checkpoint_disk: Arc::new(
                 Folder::create(&data.checkpoints()).map_err(StoreError::from)?,
             ),
+            proof_disk: Arc::new(Folder::create(&data.proofs()).map_err(StoreError::from)?),
             signatures: Arc::new(signatures),
             segment_bytes: SEGMENT_BYTES,
             join: settings.join.clone(),
@@ -166,6 +155,26 @@ impl ReplicaBuilder {
         self
     }
 
+    /// Also sends every observation to `observe`, on the thread of the actor that made it.
+    pub fn observe(
+        mut self,
+        observe: impl Fn(&Observation) + Send + Sync + 'static,
+    ) -> ReplicaBuilder {
+        self.decorators.push(Box::new(|mailboxes| {
+            let others = mailboxes.observer.clone();
+            mailboxes.observer = Mailbox::new(move |observation| {
+                observe(&observation);
+                others.send(observation);
+            });
+        }));
+        self
+    }
+
+    /// The settings that the replica was opened with.
+    pub fn settings(&self) -> &ReplicaSettings {
+        &self.settings
+    }
+
     /// Starts the actors. An actix system must be running.
     pub fn start(self) -> RunningReplica {
         let ReplicaBuilder { settings, parts, machines, decorators, listeners, lock } = self;
@@ -173,11 +182,11 @@ impl ReplicaBuilder {
         let mut wiring = Wiring {
             alarm: Alarm(alarm),
             clock: Clock(Instant::now()),
-            gauges: Vec::new(),
+            places: Vec::new(),
             launches: Vec::new(),
         };
         let transport = Transport::new(Endpoint::new(&parts.key, *parts.lineage.service()));
-        let (status, sockets) = (transport.status.subscribe(), transport.clone());
+        let sockets = transport.clone();
         // A hop between threads costs a hundred times one within, so the light actors share thread 0.
         let mut mailboxes = Mailboxes {
             network: wiring.place(0, machines.network),
@@ -188,6 +197,7 @@ impl ReplicaBuilder {
             ledger_writer: wiring.place(3, machines.ledger_writer),
             checkpoint: wiring.place(4, machines.checkpoint),
             transport: Mailbox::new(move |command| sockets.obey(command)),
+            observer: Mailbox::new(drop),
         };
         decorators.into_iter().for_each(|decorate| decorate(&mut mailboxes));
         let threads: Vec<Arbiter> = (0..5).map(|_| Arbiter::new()).collect();
@@ -195,6 +205,11 @@ impl ReplicaBuilder {
             let mailboxes = mailboxes.clone();
             threads[thread].spawn_fn(move || launch(mailboxes));
         }
+        let instruments = Instruments {
+            places: wiring.places,
+            mailboxes: mailboxes.clone(),
+            transport: transport.clone(),
+        };
         let (alarm, max_clients) = (wiring.alarm, client_limit(settings.max_clients));
         threads[0].spawn(async move {
             match listeners.map(tokio::net::TcpListener::from_std) {
@@ -206,19 +221,14 @@ impl ReplicaBuilder {
                 }
             }
         });
-        RunningReplica { settings, threads, halts, status, gauges: wiring.gauges, _lock: lock }
+        RunningReplica { settings, threads, halts, instruments, _lock: lock }
     }
 }
 
 impl RunningReplica {
-    /// The configurations and the replica's status, as they change.
-    pub fn status(&self) -> watch::Receiver<Option<(Lineage, ReplicaStatus)>> {
-        self.status.clone()
-    }
-
-    /// Each actor's name and gauges.
-    pub fn gauges(&self) -> &[(&'static str, Arc<Gauges>)] {
-        &self.gauges
+    /// Ways to look inside.
+    pub fn instruments(&self) -> Instruments {
+        self.instruments.clone()
     }
 
     /// Waits until an actor halts or dies. The process should then end. A replica that has
@@ -255,7 +265,7 @@ type Launch = Box<dyn FnOnce(Mailboxes) + Send>;
 struct Wiring {
     alarm: Alarm,
     clock: Clock,
-    gauges: Vec<(&'static str, Arc<Gauges>)>,
+    places: Vec<Place>,
     launches: Vec<(usize, Launch)>,
 }
 
@@ -267,7 +277,12 @@ impl Wiring {
                 .raise(Halt::Failed(format!("the {} actor has stopped taking messages", M::ACTOR)))
         });
         let mailbox = queue.mailbox();
-        self.gauges.push((M::ACTOR, queue.gauges.clone()));
+        self.places.push(Place {
+            actor: M::ACTOR,
+            implementation: machine.name(),
+            thread,
+            gauges: queue.gauges.clone(),
+        });
         self.launches.push((
             thread,
             Box::new(move |mailboxes| {

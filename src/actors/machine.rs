@@ -39,6 +39,11 @@ pub trait Machine: Send {
     /// What its mailbox holds.
     type Message: Letter;
 
+    /// Which implementation this is, for the dashboard.
+    fn name(&self) -> &'static str {
+        std::any::type_name::<Self>()
+    }
+
     /// Takes one message.
     fn handle(&mut self, message: Self::Message, now: Now, out: &mut Outbox) -> Result<(), Halt>;
 

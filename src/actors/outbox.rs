@@ -7,7 +7,7 @@ use super::ledger_writer::ToLedger;
 use super::network::{Audience, ToNetwork, Transmit};
 use super::verifier::ToVerifier;
 use super::view_change::ToViewChange;
-use super::{BoxedMachine, Letter, Machines, Mailbox};
+use super::{BoxedMachine, Letter, Machines, Mailbox, Observation};
 use crate::crypto::PublicKey;
 use crate::net::PeerMessage;
 
@@ -29,6 +29,8 @@ macro_rules! places {
             $($variant($message),)*
             /// For the sockets.
             Transmit(Transmit),
+            /// For operators.
+            Observation(Observation),
         }
 
         /// Every actor's mailbox.
@@ -36,6 +38,7 @@ macro_rules! places {
         pub struct Mailboxes {
             $(pub $field: Mailbox<$message>,)*
             pub transport: Mailbox<Transmit>,
+            pub observer: Mailbox<Observation>,
         }
 
         impl Mailboxes {
@@ -44,6 +47,7 @@ macro_rules! places {
                 match envelope {
                     $(Envelope::$variant(message) => self.$field.send(message),)*
                     Envelope::Transmit(command) => self.transport.send(command),
+                    Envelope::Observation(observation) => self.observer.send(observation),
                 }
             }
         }
@@ -81,6 +85,12 @@ places! {
 impl From<Transmit> for Envelope {
     fn from(command: Transmit) -> Envelope {
         Envelope::Transmit(command)
+    }
+}
+
+impl From<Observation> for Envelope {
+    fn from(observation: Observation) -> Envelope {
+        Envelope::Observation(observation)
     }
 }
 

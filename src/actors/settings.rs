@@ -1,9 +1,10 @@
 //! One replica's own settings: `replica.toml`, with `IACCF_REPLICA_*` variables on top.
 
+use crate::crypto::SecretKey;
 use crate::files::{self, FileError};
-use crate::protocol::{Version, check_address};
+use crate::protocol::{Lineage, Version, check_address};
 use serde::{Deserialize, Serialize};
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 
 /// What differs between replicas. Whatever they must agree on is in the genesis or voted on.
@@ -20,6 +21,17 @@ pub struct ReplicaSettings {
     pub peer_listen: String,
     pub client_listen: String,
     pub admin_listen: String,
+    /// A file with the token that the admin server asks for. Any address but loopback needs one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub admin_token: Option<PathBuf>,
+    /// PEM files with which the admin server speaks TLS.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub admin_tls_certificate: Option<PathBuf>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub admin_tls_key: Option<PathBuf>,
+    /// Further host names under which the admin server may be reached.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub admin_hosts: Vec<String>,
     /// Peer addresses of live replicas, for a replica that is not in the genesis.
     #[serde(default)]
     pub join: Vec<String>,
@@ -58,6 +70,10 @@ impl ReplicaSettings {
             peer_listen,
             client_listen,
             admin_listen,
+            admin_token: None,
+            admin_tls_certificate: None,
+            admin_tls_key: None,
+            admin_hosts: Vec::new(),
             join: Vec::new(),
             store_map_mb: default_store_map_mb(),
             verifier_threads: 0,
@@ -69,8 +85,16 @@ impl ReplicaSettings {
     /// Reads `path` and the environment. Relative paths start at the file.
     pub fn load(path: &Path) -> Result<ReplicaSettings, FileError> {
         let mut settings: ReplicaSettings =
-            files::read_settings(path, Some("IACCF_REPLICA"), &["join"])?;
-        for relative in [&mut settings.genesis, &mut settings.key, &mut settings.data] {
+            files::read_settings(path, Some("IACCF_REPLICA"), &["join", "admin_hosts"])?;
+        let optional = [
+            &mut settings.admin_token,
+            &mut settings.admin_tls_certificate,
+            &mut settings.admin_tls_key,
+        ];
+        for relative in [&mut settings.genesis, &mut settings.key, &mut settings.data]
+            .into_iter()
+            .chain(optional.into_iter().flatten())
+        {
             *relative = files::folder_of(path).join(&relative);
         }
         let listen = [
@@ -90,8 +114,53 @@ impl ReplicaSettings {
                 "`store_map_mb` and `max_clients` must be at least 1",
             ));
         }
+        if settings.admin_token.is_none() && !settings.admin_is_loopback() {
+            return Err(FileError::content(
+                path,
+                "`admin_listen` is not a loopback address, so `admin_token` must name a file that holds a secret of 16 characters or more",
+            ));
+        }
+        if settings.admin_tls_certificate.is_some() != settings.admin_tls_key.is_some() {
+            return Err(FileError::content(
+                path,
+                "set both `admin_tls_certificate` and `admin_tls_key`, or neither",
+            ));
+        }
         settings.source = path.to_owned();
         Ok(settings)
+    }
+
+    /// Reads the genesis and the key, and checks that they belong together.
+    pub fn identity(&self) -> Result<(Lineage, SecretKey), FileError> {
+        let (lineage, key) =
+            (files::read_genesis(&self.genesis)?, files::read_secret_key(&self.key)?);
+        if self.join.is_empty() && lineage.replica(&key.public()).is_none() {
+            let problem = format!(
+                "`key` ({}) is not a replica's in `genesis` ({}); check both, or set `join` if this replica is to be voted in",
+                self.key.display(),
+                self.genesis.display()
+            );
+            return Err(FileError::content(&self.source, problem));
+        }
+        Ok((lineage, key))
+    }
+
+    /// Whether only this machine can reach the admin server.
+    pub fn admin_is_loopback(&self) -> bool {
+        self.admin_listen.starts_with("localhost:")
+            || self
+                .admin_listen
+                .parse::<SocketAddr>()
+                .is_ok_and(|address| address.ip().is_loopback())
+    }
+
+    /// Where the dashboard is.
+    pub fn dashboard_url(&self) -> String {
+        format!(
+            "http{}://{}/",
+            if self.admin_tls_key.is_some() { "s" } else { "" },
+            self.admin_listen
+        )
     }
 
     /// Listens on `address`, which is the setting `field`.

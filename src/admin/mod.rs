@@ -1,50 +1,92 @@
-//! The admin server. It only reads: nothing here can change the service.
+//! The admin server: the dashboard, its JSON API, health checks and metrics.
+//!
+//! It only reads. Actors hand it observations under a brief lock, and it does all formatting on a
+//! thread of its own, so no browser can slow consensus.
 
-use crate::actors::{ReplicaSettings, RunningReplica};
+mod accountability;
+mod api;
+mod governance;
+mod guard;
+mod ledger;
+mod live;
+mod metrics;
+mod observatory;
+mod status;
+
+use crate::actors::{DataFolder, Instruments, ReplicaBuilder, ReplicaSettings, RunningReplica};
+use crate::crypto::PublicKey;
+use crate::execution::Application;
 use crate::files::FileError;
-use crate::net::{ReplicaState, ReplicaStatus};
-use crate::protocol::Lineage;
-use actix_web::{App, HttpResponse, HttpServer, web};
-use std::net::TcpListener;
-use tokio::sync::watch;
+use actix_web::{App, HttpServer, middleware, web};
+use guard::Guard;
+use observatory::Observatory;
+use std::sync::Arc;
+use tokio::sync::Semaphore;
 
-type Status = watch::Receiver<Option<(Lineage, ReplicaStatus)>>;
+const MAX_CONNECTIONS: usize = 96;
+const MAX_STREAMS: usize = 32;
+/// Questions to actors that may be outstanding, and uploads being read or judged.
+const MAX_PROBES: usize = 4;
+const MAX_UPLOADS: usize = 2;
 
-/// The admin port, taken before the replica starts so that a busy one stops the start.
-pub struct AdminServer(TcpListener);
-
-impl AdminServer {
-    /// Takes the port.
-    pub fn bind(settings: &ReplicaSettings) -> Result<AdminServer, FileError> {
-        settings.listen("admin_listen", &settings.admin_listen).map(AdminServer)
-    }
-
-    /// Serves `replica` on a thread of its own.
-    pub fn start(self, replica: &RunningReplica) -> std::io::Result<()> {
-        let status = web::Data::new(replica.status());
-        let app = move || {
-            App::new()
-                .app_data(status.clone())
-                .route("/healthz", web::get().to(|| async { "ok\n" }))
-                .route("/readyz", web::get().to(ready))
-                .route("/api/status", web::get().to(report))
-        };
-        actix::spawn(HttpServer::new(app).workers(1).disable_signals().listen(self.0)?.run());
-        Ok(())
-    }
+/// What every handler shares.
+struct Admin {
+    me: PublicKey,
+    guard: Guard,
+    observatory: Arc<Observatory>,
+    instruments: Instruments,
+    application: Arc<dyn Application>,
+    data: DataFolder,
+    store_map_bytes: u64,
+    streams: Arc<Semaphore>,
+    probes: Semaphore,
+    uploads: Arc<Semaphore>,
 }
 
-async fn report(status: web::Data<Status>) -> HttpResponse {
-    HttpResponse::Ok().json(status.borrow().as_ref().map(|(_, status)| status))
+/// Checks that the token and the TLS files in `settings` can be used.
+pub fn check(settings: &ReplicaSettings) -> Result<(), FileError> {
+    Guard::new(settings).and_then(|_| guard::tls(settings)).map(drop)
 }
 
-async fn ready(status: web::Data<Status>) -> HttpResponse {
-    let state =
-        status.borrow().as_ref().map_or(ReplicaState::CatchingUp, |(_, status)| status.state);
-    let mut response = if matches!(state, ReplicaState::Active | ReplicaState::Following) {
-        HttpResponse::Ok()
-    } else {
-        HttpResponse::ServiceUnavailable()
+/// Starts the replica, with the admin server beside it. An actix system must be running.
+pub fn start(builder: ReplicaBuilder) -> Result<RunningReplica, FileError> {
+    let (settings, parts) = (builder.settings().clone(), builder.parts().clone());
+    let (guard, tls) = (Guard::new(&settings)?, guard::tls(&settings)?);
+    let listener = settings.listen("admin_listen", &settings.admin_listen)?;
+    let observatory = Arc::new(Observatory::new(parts.lineage));
+    let observer = observatory.clone();
+    let replica = builder.observe(move |observation| observer.record(observation)).start();
+    let admin = web::Data::new(Admin {
+        me: parts.key.public(),
+        guard,
+        observatory,
+        instruments: replica.instruments(),
+        application: parts.application,
+        data: DataFolder::at(&settings.data),
+        store_map_bytes: u64::from(settings.store_map_mb) << 20,
+        streams: Arc::new(Semaphore::new(MAX_STREAMS)),
+        probes: Semaphore::new(MAX_PROBES),
+        uploads: Arc::new(Semaphore::new(MAX_UPLOADS)),
+    });
+    actix::spawn(live::sample_forever(admin.clone()));
+    let app = move || {
+        App::new()
+            .app_data(admin.clone())
+            .wrap(middleware::from_fn(guard::admit))
+            .wrap(guard::headers())
+            .configure(api::routes)
     };
-    response.body(format!("{}\n", state.as_str()))
+    let server = HttpServer::new(app).workers(1).max_connections(MAX_CONNECTIONS).disable_signals();
+    let server = match tls {
+        Some(tls) => server.listen_rustls_0_23(listener, tls),
+        None => server.listen(listener),
+    };
+    actix::spawn(
+        server
+            .map_err(|error| {
+                FileError::content(&settings.source, format!("`admin_listen`: {error}"))
+            })?
+            .run(),
+    );
+    Ok(replica)
 }

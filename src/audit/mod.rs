@@ -1,27 +1,91 @@
-//! Checking ledgers and receipts after the fact, trusting nothing but the genesis.
+//! Checking ledgers and receipts after the fact, trusting nothing but the genesis: the auditor that
+//! builds proofs of misbehaviour, and the enforcer that judges them.
 
-mod offline;
+mod accuse;
+mod auditor;
+mod checker;
+mod docket;
+mod fact;
+mod follow;
+mod judge;
+mod live;
+mod package;
+mod pass;
+mod records;
 mod replay;
+mod source;
+mod verdict;
+mod workbench;
 
-pub use offline::OfflineLedger;
-pub use replay::Replayer;
+pub use auditor::{Audit, AuditReport, Conclusion, Proof};
+pub use checker::{LedgerSummary, verify_ledger};
+pub use docket::{Case, CaseKind, Docket, Penalty, Response, Standing};
+pub use fact::Fact;
+pub use follow::Follower;
+pub use judge::{verify_proof, verify_proof_from};
+pub use live::LiveReplica;
+pub use package::{Package, write_package};
+pub use records::MAX_RECORD_BYTES;
+pub use source::{OfflineLedger, Source};
+pub use verdict::{Blame, Rule, Verdict};
+pub use workbench::{Scratch, Workbench};
 
 use crate::files::FileError;
 use crate::kv::StoreError;
 use crate::ledger::LedgerError;
 
-/// Why an audit or a check could not be carried out. It says nothing about who misbehaved.
+/// Why an audit or a check ended without a finding.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum AuditError {
+    /// A ledger, proof or package is not what it claims to be. That proves nothing about anyone.
+    #[error("{0}")]
+    Unsound(String),
     #[error(transparent)]
     File(#[from] FileError),
-    #[error(transparent)]
-    Ledger(#[from] LedgerError),
     #[error(transparent)]
     Store(#[from] StoreError),
     #[error(transparent)]
     Founding(#[from] crate::execution::FoundingError),
     #[error("{0}")]
     Other(String),
+}
+
+impl AuditError {
+    fn unsound(reason: impl ToString) -> AuditError {
+        AuditError::Unsound(reason.to_string())
+    }
+}
+
+/// Turns a rule that evidence must meet into a result.
+fn require(rule: bool, otherwise: &str) -> Result<(), AuditError> {
+    if rule { Ok(()) } else { Err(AuditError::unsound(otherwise)) }
+}
+
+impl From<crate::protocol::Malformed> for AuditError {
+    fn from(reason: crate::protocol::Malformed) -> AuditError {
+        AuditError::unsound(reason)
+    }
+}
+
+impl From<std::io::Error> for AuditError {
+    fn from(error: std::io::Error) -> AuditError {
+        AuditError::Other(format!("{error}; check the path, its permissions and the free space"))
+    }
+}
+
+impl From<LedgerError> for AuditError {
+    fn from(error: LedgerError) -> AuditError {
+        match error {
+            LedgerError::Io(error) => error.into(),
+            LedgerError::DataGone(cause) => AuditError::Unsound(cause),
+            LedgerError::Foreign(owner) => {
+                AuditError::Unsound(format!("the ledger belongs to {owner}"))
+            }
+            LedgerError::DamagedIndex => {
+                AuditError::unsound("the ledger's batches do not form a chain")
+            }
+            damage => AuditError::unsound(damage),
+        }
+    }
 }

@@ -1,90 +1,65 @@
 //! Replays a chain on a scratch store, with the executor that replicas use.
 
-use super::AuditError;
+use super::{AuditError, Workbench, require};
 use crate::crypto::Digest;
-use crate::execution::{Application, Executor, Invalid, RequestWindow, genesis_state};
-use crate::kv::{LmdbStore, OwnedEntries, Store, StoreError, StorePosition};
-use crate::protocol::{Batch, Header, Lineage, Parameters};
+use crate::execution::{Executor, Invalid, RequestWindow, genesis_state};
+use crate::kv::{OwnedEntries, Snapshots, Store, StoreError, StorePosition};
+use crate::protocol::{Batch, Header};
 use std::sync::Arc;
-use tempfile::TempDir;
 
-/// Address space for the scratch store; only what is used takes room.
-const MAP_BYTES: usize = 256 << 30;
 const FLUSH_BYTES: usize = 64 << 20;
 
 /// Checks batches, one after another, against their own execution.
-pub struct Replayer {
-    executor: Executor,
-    parameters: Parameters,
+pub(super) struct Replayer {
+    pub executor: Executor,
     /// The digest of the newest checkpoint.
     checkpoint: Digest,
-    store: Arc<LmdbStore>,
-    _folder: TempDir,
+    store: Arc<dyn Store>,
 }
 
 impl Replayer {
-    /// Starts before the first batch.
-    pub fn from_genesis(
-        lineage: &Lineage,
-        application: Arc<dyn Application>,
-    ) -> Result<Replayer, AuditError> {
-        let genesis = lineage.genesis();
-        let state = genesis_state(genesis, &*application)?;
-        let replayer = Replayer::from_state(
-            lineage,
-            application,
-            genesis.header(),
-            state,
-            RequestWindow::default(),
-        )?;
-        if replayer.checkpoint != genesis.state_digest {
-            return Err(AuditError::Other("the application's first state does not match `state_digest` in the genesis; use the code that the genesis was made with".into()));
-        }
-        Ok(replayer)
-    }
-
-    /// Starts after the checkpoint batch `header`, with `state` and the request ids in `window`.
-    pub fn from_state(
-        lineage: &Lineage,
-        application: Arc<dyn Application>,
-        header: Header,
-        state: OwnedEntries,
-        window: RequestWindow,
-    ) -> Result<Replayer, StoreError> {
-        let folder = tempfile::tempdir()?;
-        let store = Arc::new(LmdbStore::open(folder.path(), MAP_BYTES)?);
-        store.replace(
-            state,
-            StorePosition { seq: header.seq, batch: None, checkpoint: Digest::ZERO },
-        )?;
-        let executor = Executor::new(lineage, application, store.clone(), header, window);
-        Ok(Replayer {
-            checkpoint: executor.state_digest()?,
-            executor,
-            parameters: lineage.genesis().parameters,
-            store,
-            _folder: folder,
+    pub fn from_genesis(bench: &Workbench) -> Result<Replayer, AuditError> {
+        let genesis = bench.lineage.genesis();
+        let state = genesis_state(genesis, &*bench.application)?;
+        Replayer::from_state(bench, genesis.header(), state, genesis.state_digest, RequestWindow::default()).map_err(|error| match error {
+            AuditError::Unsound(_) => AuditError::Other("the application's first state does not match `state_digest` in the genesis; use the code that the genesis was made with".into()),
+            other => other,
         })
     }
 
-    /// The executor, which has every batch applied so far.
-    pub fn executor(&self) -> &Executor {
-        &self.executor
+    /// Starts after the checkpoint batch `header`, from a `state` that must have this `digest`.
+    pub fn from_state(
+        bench: &Workbench,
+        header: Header,
+        state: OwnedEntries,
+        digest: Digest,
+        window: RequestWindow,
+    ) -> Result<Replayer, AuditError> {
+        let store = bench.scratch.store()?;
+        store
+            .replace(state, StorePosition { seq: header.seq, batch: None, checkpoint: digest })
+            .map_err(blame_the_data)?;
+        let executor =
+            Executor::new(&bench.lineage, bench.application.clone(), store.clone(), header, window);
+        require(executor.state_digest()? == digest, "the checkpoint does not match its digest")?;
+        Ok(Replayer { executor, checkpoint: digest, store })
     }
 
-    /// Executes the next batch, which must be well-formed. Clients' signatures are not checked here.
-    pub fn apply(&mut self, batch: &Batch) -> Result<Result<(), Invalid>, StoreError> {
+    /// Executes the next batch. Clients' signatures are not checked here. After a checkpoint
+    /// batch, [`take_checkpoint`](Self::take_checkpoint) must come next.
+    pub fn apply(&mut self, batch: &Batch) -> Result<Result<(), Invalid>, AuditError> {
         let header = batch.header();
+        require(
+            header.first_index == self.executor.head().next_index(),
+            "the batches' indices do not follow each other",
+        )?;
         if header.new_checkpoint.is_some_and(|claimed| claimed != self.checkpoint) {
             return Ok(Err(Invalid::Mismatch("new_checkpoint")));
         }
-        if let Err(invalid) = self.executor.execute(header, batch.evidence(), batch.requests())? {
+        if let Err(invalid) = self.executor.replay(batch).map_err(blame_the_data)? {
             return Ok(Err(invalid));
         }
         self.executor.commit();
-        if self.parameters.is_checkpoint(header.seq) {
-            self.checkpoint = self.executor.state_digest()?;
-        }
         if self.executor.overlay().unflushed_bytes() >= FLUSH_BYTES {
             let layers = self.executor.overlay().freeze();
             self.store.apply(
@@ -98,5 +73,24 @@ impl Replayer {
             self.executor.overlay().release(layers.len());
         }
         Ok(Ok(()))
+    }
+
+    /// Computes the digest that a later header must carry, saving the state in `snapshots` if given.
+    pub fn take_checkpoint(&mut self, snapshots: Option<&Snapshots>) -> Result<(), AuditError> {
+        self.checkpoint = match snapshots {
+            Some(snapshots) => self.executor.save_checkpoint(snapshots)?.digest,
+            None => self.executor.state_digest()?,
+        };
+        Ok(())
+    }
+}
+
+/// A scratch store is damaged only by what was put in it.
+fn blame_the_data(error: StoreError) -> AuditError {
+    match error {
+        StoreError::Damaged(_) => {
+            AuditError::unsound("the checkpoint is not a state of this service")
+        }
+        other => other.into(),
     }
 }

@@ -2,15 +2,17 @@
 
 use super::call::send;
 use super::connect::{self, Connected};
+use super::module::read_module;
 use super::output::{Exit, Failure, Printer, table};
 use crate::client::{Answer, Client};
 use crate::crypto::Digest;
 use crate::execution::governance::{Action, Proposal, ProposalState, ProposalSummary, reconfigure};
 use crate::files;
 use crate::net::Endpoint;
-use crate::protocol::{Configuration, DecodedTransaction, Reply};
+use crate::protocol::{Blob, Configuration, DecodedTransaction, Reply};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -57,7 +59,40 @@ pub(super) enum Command {
 struct ProposalFile {
     #[serde(default, rename = "version")]
     _version: crate::protocol::Version,
-    actions: Vec<Action>,
+    actions: Vec<Box<RawValue>>,
+}
+
+/// The actions that name a file, whose code the proposal then carries.
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+enum ModuleAction {
+    InstallModule { name: String, path: PathBuf },
+    UpgradeModule { name: String, path: PathBuf },
+}
+
+fn read_actions(file: &Path) -> Result<Vec<Action>, Failure> {
+    // A relative path starts at the proposal, or else where the command runs.
+    let code = |path: PathBuf| {
+        read_module(
+            &Some(files::folder_of(file).join(&path))
+                .filter(|beside| beside.exists())
+                .unwrap_or(path),
+        )
+        .map(|(code, _)| Blob(code))
+    };
+    let read = |(number, action): (usize, &Box<RawValue>)| match serde_json::from_str(action.get())
+    {
+        Ok(ModuleAction::InstallModule { name, path }) => {
+            Ok(Action::InstallModule { name, code: code(path)? })
+        }
+        Ok(ModuleAction::UpgradeModule { name, path }) => {
+            Ok(Action::UpgradeModule { name, code: code(path)? })
+        }
+        Err(_) => serde_json::from_str(action.get()).map_err(|problem| {
+            Failure::error(format!("{}, action {number}: {problem}", file.display()))
+        }),
+    };
+    (1..).zip(&files::read_json::<ProposalFile>(file)?.actions).map(read).collect()
 }
 
 pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> {
@@ -100,7 +135,7 @@ async fn call<T: DeserializeOwned>(
 }
 
 async fn propose(file: &Path, client: &Connected, printer: &Printer) -> Result<Exit, Failure> {
-    let ProposalFile { actions, .. } = files::read_json(file)?;
+    let actions = read_actions(file)?;
     client.min_index().await?;
     let epoch = client.survey(HANDOVER_PATIENCE).await.lineage.current().clone();
     let (summary, _): (ProposalSummary, _) =

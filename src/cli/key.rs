@@ -53,6 +53,6 @@ pub(super) fn create(path: &Path) -> Result<SecretKey, FileError> {
     Ok(key)
 }
 
-fn read_either(path: &Path) -> Result<PublicKey, FileError> {
+pub(super) fn read_either(path: &Path) -> Result<PublicKey, FileError> {
     files::read_public_key(path).or_else(|_| files::read_secret_key(path).map(|key| key.public()))
 }

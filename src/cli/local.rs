@@ -154,11 +154,11 @@ async fn up(options: &Init, printer: &Printer) -> Result<Exit, Failure> {
     folders.sort_by_key(|folder| (folder.as_os_str().len(), folder.clone()));
     let (mut children, mut dashboards) = (Vec::new(), Vec::new());
     for folder in folders {
-        let address = ReplicaSettings::load(&folder.join("replica.toml"))?.admin_listen;
+        let address = ReplicaSettings::load(&folder.join("replica.toml"))?.dashboard_url();
         let child = spawn(&folder)?;
         dashboards.push((
             folder.file_name().unwrap_or_default().to_string_lossy().into_owned(),
-            format!("http://{address}/"),
+            address,
             child.id().unwrap_or_default(),
         ));
         children.push((folder, child));

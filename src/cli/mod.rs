@@ -1,22 +1,26 @@
 //! The command line: parsing and printing, one file for each command.
 
+mod audit;
 mod bench;
 mod call;
+mod check;
 mod connect;
 mod demo;
+mod enforcer;
 mod genesis;
 mod gov;
 mod key;
 mod ledger;
 mod local;
+mod module;
 mod output;
 mod receipt;
 mod replica;
 mod status;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory as _, Parser, Subcommand};
 use output::{Exit, Failure, Printer};
-use std::io::IsTerminal as _;
+use std::io::{IsTerminal as _, Write as _};
 use std::process::ExitCode;
 use tracing_subscriber::EnvFilter;
 
@@ -66,11 +70,21 @@ enum Command {
     /// Propose and vote on changes to the service
     #[command(subcommand)]
     Gov(gov::Command),
+    /// Write, check and try a stored procedure, with no cluster
+    #[command(subcommand)]
+    Module(module::Command),
     /// Read and check a replica's data folder
     #[command(subcommand)]
     Ledger(ledger::Command),
+    /// Check receipts against ledgers, and name who cheated
+    Audit(audit::Options),
+    /// Judge proofs, demand ledgers, and keep the record of penalties
+    #[command(subcommand)]
+    Enforcer(enforcer::Command),
     /// Measure SmallBank's throughput and latency
     Bench(bench::Options),
+    /// Print a shell's completions
+    Completions { shell: clap_complete::Shell },
 }
 
 /// Runs the command that the process was started with.
@@ -96,8 +110,17 @@ async fn dispatch(command: Command, printer: &Printer) -> Result<Exit, Failure> 
         Command::Submit(options) => call::submit(options, printer).await,
         Command::Receipt(command) => receipt::run(command, printer).await,
         Command::Gov(command) => gov::run(command, printer).await,
+        Command::Module(command) => module::run(command, printer),
         Command::Ledger(command) => ledger::run(command, printer),
+        Command::Audit(options) => audit::run(options, printer).await,
+        Command::Enforcer(command) => enforcer::run(command, printer).await,
         Command::Bench(options) => bench::run(options, printer).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "iaccf", &mut script);
+            std::io::stdout().write_all(&script)?;
+            Ok(Exit::Done)
+        }
     }
 }
 

@@ -42,7 +42,11 @@ impl Failure {
 
 impl<E: std::error::Error + 'static> From<E> for Failure {
     fn from(error: E) -> Failure {
-        match (&error as &dyn std::any::Any).downcast_ref() {
+        let any: &dyn std::any::Any = &error;
+        if let Some(crate::audit::AuditError::Unsound(_)) = any.downcast_ref() {
+            return Failure::does_not_verify(error);
+        }
+        match any.downcast_ref() {
             Some(ClientError::Timeout(_) | ClientError::NoQuorum(_)) => Failure {
                 exit: Exit::NoAnswer,
                 message: format!("{error}; see `iaccf status`, or raise --timeout"),
@@ -52,6 +56,7 @@ impl<E: std::error::Error + 'static> From<E> for Failure {
     }
 }
 
+#[derive(Clone, Copy)]
 pub(super) struct Printer {
     json: bool,
 }

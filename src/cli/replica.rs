@@ -3,7 +3,7 @@
 use super::key;
 use super::output::{Exit, Failure, Printer};
 use crate::actors::{DataFolder, Halt, ReplicaBuilder, ReplicaSettings};
-use crate::admin::AdminServer;
+use crate::admin;
 use crate::crypto::SecretKey;
 use crate::files::{self, FileError};
 use crate::protocol::{Replica, check_address, check_name};
@@ -18,6 +18,11 @@ pub(super) enum Command {
     Init(Box<Init>),
     /// Run one replica until SIGTERM
     Run {
+        #[arg(long, value_name = "FILE")]
+        config: PathBuf,
+    },
+    /// Test settings, keys, ports, disk and peers before a start
+    Check {
         #[arg(long, value_name = "FILE")]
         config: PathBuf,
     },
@@ -66,6 +71,7 @@ pub(super) struct Init {
 pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> {
     let (dir, replica) = match command {
         Command::Run { config } => return serve(&config).await,
+        Command::Check { config } => return super::check::run(&config, printer).await,
         Command::Init(options) => (options.dir.clone(), init(*options)?),
         Command::Endorse { dir, member_key } => {
             let old: Replica = files::read_json(&dir.join("endorsement.json"))?;
@@ -116,6 +122,9 @@ fn init(options: Init) -> Result<Replica, Failure> {
             .map(|replica| replica.peer_address.clone())
             .collect();
     }
+    if !settings.admin_is_loopback() {
+        settings.admin_token = Some("admin.token".into());
+    }
     let replica = create(
         &options.dir,
         &member,
@@ -152,6 +161,12 @@ pub(super) fn create(
         peer_address,
         client_address,
     );
+    if let Some(token) = &settings.admin_token {
+        files::write_secret(
+            &dir.join(token),
+            &format!("{}\n", hex::encode(crate::crypto::random_bytes::<24>())),
+        )?;
+    }
     DataFolder::at(&dir.join(&settings.data)).create()?;
     files::create_text(
         &dir.join("replica.toml"),
@@ -176,15 +191,13 @@ async fn serve(config: &Path) -> Result<Exit, Failure> {
     let _size_limit = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
     let settings = ReplicaSettings::load(config)?;
     let builder = ReplicaBuilder::open(settings.clone())?;
-    let admin = AdminServer::bind(&settings)?;
     tracing::info!(
-        "replica {} of service {} is starting; dashboard at http://{}/",
+        "replica {} of service {} is starting; dashboard at {}",
         builder.parts().key.public(),
         builder.parts().lineage.service(),
-        settings.admin_listen
+        settings.dashboard_url()
     );
-    let mut replica = builder.start();
-    admin.start(&replica)?;
+    let mut replica = admin::start(builder)?;
     tokio::select! {
         () = stop => tracing::info!("stopping"),
         halt = replica.halted() => match halt {

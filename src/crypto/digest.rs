@@ -28,6 +28,10 @@ pub enum Tag {
     Chunk,
     Checkpoint,
     Proposal,
+    Charge,
+    Demand,
+    Package,
+    Seal,
 }
 
 impl Tag {
@@ -50,6 +54,10 @@ impl Tag {
             Tag::Chunk => "iaccf1 chunk",
             Tag::Checkpoint => "iaccf1 checkpoint",
             Tag::Proposal => "iaccf1 proposal",
+            Tag::Charge => "iaccf1 charge",
+            Tag::Demand => "iaccf1 demand",
+            Tag::Package => "iaccf1 package",
+            Tag::Seal => "iaccf1 seal",
         }
     }
 }
@@ -68,6 +76,17 @@ impl Digest {
         let mut hasher = Sha256::new();
         parts.iter().for_each(|part| hasher.update(part));
         Digest(hasher.finalize().into())
+    }
+
+    /// Hashes all that `reader` yields, with no tag.
+    pub fn of_reader(mut reader: impl std::io::Read) -> std::io::Result<Digest> {
+        let (mut hasher, mut buffer) = (Sha256::new(), [0; 8192]);
+        loop {
+            match reader.read(&mut buffer)? {
+                0 => return Ok(Digest(hasher.finalize().into())),
+                length => hasher.update(&buffer[..length]),
+            }
+        }
     }
 
     /// The first eight bytes, as a number.

@@ -135,6 +135,17 @@ impl Frontier {
         Ok(Frontier { size, peaks })
     }
 
+    /// The frontier with these `peaks`, if a tree of `size` leaves has that many.
+    pub fn from_peaks(size: u64, peaks: Vec<Digest>) -> Option<Frontier> {
+        (size < u64::MAX && peaks.len() == size.count_ones() as usize)
+            .then_some(Frontier { size, peaks })
+    }
+
+    /// The roots of the perfect subtrees, largest first.
+    pub fn peaks(&self) -> &[Digest] {
+        &self.peaks
+    }
+
     /// Appends a leaf hash, and returns the root of the largest perfect subtree that ends with it.
     pub fn push(&mut self, leaf: Digest) -> Digest {
         let kept = self.peaks.len() - self.size.trailing_ones() as usize;

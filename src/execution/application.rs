@@ -127,16 +127,27 @@ impl Context<'_, '_> {
     }
 
     /// The keys and values from `start` onwards, in byte order.
-    pub fn scan(
-        &self,
+    pub fn scan<'s>(
+        &'s self,
         start: &[u8],
-    ) -> Result<impl Iterator<Item = Result<(&[u8], &[u8]), Failure>>, Failure> {
+    ) -> Result<impl Iterator<Item = Result<(&'s [u8], &'s [u8]), Failure>> + use<'s>, Failure>
+    {
         let prefix = stored_key(self.space, b"")?;
         let entries = self.draft.scan(&stored_key(self.space, start)?)?;
         Ok(entries.map_while(move |entry| match entry {
             Ok((key, value)) => key.strip_prefix(&prefix[..]).map(|key| Ok((key, value))),
             Err(error) => Some(Err(error.into())),
         }))
+    }
+
+    /// The first key at or after `start`. That may be a byte longer than any key, so that appending
+    /// a zero to a key always finds the next.
+    pub(super) fn seek(&self, start: &[u8]) -> Result<Option<&[u8]>, Failure> {
+        let entries = self.scan(&start[..start.len().min(MAX_KEY_BYTES)])?;
+        entries
+            .map(|entry| entry.map(|(key, _)| key))
+            .find(|key| !key.as_ref().is_ok_and(|key| *key < start))
+            .transpose()
     }
 
     fn write(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<(), Failure> {

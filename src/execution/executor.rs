@@ -1,12 +1,16 @@
 //! Executes a chain of batches. Replicas, auditors and the enforcer all use this one.
 
-use super::governance::Charter;
+use super::governance::{self, Charter, Register};
 use super::run::Run;
+use super::wasm::Modules;
 use super::{Application, Invalid, RequestWindow};
 use crate::crypto::Digest;
-use crate::kv::{Manifest, Overlay, Store, StoreError, StoreReader, WriteMap};
+use crate::kv::{
+    CheckpointId, Manifest, Overlay, Snapshots, Store, StoreError, StoreReader, WriteMap,
+};
 use crate::protocol::{
-    Access, Batch, Configuration, Evidence, Header, Index, Lineage, Refusal, Request, RequestId,
+    Access, Batch, Configuration, DecodedReply, Evidence, Header, Index, Lineage, Outcome, Refusal,
+    Request, RequestId,
 };
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -18,6 +22,7 @@ pub struct Executor {
     store: Arc<dyn Store>,
     overlay: Overlay,
     window: RequestWindow,
+    modules: Modules,
     committed: Header,
     uncommitted: VecDeque<Arc<Batch>>,
 }
@@ -56,6 +61,7 @@ impl Executor {
             application,
             store,
             overlay: Overlay::default(),
+            modules: Modules::default(),
             window,
             committed,
             uncommitted: VecDeque::new(),
@@ -139,6 +145,31 @@ impl Executor {
         }
     }
 
+    /// Like [`execute`](Self::execute) for a whole batch, whose outcomes let a mismatch be named.
+    pub fn replay(&mut self, batch: &Batch) -> Result<Result<Arc<Batch>, Invalid>, StoreError> {
+        let verdict = self.execute(batch.header(), batch.evidence(), batch.requests())?;
+        if !matches!(verdict, Err(Invalid::Mismatch("transactions_root"))) {
+            return Ok(verdict);
+        }
+        let requests: Vec<Request> = batch.requests().cloned().collect();
+        let Some(ours) =
+            self.propose(batch.header().clone(), batch.evidence().clone(), &requests)?.batch
+        else {
+            return Ok(verdict);
+        };
+        self.undo();
+        let describe = |Outcome { reply, write_set }: &Outcome| {
+            format!("`{:.200}` with writes {write_set:.8}", DecodedReply::from(reply).to_string())
+        };
+        let differing = batch
+            .indexed()
+            .zip(ours.transactions())
+            .find(|((_, theirs), ours)| theirs.outcome != ours.outcome);
+        Ok(differing.map_or(verdict, |((index, theirs), ours)| {
+            Err(Invalid::WrongOutcome(index, describe(&theirs.outcome), describe(&ours.outcome)))
+        }))
+    }
+
     /// Rolls back the newest uncommitted batch.
     pub fn undo(&mut self) -> Option<Arc<Batch>> {
         let batch = self.uncommitted.pop_back()?;
@@ -191,12 +222,28 @@ impl Executor {
         Ok(Charter::load(&self.overlay.draft(&*reader))?.configuration)
     }
 
+    /// The proposals, modules and rules in the newest executed state.
+    pub fn register(&self) -> Result<Register, StoreError> {
+        let reader = self.store.reader()?;
+        governance::register(&self.overlay.draft(&*reader))
+    }
+
     /// The digest that a checkpoint of the newest executed state would have.
     pub fn state_digest(&self) -> Result<Digest, StoreError> {
         let reader = self.store.reader()?;
         let chunk_bytes = self.lineage.genesis().parameters.checkpoint_chunk_bytes;
         Ok(Manifest::build(self.overlay.draft(&*reader).scan(&[])?, chunk_bytes, |_| Ok(()))?
             .digest())
+    }
+
+    /// Saves the newest executed state as a checkpoint.
+    pub fn save_checkpoint(&self, snapshots: &Snapshots) -> Result<CheckpointId, StoreError> {
+        let reader = self.store.reader()?;
+        snapshots.write(
+            self.head().seq,
+            self.overlay.draft(&*reader).scan(&[])?,
+            self.lineage.genesis().parameters.checkpoint_chunk_bytes,
+        )
     }
 
     fn start<'a>(
@@ -220,6 +267,8 @@ impl Executor {
             header,
             transactions: Vec::new(),
             bytes: 0,
+            modules: &mut self.modules,
+            fuel: 0,
         })
     }
 

@@ -7,6 +7,7 @@ mod executor;
 mod founding;
 pub mod governance;
 mod run;
+pub mod wasm;
 mod window;
 
 pub use application::{Application, Context, Failure, InitialState};

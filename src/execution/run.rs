@@ -2,6 +2,7 @@
 
 use super::application::Cause;
 use super::governance::{self, Charter};
+use super::wasm::Modules;
 use super::{Application, Arguments, Context, Failure, RequestWindow};
 use crate::crypto::{Digest, Tag};
 use crate::kv::{Draft, StoreError, WriteMap};
@@ -23,10 +24,12 @@ pub enum Invalid {
     OutsideWindow(Index),
     #[error("transaction {0} repeats the request that ran at {1}")]
     Repeated(Index, Index),
-    #[error("transaction {0} follows a governance transaction or the batch's size limit")]
+    #[error("transaction {0} follows a governance transaction or the batch's limit")]
     Overfull(Index),
     #[error("executing the batch gives a different `{0}`")]
     Mismatch(&'static str),
+    #[error("transaction {0} records {1}, but executing it gives {2}")]
+    WrongOutcome(Index, String, String),
 }
 
 /// A batch in the making.
@@ -40,6 +43,9 @@ pub(super) struct Run<'a> {
     pub header: Header,
     pub transactions: Vec<Transaction>,
     pub bytes: usize,
+    pub modules: &'a mut Modules,
+    /// Burnt by modules so far.
+    pub fuel: u64,
 }
 
 impl Run<'_> {
@@ -48,6 +54,7 @@ impl Run<'_> {
         let limits = &self.charter.configuration.settings;
         self.transactions.len() >= limits.max_batch_transactions as usize
             || self.bytes >= limits.max_batch_bytes as usize
+            || self.fuel >= self.charter.runtime.batch_fuel
             || self.transactions.last().is_some_and(Transaction::is_governance)
     }
 
@@ -88,13 +95,17 @@ impl Run<'_> {
     }
 
     fn objection(&self, request: &Request, index: Index) -> Result<Option<Invalid>, StoreError> {
+        // How much more than W ids a replica holds depends on timing, so only W may count.
+        let window = self.lineage.genesis().parameters.request_window;
         Ok(if self.is_full() {
             Some(Invalid::Overfull(index))
         } else if let Err(refusal) = request.check_form(self.lineage.service()) {
             Some(Invalid::Refused(index, refusal))
-        } else if !request.may_run_at(index, self.lineage.genesis().parameters.request_window) {
+        } else if !request.may_run_at(index, window) {
             Some(Invalid::OutsideWindow(index))
-        } else if let Some(earlier) = self.window.find(request.id()) {
+        } else if let Some(earlier) =
+            self.window.find(request.id()).filter(|earlier| index <= *earlier + window)
+        {
             Some(Invalid::Repeated(index, earlier))
         } else if !self.charter.admits(&request.body().client, &self.draft)? {
             Some(Invalid::Refused(index, Refusal::Unlisted))
@@ -119,13 +130,16 @@ impl Run<'_> {
             governance::call(
                 procedure,
                 &Arguments::parse(&body.arguments)?,
-                &self.header.configuration,
+                (&self.header.configuration, self.application.name()),
                 &mut context,
             )
         } else if space == self.application.name() {
             self.application.call(procedure, &Arguments::parse(&body.arguments)?, &mut context)
         } else {
-            Err(Failure::unknown_procedure())
+            let (reply, fuel) =
+                self.modules.call(procedure, &body.arguments, &self.charter.runtime, &mut context);
+            self.fuel += fuel;
+            reply
         }
     }
 }

@@ -22,12 +22,13 @@ fn offset(start: Index, low_bits: u32) -> usize {
 }
 
 impl RequestWindow {
-    /// Where the request with this id ran.
+    /// Where the request with this id last ran.
     pub fn find(&self, id: &RequestId) -> Option<Index> {
-        let found = self.table.find(self.hasher.hash_one(id.prefix()), |low| {
-            self.ids[offset(self.start, *low)] == *id
-        })?;
-        Some(self.start + offset(self.start, *found) as u64)
+        let candidates = self
+            .table
+            .iter_hash(self.hasher.hash_one(id.prefix()))
+            .map(|low| offset(self.start, *low));
+        candidates.filter(|at| self.ids[*at] == *id).max().map(|at| self.start + at as u64)
     }
 
     /// Adds the id at `index`, which must follow the newest.

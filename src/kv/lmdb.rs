@@ -75,7 +75,7 @@ impl LmdbStore {
     }
 
     /// Bytes of the map in use, and its size.
-    pub fn usage(&self) -> (u64, u64) {
+    fn usage(&self) -> (u64, u64) {
         (self.env.real_disk_size().unwrap_or(0), self.env.info().map_size as u64)
     }
 

@@ -192,6 +192,11 @@ impl Download {
         (self.received < self.snapshot.manifest.0.len()).then_some(self.received)
     }
 
+    /// How many chunks are here, and how many there are.
+    pub fn progress(&self) -> (usize, usize) {
+        (self.received, self.snapshot.manifest.0.len())
+    }
+
     /// Stores `chunk` if it is the next one, and says whether it was.
     pub fn accept(&mut self, chunk: &[u8]) -> Result<bool, StoreError> {
         if self.snapshot.manifest.0.get(self.received) != Some(&ChunkRef::of(chunk)) {

@@ -4,6 +4,7 @@
 //! holds every batch that the replica voted for or committed; an index, which can always be
 //! rebuilt, says which of them form the committed chain.
 
+mod chain;
 mod error;
 mod index;
 mod log;
@@ -13,6 +14,7 @@ mod recover;
 mod repair;
 mod write;
 
+pub use chain::Chain;
 pub use error::LedgerError;
 pub use log::Position;
 pub use records::{Commit, Entry, Promises};

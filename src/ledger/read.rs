@@ -1,8 +1,9 @@
 //! Reading the durable, committed chain.
 
 use super::records::Kind;
-use super::{Commit, Ledger, LedgerError, Position};
+use super::{Commit, Ledger, LedgerError, Position, SEGMENT_BYTES};
 use crate::crypto::{decode, merkle};
+use crate::protocol::limits::MAX_BATCH_BYTES;
 use crate::protocol::{
     Batch, BatchId, BatchRef, CommitCertificate, CommitProof, Descendant, Header, Index, Lineage,
     Receipt, SeqNo, Tail,
@@ -68,8 +69,10 @@ impl Ledger {
             self.position_off_chain(id)?
         };
         let Some(position) = position else { return Ok(None) };
-        // A tail is written soon after its batch, so the first segment nearly always has it.
-        for segment in position.segment..=self.log.segment() {
+        // A tail is written soon after its batch, and at most 2P batches can come between.
+        for segment in
+            position.segment..=self.log.segment().min(position.segment + 1 + self.tail_reach())
+        {
             let scan = self.log.scan(segment)?;
             let mut tails = scan
                 .records()
@@ -127,18 +130,6 @@ impl Ledger {
         Ok(self.id_at(batch.seq)? == Some(batch.id))
     }
 
-    /// The path from committed batch `seq` to the history root of the batch at `size`.
-    pub fn history_path(
-        &self,
-        seq: SeqNo,
-        size: SeqNo,
-    ) -> Result<Vec<crate::crypto::Digest>, LedgerError> {
-        merkle::path_ranges(seq.0, size.0)
-            .into_iter()
-            .map(|range| self.index.subtree(range, &[]))
-            .collect()
-    }
-
     /// Turns the proof of `later` into one for its ancestor at `seq`. The certified header may lie
     /// beyond our chain; the path in `proof` then supplies the subtrees that we lack.
     fn extend_proof(
@@ -162,6 +153,13 @@ impl Ledger {
             descendant: Some(Descendant { header: certified.clone(), path }),
             openings: proof.openings.clone(),
         })
+    }
+
+    /// How many segments 2P of the largest batches can fill.
+    fn tail_reach(&self) -> u32 {
+        (2 * self.lineage.genesis().parameters.pipeline_depth * 3 * u64::from(MAX_BATCH_BYTES)
+            / self.segment_bytes.min(SEGMENT_BYTES))
+        .min(4096) as u32
     }
 
     fn position_off_chain(&self, id: &BatchId) -> Result<Option<Position>, LedgerError> {

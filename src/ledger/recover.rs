@@ -8,7 +8,8 @@ use crate::crypto::merkle::{self, Frontier};
 use crate::crypto::{PublicKey, decode};
 use crate::disk::Disk;
 use crate::protocol::{
-    Batch, BatchId, ChainTip, CommitCertificate, HandoverNotice, Header, Lineage, SeqNo, Tail,
+    Batch, BatchId, BatchRef, ChainTip, CommitCertificate, HandoverNotice, Header, Lineage, SeqNo,
+    Tail,
 };
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -36,6 +37,8 @@ pub struct Inspection {
     pub damaged: Vec<Position>,
     /// A batch that a commit needs and that the log lacks.
     pub missing: Option<BatchId>,
+    /// Certificates that the replica found to contradict its chain.
+    pub conflicts: Vec<(BatchRef, CommitCertificate)>,
 }
 
 /// The progress of one pass over the log.
@@ -44,10 +47,34 @@ struct Replay {
     found: Inspection,
     /// The newest commit that waits for the missing batch.
     stalled: Option<(Commit, Position)>,
-    owner: Option<PublicKey>,
     has_promises: bool,
     unreadable_promises: usize,
     end: u32,
+}
+
+fn summary(scan: &Scan) -> Option<Summary> {
+    scan.records()
+        .filter(|record| record.0 == Kind::Summary)
+        .find_map(|record| decode(record.2).ok())
+}
+
+impl Summary {
+    fn check_owner(
+        &self,
+        lineage: &Lineage,
+        replica: Option<PublicKey>,
+    ) -> Result<(), LedgerError> {
+        if self.service != *lineage.service() {
+            return Err(LedgerError::Foreign(format!(
+                "service {}, not to this genesis",
+                self.service
+            )));
+        }
+        if replica.is_some_and(|replica| replica != self.replica) {
+            return Err(LedgerError::Foreign(format!("the replica with key {}", self.replica)));
+        }
+        Ok(())
+    }
 }
 
 impl Ledger {
@@ -104,6 +131,30 @@ impl Ledger {
         Ok((ledger, replay.found))
     }
 
+    /// Checks, without changing it, that the log is that of `replica` in this service. Returns the
+    /// configurations that its last segment knows.
+    pub fn peek(
+        disk: Arc<dyn Disk>,
+        lineage: &Lineage,
+        replica: PublicKey,
+    ) -> Result<Lineage, LedgerError> {
+        let log = Log::open(disk)?;
+        let (scan, mut lineage) = (log.scan(log.segment())?, lineage.founding());
+        let Some(summary) = summary(&scan) else { return Ok(lineage) };
+        summary.check_owner(&lineage, Some(replica))?;
+        let later = scan
+            .records()
+            .filter(|record| record.0 == Kind::Handover)
+            .filter_map(|record| decode(record.2).ok());
+        // The second copy of each record no longer follows on, and is refused.
+        summary
+            .handovers
+            .into_iter()
+            .chain(later)
+            .for_each(|notice: Arc<HandoverNotice>| drop(lineage.push(notice.handover.clone())));
+        Ok(lineage)
+    }
+
     /// Rebuilds a damaged index from the log, which must be synced.
     pub fn reindex(&mut self) -> Result<(), LedgerError> {
         let before = self.committed_seq();
@@ -139,9 +190,6 @@ impl Ledger {
     fn recover(&mut self, segment: u32) -> Result<Recovered, LedgerError> {
         let unused = self.log.is_unused();
         let replay = self.replay(segment, true)?;
-        if let Some(owner) = replay.owner.filter(|owner| *owner != self.replica) {
-            return Err(LedgerError::Foreign(format!("the replica with key {owner}")));
-        }
         if unused {
             self.start_segment(0)?;
         } else if !replay.has_promises || replay.unreadable_promises >= 2 {
@@ -168,32 +216,23 @@ impl Ledger {
         Ok(recovered)
     }
 
-    /// Reads the log from the newest summary at or before `segment`.
-    fn replay(&mut self, mut segment: u32, mark_damage: bool) -> Result<Replay, LedgerError> {
+    /// Reads the log from the newest summary at or before `segment`. Damage is marked only in our own.
+    fn replay(&mut self, mut segment: u32, is_own: bool) -> Result<Replay, LedgerError> {
         let mut scan = self.log.scan(segment)?;
-        let summary = |scan: &Scan| {
-            scan.records()
-                .filter(|record| record.0 == Kind::Summary)
-                .find_map(|record| decode::<Summary>(record.2).ok())
-        };
+
         while segment > 0 && summary(&scan).is_none() {
             segment -= 1;
             scan = self.log.scan(segment)?;
         }
         let start = summary(&scan);
-        if let Some(other) = start.as_ref().filter(|start| start.service != *self.lineage.service())
-        {
-            return Err(LedgerError::Foreign(format!(
-                "service {}, not to this genesis",
-                other.service
-            )));
-        }
-        let mut replay =
-            Replay { owner: start.as_ref().map(|start| start.replica), ..Replay::default() };
+        start.iter().try_for_each(|start| {
+            start.check_owner(&self.lineage, is_own.then_some(self.replica))
+        })?;
+        let mut replay = Replay::default();
         self.start_from(start)?;
         loop {
             self.replay_segment(segment, &scan, &mut replay)?;
-            if mark_damage {
+            if is_own {
                 self.report_damage(segment, &scan)?;
             }
             if segment == self.log.segment() {
@@ -272,7 +311,8 @@ impl Ledger {
                 Kind::Commit => {
                     self.replay_commit(decode(payload).map_err(unreadable)?, position, replay)?
                 }
-                Kind::Void | Kind::Summary | Kind::Conflict | Kind::Genesis => {}
+                Kind::Conflict => replay.found.conflicts.push(decode(payload).map_err(unreadable)?),
+                Kind::Void | Kind::Summary | Kind::Genesis => {}
             }
         }
         Ok(())

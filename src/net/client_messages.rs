@@ -1,10 +1,10 @@
 //! What clients and replicas say to each other. A variant's position is its number on the wire.
 
-use super::ChainPiece;
+use super::{ChainPiece, CheckpointMessage};
 use crate::crypto::Digest;
 use crate::protocol::{
-    Authenticator, BatchRef, CommitProof, Handover, Header, Index, Opening, Outcome, Receipt,
-    Refusal, Request, RequestId, SeqNo, View,
+    Authenticator, Batch, BatchId, BatchRef, CommitProof, Demand, Handover, Header, Index, Opening,
+    Outcome, Receipt, Refusal, Request, RequestId, Seal, SeqNo, Tail, View,
 };
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -20,6 +20,13 @@ pub enum ClientMessage {
     FetchReceipt(Index),
     /// Asks for the committed batches after this one.
     FetchChain(SeqNo),
+    /// Asks for any stored batch, committed or not.
+    FetchBatch(SeqNo, BatchId),
+    /// Asks for the tail that the replica opened a batch on.
+    FetchTail(SeqNo, BatchId),
+    Checkpoint(CheckpointMessage),
+    /// Asks the replica to seal the package that the enforcer has fetched from it.
+    Demand(Box<Demand>),
 }
 
 /// What a client wants from one replica for the requests that it sends there.
@@ -47,6 +54,11 @@ pub enum ServerMessage {
     Receipt(Index, Result<Box<Receipt>, Refusal>),
     /// `NotFound` says that nothing later is committed.
     Chain(SeqNo, Result<Arc<ChainPiece>, Refusal>),
+    Batch(BatchId, Result<Arc<Batch>, Refusal>),
+    Tail(BatchId, Result<Tail, Refusal>),
+    Checkpoint(Result<CheckpointMessage, Refusal>),
+    /// With the demand's hash.
+    Seal(Digest, Result<Box<Seal>, Refusal>),
 }
 
 /// What a client lacks to complete one receipt, the certificate aside.
@@ -100,6 +112,23 @@ pub struct ReplicaStatus {
     pub warnings: Vec<String>,
 }
 
+impl ClientMessage {
+    /// The answer that refuses this query, if it is one that reads ledger data.
+    pub fn refused(&self, refusal: Refusal) -> Option<ServerMessage> {
+        Some(match self {
+            ClientMessage::Status
+            | ClientMessage::Submit(..)
+            | ClientMessage::FetchHandovers(_) => return None,
+            ClientMessage::FetchReceipt(index) => ServerMessage::Receipt(*index, Err(refusal)),
+            ClientMessage::FetchChain(after) => ServerMessage::Chain(*after, Err(refusal)),
+            ClientMessage::FetchBatch(_, id) => ServerMessage::Batch(*id, Err(refusal)),
+            ClientMessage::FetchTail(_, id) => ServerMessage::Tail(*id, Err(refusal)),
+            ClientMessage::Checkpoint(_) => ServerMessage::Checkpoint(Err(refusal)),
+            ClientMessage::Demand(demand) => ServerMessage::Seal(demand.digest(), Err(refusal)),
+        })
+    }
+}
+
 impl ServerMessage {
     /// Whether this is the answer to the query `question`.
     pub fn answers(&self, question: &ClientMessage) -> bool {
@@ -108,6 +137,12 @@ impl ServerMessage {
                 index == asked
             }
             (ServerMessage::Chain(after, _), ClientMessage::FetchChain(asked)) => after == asked,
+            (ServerMessage::Batch(id, _), ClientMessage::FetchBatch(_, asked))
+            | (ServerMessage::Tail(id, _), ClientMessage::FetchTail(_, asked)) => id == asked,
+            (ServerMessage::Checkpoint(_), ClientMessage::Checkpoint(_)) => true,
+            (ServerMessage::Seal(demand, _), ClientMessage::Demand(asked)) => {
+                *demand == asked.digest()
+            }
             _ => false,
         }
     }

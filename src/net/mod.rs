@@ -13,3 +13,4 @@ pub use connection::{
     MAX_FRAME_BYTES,
 };
 pub use peer_messages::{ChainPiece, CheckpointMessage, Heartbeat, PeerMessage, PrePrepare};
+pub(crate) use tls::provider;

@@ -165,6 +165,15 @@ impl Batch {
         1024 + self.transactions.iter().map(size).sum::<usize>()
     }
 
+    /// Checks that the transactions and the evidence are the ones that the header commits to.
+    pub fn check_hashes(&self) -> Result<(), Malformed> {
+        require(
+            self.evidence.digest() == self.header.evidence_hash,
+            Malformed::Evidence("it does not match the header"),
+        )?;
+        self.check_body()
+    }
+
     /// Checks that the transactions are the ones that the header commits to.
     pub fn check_body(&self) -> Result<(), Malformed> {
         require(

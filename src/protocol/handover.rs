@@ -119,6 +119,12 @@ impl Lineage {
         }
     }
 
+    /// The lineage that `handovers` make from this one's genesis, if each verifies.
+    pub fn follow(&self, handovers: &[Handover]) -> Result<Lineage, Malformed> {
+        let mut lineage = self.founding();
+        handovers.iter().try_for_each(|handover| lineage.push(handover.clone())).map(|()| lineage)
+    }
+
     /// Verifies `handover` against the newest epoch, and starts the next.
     pub fn push(&mut self, handover: Handover) -> Result<(), Malformed> {
         let mut claims = Vec::new();

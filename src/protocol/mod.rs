@@ -5,12 +5,14 @@ mod certificate;
 mod chain;
 mod configuration;
 mod decoded;
+mod demand;
 mod genesis;
 mod handover;
 mod header;
 pub mod limits;
 mod malformed;
 mod numbers;
+mod proof;
 mod receipt;
 mod request;
 mod transaction;
@@ -26,11 +28,15 @@ pub use configuration::{
     Configuration, Endorsement, Member, Replica, Settings, check_address, check_name,
 };
 pub use decoded::{DecodedReply, DecodedTransaction};
+pub use demand::{Demand, PackageHash, PackageRecord, Seal, Terms};
 pub use genesis::{Access, ApplicationChoice, Genesis, Parameters};
 pub use handover::{Epoch, Handover, HandoverNotice, Lineage};
 pub use header::{BatchId, BatchRef, Header};
 pub use malformed::Malformed;
 pub use numbers::{Index, Rank, ReplicaId, SeqNo, Version, View};
+pub use proof::{
+    Blob, Charge, Divergence, EarlierRun, Inclusion, MalformedBatch, Offence, ProofRecord, Voted,
+};
 pub use receipt::Receipt;
 pub use request::{Authenticator, Refusal, Request, RequestBody, RequestFile, RequestId, Salt};
 pub use transaction::{Outcome, Reply, Transaction};

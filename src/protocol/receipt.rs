@@ -2,7 +2,8 @@
 
 use super::malformed::{require, require_signatures};
 use super::{
-    Batch, CommitProof, Epoch, Handover, Header, Index, Lineage, Malformed, Transaction, Version,
+    Batch, CommitProof, Epoch, Handover, Header, Inclusion, Index, Lineage, Malformed, Transaction,
+    Version,
 };
 use crate::crypto::Digest;
 use serde::{Deserialize, Serialize};
@@ -32,26 +33,14 @@ impl Receipt {
         lineage: &Lineage,
     ) -> Option<Receipt> {
         let header = batch.header().clone();
-        let position = usize::try_from(index.0.checked_sub(header.first_index.0)?).ok()?;
-        let transaction = batch.transactions().get(position)?.clone();
+        let Inclusion { transaction, path, .. } = Inclusion::of(batch, index)?;
         let handovers = lineage.handovers_to(lineage.epoch(&header.configuration).ok()?.number);
-        Some(Receipt {
-            version: Version,
-            index,
-            transaction,
-            path: batch.tree().path(position),
-            header,
-            commit,
-            handovers,
-        })
+        Some(Receipt { version: Version, index, transaction, path, header, commit, handovers })
     }
 
     /// Checks every field, trusting only the genesis of `lineage`. Returns the epoch that signed.
     pub fn verify(&self, lineage: &Lineage) -> Result<Arc<Epoch>, Malformed> {
-        let mut own = lineage.founding();
-        for handover in &self.handovers {
-            own.push(handover.clone())?;
-        }
+        let own = lineage.follow(&self.handovers)?;
         require(
             self.header.includes(self.index, &self.transaction.leaf(self.index), &self.path),
             Malformed::TransactionPath,

@@ -1,6 +1,6 @@
 //! The signed statement with which a replica leaves a view.
 
-use super::{BatchId, Epoch, Malformed, Rank, ReplicaId, View};
+use super::{BatchId, BatchRef, Epoch, Malformed, Rank, ReplicaId, View};
 use crate::crypto::{Claim, Digest, SecretKey, Signature, Tag};
 use serde::{Deserialize, Serialize};
 
@@ -39,6 +39,11 @@ impl ViewChange {
             message: ViewChange::message(&epoch.id, self.view, self.lock),
             signature: self.signature,
         })
+    }
+
+    /// Whether this denies `batch`: it leaves that batch's view behind, and reports a lower lock.
+    pub fn hides(&self, batch: &BatchRef) -> bool {
+        self.view > batch.view && self.lock < Some(batch.rank())
     }
 
     fn message(configuration: &BatchId, view: View, lock: Option<Rank>) -> Digest {

@@ -7,16 +7,21 @@
 mod transfer;
 
 use super::execution::ToExecution;
-use super::{Halt, Letter, Machine, Now, Outbox};
+use super::network::{ConnectionId, ToNetwork};
+use super::{Halt, Letter, Machine, Now, Observation, Outbox};
 use crate::crypto::PublicKey;
 use crate::execution::{Application, genesis_state};
 use crate::kv::{
     CheckpointId, Layers, Manifest, Snapshot, Snapshots, Store, StoreError, StorePosition, WriteMap,
 };
-use crate::net::{CheckpointMessage, PeerMessage};
-use crate::protocol::{BatchId, Lineage, SeqNo};
+use crate::net::{CheckpointMessage, PeerMessage, ServerMessage};
+use crate::protocol::{BatchId, Lineage, Refusal, SeqNo};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use transfer::Transfer;
+
+/// Clients whose questions may wait. Further ones are answered "busy".
+const MAX_CLIENT_QUESTIONS: usize = 16;
 
 /// A message for the checkpoint actor.
 #[derive(Debug)]
@@ -34,12 +39,16 @@ pub enum ToCheckpoint {
     Sources(Vec<PublicKey>),
     /// From the network: a message from a peer that has the right to read.
     Peer(PublicKey, CheckpointMessage),
+    /// From the network: a question from a client that has the right to read.
+    Client(ConnectionId, CheckpointMessage),
 }
 
 impl Letter for ToCheckpoint {
     fn droppable_size(&self) -> Option<usize> {
         match self {
-            ToCheckpoint::Peer(_, message) => bcs::serialized_size(message).ok(),
+            ToCheckpoint::Peer(_, message) | ToCheckpoint::Client(_, message) => {
+                bcs::serialized_size(message).ok()
+            }
             _ => None,
         }
     }
@@ -59,6 +68,14 @@ pub struct Checkpointer {
     /// Checkpoints from before this start that have yet to be read through.
     to_check: Vec<CheckpointId>,
     transfer: Option<Transfer>,
+    /// One for each asker at most.
+    questions: VecDeque<(Asker, CheckpointMessage)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Asker {
+    Peer(PublicKey),
+    Client(ConnectionId),
 }
 
 impl Checkpointer {
@@ -80,6 +97,7 @@ impl Checkpointer {
             to_repair: Vec::new(),
             to_check,
             transfer: None,
+            questions: VecDeque::new(),
         })
     }
 
@@ -129,9 +147,47 @@ impl Checkpointer {
         peer: PublicKey,
         message: CheckpointMessage,
         now: Now,
+    ) -> Result<(), Halt> {
+        match (message, &mut self.transfer) {
+            (
+                question
+                @ (CheckpointMessage::FetchManifest(_) | CheckpointMessage::FetchChunk(..)),
+                _,
+            ) => {
+                self.queue(Asker::Peer(peer), question);
+            }
+            (answer, Some(transfer)) => {
+                transfer.on_answer(peer, answer, &self.snapshots, now.monotonic)?
+            }
+            (_, None) => {}
+        }
+        Ok(())
+    }
+
+    /// Questions wait apart from execution's messages, so that no flood of them can stall a flush.
+    /// Says whether there was room.
+    fn queue(&mut self, asker: Asker, question: CheckpointMessage) -> bool {
+        let is_client = |asker: &Asker| matches!(asker, Asker::Client(_));
+        match self.questions.iter().position(|(earlier, _)| *earlier == asker) {
+            Some(at) => self.questions[at].1 = question,
+            None if is_client(&asker)
+                && self.questions.iter().filter(|(other, _)| is_client(other)).count()
+                    >= MAX_CLIENT_QUESTIONS =>
+            {
+                return false;
+            }
+            None => self.questions.push_back((asker, question)),
+        }
+        true
+    }
+
+    fn answer(
+        &mut self,
+        asker: Asker,
+        question: CheckpointMessage,
         out: &mut Outbox,
     ) -> Result<(), Halt> {
-        let reply = match message {
+        let reply = match question {
             CheckpointMessage::FetchManifest(id) => CheckpointMessage::Manifest(
                 id,
                 self.read(&id, |snapshot| Ok(snapshot.manifest().clone()))?,
@@ -140,19 +196,20 @@ impl Checkpointer {
                 let chunk = self.read(&id, |snapshot| snapshot.chunk(position as usize))?;
                 CheckpointMessage::Chunk(id, position, chunk.flatten().map(Into::into))
             }
-            answer => {
-                if let Some(transfer) = &mut self.transfer {
-                    transfer.on_answer(peer, answer, &self.snapshots, now.monotonic)?;
-                }
-                return Ok(());
-            }
+            CheckpointMessage::Manifest(..) | CheckpointMessage::Chunk(..) => return Ok(()),
         };
-        out.send_to(peer, PeerMessage::Checkpoint(reply));
+        match asker {
+            Asker::Peer(peer) => out.send_to(peer, PeerMessage::Checkpoint(reply)),
+            Asker::Client(client) => {
+                out.send(ToNetwork::ToClient(client, ServerMessage::Checkpoint(Ok(reply))))
+            }
+        }
         Ok(())
     }
 
     fn finish_transfer(&mut self, transfer: Transfer, out: &mut Outbox) -> Result<(), Halt> {
         let id = transfer.id;
+        out.send(Observation::Transfer(id.seq, None));
         self.to_repair.retain(|damaged| *damaged != id);
         if let Some(download) = transfer.into_complete() {
             self.snapshots.finish(download)?;
@@ -183,6 +240,7 @@ impl Machine for Checkpointer {
                     self.lineage.genesis().parameters.checkpoint_chunk_bytes,
                 )?;
                 out.send(ToExecution::Digested(batch, id.digest));
+                out.send(Observation::CheckpointTaken(id));
             }
             ToCheckpoint::Load(id) if self.load_here(id)? => {
                 out.send(ToExecution::Loaded(id, true))
@@ -194,7 +252,15 @@ impl Machine for Checkpointer {
                 self.snapshots.prune(seq)?;
             }
             ToCheckpoint::Sources(sources) => self.sources = Some(sources),
-            ToCheckpoint::Peer(peer, message) => self.on_peer(peer, message, now, out)?,
+            ToCheckpoint::Peer(peer, message) => self.on_peer(peer, message, now)?,
+            ToCheckpoint::Client(client, question) => {
+                if !self.queue(Asker::Client(client), question) {
+                    out.send(ToNetwork::ToClient(
+                        client,
+                        ServerMessage::Checkpoint(Err(Refusal::Busy)),
+                    ));
+                }
+            }
         }
         Ok(())
     }
@@ -209,7 +275,10 @@ impl Machine for Checkpointer {
         {
             self.finish_transfer(ended, out)?;
         }
-        Ok(super::Work::Done)
+        if let Some((asker, question)) = self.questions.pop_front() {
+            self.answer(asker, question, out)?;
+        }
+        Ok(super::Work::more_if(!self.questions.is_empty()))
     }
 
     fn tick(&mut self, _: Now, _: &mut Outbox) -> Result<(), Halt> {

@@ -1,6 +1,6 @@
 //! Fetches one checkpoint, chunk by chunk, changing source whenever one fails or lies.
 
-use crate::actors::{Millis, Outbox};
+use crate::actors::{Millis, Observation, Outbox};
 use crate::crypto::PublicKey;
 use crate::kv::{CheckpointId, Download, Snapshots, StoreError};
 use crate::net::{CheckpointMessage, PeerMessage};
@@ -39,6 +39,10 @@ impl Transfer {
         };
         let source = sources[self.turn % sources.len()];
         self.asked = Some((source, now + PATIENCE * (1 + self.failures / sources.len()) as Millis));
+        out.send(Observation::Transfer(
+            self.id.seq,
+            Some(self.download.as_ref().map_or((0, 0), Download::progress)),
+        ));
         out.send_to(source, PeerMessage::Checkpoint(question));
         false
     }

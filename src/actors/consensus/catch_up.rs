@@ -27,7 +27,7 @@ impl Consensus {
     }
 
     /// By how many batches a correct replica is ahead of us.
-    fn lag(&self) -> u64 {
+    pub(super) fn lag(&self) -> u64 {
         let ahead =
             self.peers.vouched(&self.epoch, self.live_since(), |peer| peer.heartbeat.committed);
         (ahead.unwrap_or_default() - self.tree.committed().seq().0).0

@@ -3,7 +3,7 @@
 use super::gate::Held;
 use super::{Consensus, LeaveReason};
 use crate::actors::network::ToNetwork;
-use crate::actors::{Halt, Outbox};
+use crate::actors::{Halt, Observation, Outbox};
 use crate::ledger::{Commit, Entry};
 use crate::protocol::{Batch, BatchId, BatchRef, ChainTip, CommitCertificate, CommitProof};
 use std::sync::Arc;
@@ -63,10 +63,16 @@ impl Consensus {
         out: &mut Outbox,
     ) {
         let (head, depth) = (tip.reference(), self.parameters.pipeline_depth);
-        self.tallies.prune(head.seq - 2 * depth);
         for batch in batches {
             self.last_vote_committed |= self.promises.last_vote == Some(batch.reference());
             self.tallies.learn_header(batch.header());
+            out.send(Observation::Committed(
+                batch.clone(),
+                self.tallies
+                    .get(&batch.reference())
+                    .map(|tally| tally.ballots())
+                    .unwrap_or_default(),
+            ));
             out.send(ToNetwork::Committed(
                 batch.clone(),
                 (batch.id() == head.id).then(|| Box::new(proof.clone())),
@@ -78,13 +84,14 @@ impl Consensus {
             proof,
         }));
         self.tree.commit(tip);
+        self.tallies.prune(head.seq - 2 * depth);
         self.executing.retain(|id| self.tree.nodes.contains_key(id));
         self.proposals = self.proposals.split_off(&(head.seq + 1));
         self.pulse.note_progress(self.now.monotonic);
         if head.configuration == self.epoch.id {
             self.move_to(head.view, LeaveReason::OthersAhead, out);
         }
-        self.publish_status(out);
+        out.send(ToNetwork::Status(self.status()));
     }
 
     /// More than f replicas are faulty. Keeps the other side's certificate for an audit, and stops.

@@ -4,7 +4,7 @@
 
 use super::Consensus;
 use super::pool::within;
-use crate::actors::ledger_writer::{Query, Requester, ToLedger};
+use crate::actors::ledger_writer::ToLedger;
 use crate::actors::{Millis, Outbox};
 use crate::crypto::PublicKey;
 use crate::net::PeerMessage;
@@ -158,7 +158,7 @@ impl Consensus {
     pub(super) fn serve_batch(&self, peer: PublicKey, seq: SeqNo, id: BatchId, out: &mut Outbox) {
         match self.tree.nodes.get(&id).and_then(|node| node.batch()) {
             Some(batch) => out.send_to(peer, PeerMessage::Batch(batch.clone())),
-            None => out.send(ToLedger::Serve(Requester::Peer(peer), Query::Batch(seq, id))),
+            None => out.send(ToLedger::ServeBatch(peer, seq, id)),
         }
     }
 

@@ -121,6 +121,7 @@ impl Consensus {
             Promises { amnesia: self.promises.amnesia, ..Promises::fresh(self.epoch.id) };
         (self.lock_tail, self.last_vote_committed) = (Tail::default(), false);
         (self.tallies, self.ending) = (Tallies::new(&self.epoch), Ending::default());
+        self.witness = super::witness::Witness::default();
         self.forget_proposals();
         let names: Vec<&str> =
             self.epoch.configuration.replicas.iter().map(|replica| replica.name.as_str()).collect();

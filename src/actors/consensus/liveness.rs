@@ -27,6 +27,8 @@ pub(super) struct Pulse {
     /// Whether peers were last told that the current configuration has taken over.
     taken_over: Option<bool>,
     stalled: bool,
+    /// The oldest waiting request, and since when it has been that.
+    pub oldest: (Option<u64>, Millis),
     /// The warnings last logged.
     pub warnings: Vec<String>,
 }

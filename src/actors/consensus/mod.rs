@@ -18,6 +18,7 @@ mod status;
 mod tallies;
 mod tree;
 mod vote;
+mod witness;
 
 pub use messages::{LeaveReason, NewView, ToConsensus};
 
@@ -69,6 +70,7 @@ pub struct Consensus {
     /// Committed batches that the ledger cannot read.
     damaged: Vec<(SeqNo, BatchId)>,
     ending: handover::Ending,
+    witness: witness::Witness,
     retire_at: Option<Millis>,
     /// Set on a commit certificate that contradicts the committed chain.
     forked: bool,
@@ -105,6 +107,7 @@ impl Consensus {
             pulse: liveness::Pulse::default(),
             damaged: Vec::new(),
             ending: handover::Ending::default(),
+            witness: witness::Witness::default(),
             retire_at: None,
             forked: false,
         };
@@ -119,6 +122,7 @@ impl Consensus {
 
     /// Applies every rule that can now fire.
     fn advance(&mut self, out: &mut Outbox) {
+        self.look_for_misbehaviour(out);
         self.connect_batches(out);
         self.commit_certified(out);
         self.execute_branch(out);

@@ -47,7 +47,7 @@ impl Pool {
 
     /// Says whether there was room.
     pub fn insert(&mut self, request: &Request, forwarded: bool, now: Millis) -> bool {
-        let count = self.ready.len() + self.early.len();
+        let count = self.len();
         if request.body().min_index > self.next_index {
             let place = (request.body().min_index, *request.id());
             let known = self.early.contains_key(&place);
@@ -108,6 +108,10 @@ impl Pool {
             self.bytes -= request.size();
             self.insert(&request, false, now);
         }
+    }
+
+    pub fn len(&self) -> usize {
+        self.ready.len() + self.early.len()
     }
 
     pub fn find(&self, digest: &Digest) -> Option<Request> {

@@ -39,6 +39,12 @@ impl Consensus {
             PeerMessage::FetchBatch(seq, id) => self.serve_batch(from, seq, id, out),
             PeerMessage::Batch(batch) => self.on_batch(batch, out),
             PeerMessage::Chain(piece) => self.on_chain_piece(&piece, out),
+            PeerMessage::ViewChange(configuration, change, tail)
+                if configuration == self.epoch.id =>
+            {
+                self.witness.note(change);
+                self.note_tail(&tail);
+            }
             // These are for other actors.
             PeerMessage::ViewChange(..)
             | PeerMessage::Forward(_)

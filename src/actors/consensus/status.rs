@@ -1,21 +1,63 @@
 //! The replica's account of itself, for operators.
 
 use super::Consensus;
-use crate::actors::Outbox;
 use crate::actors::network::ToNetwork;
+use crate::actors::{Observation, Outbox, PeerStanding, Standing};
 use crate::net::{ReplicaState, ReplicaStatus};
+use crate::protocol::{Replica, ReplicaId};
 
 pub(super) const DATA_LOST: &str = "this replica was shown a signature of its own that it does not remember, so its data was lost or restored from a backup. It signs nothing more with this key: make a new one with `iaccf replica init`, and have the members vote it in with `rotate_replica_key`";
 
+/// Batches in flight that are reported.
+const MAX_SHOWN: usize = 32;
+
 impl Consensus {
     pub(super) fn publish_status(&mut self, out: &mut Outbox) {
-        let (missing, warnings) = (self.missing(), self.warnings());
-        if warnings != self.pulse.warnings {
-            warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-            self.pulse.warnings = warnings.clone();
+        let (status, now) = (self.status(), self.now.monotonic);
+        if status.warnings != self.pulse.warnings {
+            status.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+            self.pulse.warnings = status.warnings.clone();
         }
-        let committed = self.tree.committed().header();
-        out.send(ToNetwork::Status(ReplicaStatus {
+        if self.pool.oldest().is_none() || self.pool.oldest() != self.pulse.oldest.0 {
+            self.pulse.oldest = (self.pool.oldest(), now);
+        }
+        let own = (self.view(), self.tree.committed().seq());
+        let standing = |(id, replica): (u8, &Replica)| PeerStanding {
+            position: if self.me == Some(ReplicaId(id)) {
+                Some(own)
+            } else {
+                self.peers
+                    .get(&replica.key)
+                    .map(|peer| (peer.heartbeat.view, peer.heartbeat.committed))
+            },
+            last_vote: self.tallies.last_vote_of(ReplicaId(id)),
+        };
+        let in_flight =
+            self.tallies.iter().filter(|(batch, _)| self.is_in_view(batch) && batch.seq > own.1);
+        out.send(Observation::Standing(Box::new(Standing {
+            lineage: self.lineage.clone(),
+            status: status.clone(),
+            replicas: (0..).zip(&self.epoch.configuration.replicas).map(standing).collect(),
+            in_flight: in_flight
+                .map(|(batch, tally)| {
+                    (
+                        *batch,
+                        self.tree.tip(&batch.id).map(|tip| tip.header().count),
+                        tally.ballots(),
+                    )
+                })
+                .take(MAX_SHOWN)
+                .collect(),
+            lag: self.lag(),
+            waiting_requests: self.pool.len(),
+            oldest_waiting: now - self.pulse.oldest.1,
+        })));
+        out.send(ToNetwork::Status(status));
+    }
+
+    pub(super) fn status(&self) -> ReplicaStatus {
+        let (missing, committed) = (self.missing(), self.tree.committed().header());
+        ReplicaStatus {
             state: self.state(missing.len()),
             epoch: self.epoch.number,
             view: self.view(),
@@ -23,8 +65,8 @@ impl Consensus {
             committed_seq: committed.seq,
             committed_index: committed.next_index() - 1,
             missing,
-            warnings,
-        }));
+            warnings: self.warnings(),
+        }
     }
 
     fn state(&self, missing: usize) -> ReplicaState {

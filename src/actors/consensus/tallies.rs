@@ -1,5 +1,6 @@
 //! Counts the votes and openings of one configuration. It decides nothing.
 
+use crate::actors::Ballots;
 use crate::protocol::{
     Ballot, Batch, BatchId, BatchRef, Certificate, CommitCertificate, Epoch, Header, Opening,
     PrepareCertificate, Prepared, ReplicaId, SeqNo, Tail, Vote,
@@ -32,9 +33,25 @@ pub(super) struct Tallies {
     /// In order of rank.
     batches: BTreeMap<BatchRef, Tally>,
     cast_by: BTreeMap<ReplicaId, BTreeSet<BatchRef>>,
+    last_votes: BTreeMap<ReplicaId, BatchRef>,
 }
 
 impl Tally {
+    pub fn votes(&self) -> impl Iterator<Item = Vote> {
+        self.votes.values().copied()
+    }
+
+    pub fn openings(&self) -> impl Iterator<Item = Opening> {
+        self.openings.values().copied()
+    }
+
+    pub fn ballots(&self) -> Ballots {
+        Ballots {
+            voted: self.votes.keys().copied().collect(),
+            opened: self.openings.keys().copied().collect(),
+        }
+    }
+
     pub fn has_vote_of(&self, replica: ReplicaId) -> bool {
         self.votes.contains_key(&replica)
     }
@@ -48,6 +65,7 @@ impl Tallies {
             floor: SeqNo(0),
             batches: BTreeMap::new(),
             cast_by: BTreeMap::new(),
+            last_votes: BTreeMap::new(),
         }
     }
 
@@ -55,14 +73,23 @@ impl Tallies {
         self.batches.get(batch)
     }
 
-    pub fn iter(&self) -> impl DoubleEndedIterator<Item = (&BatchRef, &Tally)> {
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = (&BatchRef, &Tally)> + Clone {
         self.batches.iter()
+    }
+
+    /// The highest batch for which `replica` has sent us its vote.
+    pub fn last_vote_of(&self, replica: ReplicaId) -> Option<BatchRef> {
+        self.last_votes.get(&replica).copied()
     }
 
     /// Counts a vote that came from its signer.
     pub fn add_vote(&mut self, batch: &BatchRef, vote: Vote) {
         let Some(tally) = self.entry(batch) else { return };
         tally.votes.entry(vote.replica).or_insert(vote);
+        self.last_votes
+            .entry(vote.replica)
+            .and_modify(|last| *last = *batch.max(last))
+            .or_insert(*batch);
         let cast = self.cast_by.entry(vote.replica).or_default();
         cast.insert(*batch);
         if cast.len() > MAX_PER_REPLICA

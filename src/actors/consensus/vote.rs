@@ -3,9 +3,9 @@
 use super::gate::Held;
 use super::tree::{Body, Signatures};
 use super::{Consensus, LeaveReason};
-use crate::actors::Outbox;
 use crate::actors::execution::{Order, ToExecution};
 use crate::actors::verifier::ToVerifier;
+use crate::actors::{Observation, Outbox};
 use crate::execution::Invalid;
 use crate::ledger::Entry;
 use crate::protocol::{Batch, BatchId, BatchRef, Index, View, ViewChange, Vote};
@@ -227,6 +227,7 @@ impl Consensus {
             return;
         }
         tracing::info!("moving from view {} to view {view}: {reason}", self.view());
+        out.send(Observation::LeftView { to: view, reason });
         self.promises.view = view;
         self.forget_proposals();
         self.send_view_change();

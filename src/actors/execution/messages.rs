@@ -1,8 +1,9 @@
 //! The execution actor's mailbox.
 
-use crate::actors::Letter;
 use crate::actors::verifier::Verified;
+use crate::actors::{Letter, Probe};
 use crate::crypto::Digest;
+use crate::execution::Executor;
 use crate::kv::CheckpointId;
 use crate::protocol::{Batch, BatchId, Evidence, Header, Request, SeqNo, View};
 use std::sync::Arc;
@@ -31,6 +32,8 @@ pub enum ToExecution {
     Flushed(usize),
     /// From checkpoint: the store holds this checkpoint, or, if `false`, is unchanged.
     Loaded(CheckpointId, bool),
+    /// From the admin server. It is dropped unrun while there is no state.
+    Probe(Probe<Executor>),
 }
 
 /// Who wants requests screened.
@@ -60,6 +63,7 @@ impl Letter for ToExecution {
     fn droppable_size(&self) -> Option<usize> {
         match self {
             ToExecution::Screen(_, requests) => Some(requests.iter().map(Request::size).sum()),
+            ToExecution::Probe(_) => Some(0),
             _ => None,
         }
     }

@@ -170,6 +170,11 @@ impl Machine for Execution {
                     running.on_flushed(layers);
                 }
             }
+            ToExecution::Probe(probe) => {
+                if let Some(running) = self.running() {
+                    probe.run(&running.executor);
+                }
+            }
             ToExecution::Loaded(checkpoint, loaded) => self.on_loaded(checkpoint, loaded, out),
         }
         Ok(())

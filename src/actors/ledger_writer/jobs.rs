@@ -1,19 +1,22 @@
 //! Reads for execution, peers and clients.
 
+use super::package::Packing;
 use super::search::Search;
-use super::{LedgerWriter, Query, ReadFrom, Requester};
+use super::{LedgerWriter, ReadFrom};
 use crate::actors::execution::ToExecution;
-use crate::actors::network::ToNetwork;
-use crate::actors::{Outbox, Work};
+use crate::actors::network::{ConnectionId, ToNetwork};
+use crate::actors::{Outbox, Probe, Work};
+use crate::crypto::PublicKey;
 use crate::ledger::{Ledger, LedgerError};
-use crate::net::{ChainPiece, PeerMessage, ServerMessage};
-use crate::protocol::{Batch, Index, Refusal, SeqNo};
+use crate::net::{ChainPiece, ClientMessage, PeerMessage, ServerMessage};
+use crate::protocol::{Batch, BatchId, Index, Refusal, SeqNo};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 /// Waiting queries, in all and from one requester. Further ones are answered "busy".
 const MAX_QUERIES: usize = 1024;
 const MAX_QUERIES_EACH: usize = 16;
+const MAX_PACKAGES: usize = 2;
 /// Waiting announcements. Further ones are dropped, and their clients retry.
 const MAX_ANNOUNCEMENTS: usize = 1 << 16;
 /// A piece of the chain ends with the batch that takes it to either of these.
@@ -22,20 +25,20 @@ const PIECE_BATCHES: usize = 128;
 
 pub(super) enum Job {
     Read(u64, ReadFrom),
-    Serve(Requester, Query),
+    Chain(PublicKey, SeqNo),
+    Batch(PublicKey, SeqNo, BatchId),
+    Client(ConnectionId, ClientMessage),
+    Package(Box<Packing>),
+    Probe(Option<Probe<Ledger>>),
     Announce(BTreeSet<Index>),
     Search(Search),
 }
 
 impl LedgerWriter {
-    pub(super) fn queue_query(&mut self, requester: Requester, query: Query, out: &mut Outbox) {
-        let own = self
-            .jobs
-            .iter()
-            .filter(|job| matches!(job, Job::Serve(other, _) if *other == requester))
-            .count();
-        let job = Job::Serve(requester, query);
-        if self.jobs.len() < MAX_QUERIES && own < MAX_QUERIES_EACH {
+    pub(super) fn queue_query(&mut self, job: Job, out: &mut Outbox) {
+        let own = self.jobs.iter().filter(|other| job.shares_requester(other)).count();
+        let most = if matches!(job, Job::Package(_)) { MAX_PACKAGES } else { MAX_QUERIES_EACH };
+        if self.jobs.len() < MAX_QUERIES && own < most {
             self.jobs.push_back(job)
         } else {
             job.give_up(out)
@@ -59,7 +62,18 @@ impl Job {
         match self {
             Job::Read(number, from) => out
                 .send(ToExecution::Batches(*number, read_piece(ledger, start_of(ledger, *from)?)?)),
-            Job::Serve(requester, query) => serve(ledger, *requester, *query, out)?,
+            Job::Chain(peer, after) => chain_after(ledger, *after)?
+                .into_iter()
+                .for_each(|piece| out.send_to(*peer, PeerMessage::Chain(piece))),
+            Job::Batch(peer, seq, id) => ledger
+                .find(*seq, id)?
+                .into_iter()
+                .for_each(|batch| out.send_to(*peer, PeerMessage::Batch(Arc::new(batch)))),
+            Job::Client(client, query) => answer(ledger, query)?
+                .into_iter()
+                .for_each(|answer| out.send(ToNetwork::ToClient(*client, answer))),
+            Job::Package(packing) => return packing.step(ledger, out),
+            Job::Probe(probe) => probe.take().into_iter().for_each(|probe| probe.run(ledger)),
             Job::Announce(indices) => return announce(ledger, indices, out),
             Job::Search(search) => return search.step(ledger, out),
         }
@@ -69,13 +83,25 @@ impl Job {
     /// Tells a client to try again or elsewhere. Peers time out by themselves.
     pub fn give_up(self, out: &mut Outbox) {
         match self {
-            Job::Serve(Requester::Client(client), Query::Receipt(index)) => out.send(
-                ToNetwork::ToClient(client, ServerMessage::Receipt(index, Err(Refusal::Busy))),
-            ),
-            Job::Serve(Requester::Client(client), Query::Chain(after)) => out
-                .send(ToNetwork::ToClient(client, ServerMessage::Chain(after, Err(Refusal::Busy)))),
+            Job::Client(client, query) => query
+                .refused(Refusal::Busy)
+                .into_iter()
+                .for_each(|refusal| out.send(ToNetwork::ToClient(client, refusal))),
+            Job::Package(packing) => packing.reply(Err(Refusal::Busy), out),
             Job::Search(search) => search.refuse(Refusal::Busy, out),
-            Job::Serve(..) | Job::Read(..) | Job::Announce(_) => {}
+            Job::Read(..) | Job::Chain(..) | Job::Batch(..) | Job::Announce(_) | Job::Probe(_) => {}
+        }
+    }
+
+    fn shares_requester(&self, other: &Job) -> bool {
+        match (self, other) {
+            (
+                Job::Chain(one, _) | Job::Batch(one, ..),
+                Job::Chain(other, _) | Job::Batch(other, ..),
+            ) => one == other,
+            (Job::Client(one, _), Job::Client(other, _)) => one == other,
+            (Job::Package(_), Job::Package(_)) | (Job::Probe(_), Job::Probe(_)) => true,
+            _ => false,
         }
     }
 }
@@ -109,34 +135,23 @@ fn chain_after(ledger: &Ledger, after: SeqNo) -> Result<Option<Arc<ChainPiece>>,
     Ok(proof.map(|proof| Arc::new(ChainPiece { batches, proof })))
 }
 
-fn serve(
-    ledger: &Ledger,
-    requester: Requester,
-    query: Query,
-    out: &mut Outbox,
-) -> Result<(), LedgerError> {
-    match (requester, query) {
-        (Requester::Peer(peer), Query::Chain(after)) => chain_after(ledger, after)?
-            .into_iter()
-            .for_each(|piece| out.send_to(peer, PeerMessage::Chain(piece))),
-        (Requester::Peer(peer), Query::Batch(seq, id)) => ledger
-            .find(seq, &id)?
-            .into_iter()
-            .for_each(|batch| out.send_to(peer, PeerMessage::Batch(Arc::new(batch)))),
-        (Requester::Client(client), Query::Chain(after)) => out.send(ToNetwork::ToClient(
-            client,
-            ServerMessage::Chain(after, chain_after(ledger, after)?.ok_or(Refusal::NotFound)),
-        )),
-        (Requester::Client(client), Query::Receipt(index)) => out.send(ToNetwork::ToClient(
-            client,
-            ServerMessage::Receipt(
-                index,
-                ledger.receipt(index)?.map(Box::new).ok_or(Refusal::NotFound),
-            ),
-        )),
-        (Requester::Peer(_), Query::Receipt(_)) | (Requester::Client(_), Query::Batch(..)) => {}
-    }
-    Ok(())
+fn answer(ledger: &Ledger, query: &ClientMessage) -> Result<Option<ServerMessage>, LedgerError> {
+    let absent = Refusal::NotFound;
+    Ok(Some(match *query {
+        ClientMessage::FetchReceipt(index) => {
+            ServerMessage::Receipt(index, ledger.receipt(index)?.map(Box::new).ok_or(absent))
+        }
+        ClientMessage::FetchChain(after) => {
+            ServerMessage::Chain(after, chain_after(ledger, after)?.ok_or(absent))
+        }
+        ClientMessage::FetchBatch(seq, id) => {
+            ServerMessage::Batch(id, ledger.find(seq, &id)?.map(Arc::new).ok_or(absent))
+        }
+        ClientMessage::FetchTail(seq, id) => {
+            ServerMessage::Tail(id, ledger.opened_tail(seq, &id)?.ok_or(absent))
+        }
+        _ => return Ok(None),
+    }))
 }
 
 fn announce(

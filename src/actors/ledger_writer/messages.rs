@@ -1,10 +1,11 @@
 //! The ledger writer's mailbox.
 
-use crate::actors::Letter;
 use crate::actors::network::ConnectionId;
+use crate::actors::{Letter, Probe};
 use crate::crypto::PublicKey;
-use crate::ledger::{Entry, Promises};
-use crate::protocol::{Batch, BatchId, Index, Request, SeqNo};
+use crate::ledger::{Entry, Ledger, Promises};
+use crate::net::ClientMessage;
+use crate::protocol::{Batch, BatchId, Charge, Index, Request, SeqNo};
 use std::sync::Arc;
 
 /// A message for the ledger writer.
@@ -22,8 +23,16 @@ pub enum ToLedger {
     Search(Vec<Request>),
     /// From the network: announce the committed batches that hold these indices, with proofs.
     Announce(Vec<Index>),
-    /// Answer a peer or a client that has the right to read.
-    Serve(Requester, Query),
+    /// From the network: send a peer the committed batches after this one.
+    ServeChain(PublicKey, SeqNo),
+    /// From consensus: send a peer a batch that is no longer in memory.
+    ServeBatch(PublicKey, SeqNo, BatchId),
+    /// From the network: answer a query of a client that has the right to read.
+    ServeClient(ConnectionId, ClientMessage),
+    /// From consensus: keep a proof of misbehaviour.
+    SaveProof(Box<Charge>),
+    /// From the admin server.
+    Probe(Probe<Ledger>),
 }
 
 /// Where a read starts.
@@ -34,30 +43,17 @@ pub enum ReadFrom {
     WindowOf(SeqNo),
 }
 
-/// Who asked.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Requester {
-    Peer(PublicKey),
-    Client(ConnectionId),
-}
-
-/// What was asked for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Query {
-    /// The committed batches after this one.
-    Chain(SeqNo),
-    Batch(SeqNo, BatchId),
-    Receipt(Index),
-}
-
 impl Letter for ToLedger {
     fn droppable_size(&self) -> Option<usize> {
         match self {
             ToLedger::Search(requests) => Some(requests.iter().map(Request::size).sum()),
             ToLedger::Announce(indices) => Some(8 * indices.len()),
-            ToLedger::Serve(..) => Some(0),
-            ToLedger::Write { .. } | ToLedger::Repair(_) | ToLedger::Read(..) => None,
+            ToLedger::ServeChain(..) | ToLedger::ServeBatch(..) | ToLedger::Probe(_) => Some(0),
+            ToLedger::ServeClient(_, query) => bcs::serialized_size(query).ok(),
+            ToLedger::Write { .. }
+            | ToLedger::Repair(_)
+            | ToLedger::Read(..)
+            | ToLedger::SaveProof(_) => None,
         }
     }
 }

@@ -3,17 +3,24 @@
 
 mod jobs;
 mod messages;
+mod package;
 mod search;
 
-pub use messages::{Query, ReadFrom, Requester, ToLedger};
+pub use messages::{ReadFrom, ToLedger};
 
 use super::consensus::ToConsensus;
 use super::execution::ToExecution;
-use super::{Halt, Machine, Millis, Now, Outbox, Work};
+use super::{Halt, Machine, Millis, Now, Observation, Outbox, Work};
+use crate::crypto::SecretKey;
+use crate::disk::Disk;
 use crate::ledger::{Ledger, LedgerError, Promises};
-use crate::protocol::{BatchId, SeqNo};
+use crate::net::ClientMessage;
+use crate::protocol::{BatchId, Charge, SeqNo};
 use jobs::Job;
+use package::Packing;
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Instant;
 
 /// One sealed segment is checked this often, and all of them again after a day's rest.
 const SCRUB_INTERVAL: Millis = 2000;
@@ -21,9 +28,14 @@ const SCRUB_REST: Millis = 24 * 3600 * 1000;
 /// Damaged batches repaired at a time. A later scrub finds any others.
 const MAX_DAMAGED: usize = 4096;
 
+const MAX_PROOFS: usize = 1024;
+
 /// The standard ledger-writer machine.
 pub struct LedgerWriter {
     ledger: Ledger,
+    /// Only for sealing packages.
+    key: Arc<SecretKey>,
+    proofs: Arc<dyn Disk>,
     /// The last write that is not durable yet.
     unsynced: Option<(u64, Promises)>,
     urgent: bool,
@@ -38,10 +50,12 @@ pub struct LedgerWriter {
 }
 
 impl LedgerWriter {
-    /// Takes over an open ledger.
-    pub fn new(ledger: Ledger) -> LedgerWriter {
+    /// Takes over an open ledger, and the folder for proofs of misbehaviour.
+    pub fn new(ledger: Ledger, key: Arc<SecretKey>, proofs: Arc<dyn Disk>) -> LedgerWriter {
         LedgerWriter {
             ledger,
+            key,
+            proofs,
             unsynced: None,
             urgent: false,
             read_is_due: false,
@@ -57,8 +71,11 @@ impl LedgerWriter {
         self.urgent = false;
         let Some((ticket, promises)) = self.unsynced.take() else { return Ok(()) };
         let before = self.ledger.committed_seq();
+        // Only for the metrics; no decision depends on this clock.
+        let started = Instant::now();
         self.ledger.sync(promises)?;
         out.send(ToConsensus::Synced(ticket));
+        out.send(Observation::Synced(started.elapsed()));
         if self.ledger.committed_seq() > before {
             out.send(ToExecution::Committed(Box::new(self.ledger.committed())));
         }
@@ -82,6 +99,22 @@ impl LedgerWriter {
             }
             other => Err(other.into()),
         }
+    }
+
+    fn save_proof(&self, charge: &Charge, out: &mut Outbox) -> std::io::Result<()> {
+        let name = format!("{}.json", charge.digest());
+        if self.proofs.list()?.len() < MAX_PROOFS {
+            let file = self.proofs.open_or_create("proof.tmp")?;
+            file.truncate(0)?;
+            file.write(0, crate::files::pretty_json(charge).as_bytes())?;
+            file.sync()?;
+            self.proofs.rename("proof.tmp", &name)?;
+            tracing::error!(
+                "saw signed messages that contradict each other; the proof is proofs/{name} in the data folder"
+            );
+            out.send(Observation::ProofSaved(charge.digest()));
+        }
+        Ok(())
     }
 
     fn report_damage(&self, out: &mut Outbox) {
@@ -126,7 +159,19 @@ impl Machine for LedgerWriter {
             ToLedger::Read(number, from) => self.jobs.push_front(Job::Read(number, from)),
             ToLedger::Search(requests) => self.queue_search(requests, out),
             ToLedger::Announce(indices) => self.queue_announcement(indices),
-            ToLedger::Serve(requester, query) => self.queue_query(requester, query, out),
+            ToLedger::ServeChain(peer, after) => self.queue_query(Job::Chain(peer, after), out),
+            ToLedger::ServeBatch(peer, seq, id) => self.queue_query(Job::Batch(peer, seq, id), out),
+            ToLedger::ServeClient(client, ClientMessage::Demand(demand)) => self.queue_query(
+                Job::Package(Box::new(Packing::new(client, demand, self.key.clone()))),
+                out,
+            ),
+            ToLedger::ServeClient(client, query) => {
+                self.queue_query(Job::Client(client, query), out)
+            }
+            ToLedger::Probe(probe) => self.queue_query(Job::Probe(Some(probe)), out),
+            ToLedger::SaveProof(charge) => {
+                self.save_proof(&charge, out).map_err(LedgerError::from)?
+            }
         }
         Ok(())
     }

@@ -72,8 +72,6 @@ pub enum Transmit {
         contacts: Vec<Contact>,
         known: Vec<PublicKey>,
     },
-    /// For the admin server.
-    Publish(Lineage, ReplicaStatus),
 }
 
 impl Letter for ToNetwork {

@@ -12,9 +12,9 @@ pub use messages::{Audience, ConnectionId, Contact, ToNetwork, Transmit};
 use super::checkpoint::ToCheckpoint;
 use super::consensus::ToConsensus;
 use super::execution::Origin;
-use super::ledger_writer::{Query, Requester, ToLedger};
+use super::ledger_writer::ToLedger;
 use super::verifier::ToVerifier;
-use super::{Halt, Machine, Millis, Now, Outbox};
+use super::{Halt, Machine, Millis, Now, Observation, Outbox};
 use crate::crypto::PublicKey;
 use crate::net::{
     CheckpointMessage, ClientMessage, Interest, PeerMessage, ReplicaState, ReplicaStatus,
@@ -29,6 +29,17 @@ const MAX_HANDOVERS: usize = 32;
 /// Of a key's allowance for each second: what a read costs, and what anything from a stranger does.
 const READ_COST: u32 = 1;
 const STRANGER_COST: u32 = 50;
+
+const SCAN_COST: u32 = 100;
+
+/// Some queries make the ledger writer read whole segments.
+fn read_cost(query: &ClientMessage) -> u32 {
+    if matches!(query, ClientMessage::FetchTail(..) | ClientMessage::Demand(_)) {
+        SCAN_COST
+    } else {
+        READ_COST
+    }
+}
 
 /// The standard network machine.
 pub struct Network {
@@ -70,12 +81,12 @@ impl Network {
     }
 
     /// Checks the right to read ledger data, and the rate.
-    fn admit_read(&mut self, key: &PublicKey) -> Result<(), Refusal> {
+    fn admit_read(&mut self, key: &PublicKey, cost: u32) -> Result<(), Refusal> {
         let known = self.lineage.replica(key).is_some();
         match &self.readers {
             Some(readers) if !known && !readers.admits(key) => Err(Refusal::Unlisted),
             None if !known => Err(Refusal::Busy),
-            _ => self.limiter.spend(key, READ_COST, known).then_some(()).ok_or(Refusal::Busy),
+            _ => self.limiter.spend(key, cost, known).then_some(()).ok_or(Refusal::Busy),
         }
     }
 
@@ -87,10 +98,8 @@ impl Network {
             | PeerMessage::FetchRequests(..)
             | PeerMessage::Checkpoint(
                 CheckpointMessage::FetchManifest(_) | CheckpointMessage::FetchChunk(..),
-            ) if self.admit_read(&from).is_err() => {}
-            PeerMessage::FetchChain(after) => {
-                out.send(ToLedger::Serve(Requester::Peer(from), Query::Chain(after)))
-            }
+            ) if self.admit_read(&from, READ_COST).is_err() => {}
+            PeerMessage::FetchChain(after) => out.send(ToLedger::ServeChain(from, after)),
             PeerMessage::Checkpoint(
                 CheckpointMessage::Manifest(..) | CheckpointMessage::Chunk(..),
             ) if !is_replica => {}
@@ -134,19 +143,18 @@ impl Network {
                     .take(MAX_HANDOVERS);
                 ServerMessage::Handovers(later.filter_map(|epoch| epoch.handover.clone()).collect())
             }
-            ClientMessage::FetchReceipt(index) => match self.admit_read(&key) {
-                Ok(()) => {
-                    return out
-                        .send(ToLedger::Serve(Requester::Client(client), Query::Receipt(index)));
-                }
-                Err(refusal) => ServerMessage::Receipt(index, Err(refusal)),
-            },
-            ClientMessage::FetchChain(after) => match self.admit_read(&key) {
-                Ok(()) => {
-                    return out
-                        .send(ToLedger::Serve(Requester::Client(client), Query::Chain(after)));
-                }
-                Err(refusal) => ServerMessage::Chain(after, Err(refusal)),
+            query => match self
+                .admit_read(&key, read_cost(&query))
+                .err()
+                .and_then(|refusal| query.refused(refusal))
+            {
+                Some(refusal) => refusal,
+                None => match query {
+                    ClientMessage::Checkpoint(question) => {
+                        return out.send(ToCheckpoint::Client(client, question));
+                    }
+                    query => return out.send(ToLedger::ServeClient(client, query)),
+                },
             },
         };
         out.send(Transmit::Client(client, reply));
@@ -164,6 +172,7 @@ impl Network {
             requests.extract_if(.., |request| !self.waiters.add(client, request, interest, now));
         let busy: Vec<_> = turned_away.map(|request| *request.id()).collect();
         if !busy.is_empty() {
+            out.send(Observation::Refused(Refusal::Busy, busy.len()));
             out.send(Transmit::Client(client, ServerMessage::Refused(Refusal::Busy, busy)));
         }
         if !requests.is_empty() {
@@ -219,7 +228,7 @@ impl Machine for Network {
             ToNetwork::Opened(batch, opening) => self.waiters.on_opened(&batch, opening, out),
             ToNetwork::Committed(batch, proof) => {
                 self.announced = self.announced.max(batch.header().next_index());
-                self.waiters.on_committed(&batch, proof, out);
+                self.waiters.on_committed(&batch, proof, now.monotonic, out);
             }
             ToNetwork::Ran(mut requests) => {
                 // The others will be answered when their batch is announced.
@@ -227,14 +236,14 @@ impl Machine for Network {
                 self.waiters.on_ran(&requests, out);
             }
             ToNetwork::Refuse(refusal, requests) => {
-                self.waiters.on_refused(refusal, &requests, out)
+                out.send(Observation::Refused(refusal, requests.len()));
+                self.waiters.on_refused(refusal, &requests, out);
             }
             ToNetwork::Membership(lineage, contacts) => self.on_membership(lineage, contacts, out),
             ToNetwork::Readers(readers) => self.readers = Some(readers),
             ToNetwork::Status(status) => {
                 // A client that is told of an epoch will ask for its handover.
                 self.status = ReplicaStatus { epoch: self.lineage.current().number, ..status };
-                out.send(Transmit::Publish(self.lineage.clone(), self.status.clone()));
             }
         }
         Ok(())

@@ -2,7 +2,7 @@
 
 use super::{ConnectionId, Transmit};
 use crate::actors::ledger_writer::ToLedger;
-use crate::actors::{Millis, Outbox};
+use crate::actors::{Millis, Observation, Outbox};
 use crate::net::{Interest, ResultEntry, ServerMessage};
 use crate::protocol::{Batch, CommitProof, Index, Opening, Refusal, Request, RequestId};
 use hashbrown::HashMap;
@@ -149,6 +149,7 @@ impl Waiters {
         &mut self,
         batch: &Batch,
         proof: Option<Box<CommitProof>>,
+        now: Millis,
         out: &mut Outbox,
     ) {
         let Some(proof) = proof else {
@@ -161,9 +162,14 @@ impl Waiters {
             );
         };
         let mut replies: BTreeMap<ConnectionId, Vec<ResultEntry>> = BTreeMap::new();
+        let mut latencies = Vec::new();
         for (position, request) in batch.requests().enumerate() {
             for mut waiter in self.by_request.remove(request.id()).into_iter().flatten() {
                 self.counts.release(waiter.client);
+                match latencies.last_mut() {
+                    Some((latency, count)) if *latency == now - waiter.since => *count += 1,
+                    _ => latencies.push((now - waiter.since, 1)),
+                }
                 if waiter.wants_result() {
                     replies
                         .entry(waiter.client)
@@ -172,6 +178,7 @@ impl Waiters {
                 }
             }
         }
+        out.send(Observation::Latencies(latencies));
         for (client, results) in replies {
             out.send(Transmit::Client(
                 client,

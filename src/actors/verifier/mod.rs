@@ -12,10 +12,10 @@ use super::consensus::ToConsensus;
 use super::execution::{Origin, ToExecution};
 use super::network::ToNetwork;
 use super::view_change::ToViewChange;
-use super::{Halt, Letter, Machine, Now, Outbox, Work};
+use super::{Halt, Letter, Machine, Now, Observation, Outbox, Work};
 use crate::crypto::{Claim, Digest, PublicKey};
 use crate::net::PeerMessage;
-use crate::protocol::{Batch, HandoverNotice, Lineage, Refusal, Request};
+use crate::protocol::{Batch, HandoverNotice, Lineage, Malformed, Refusal, Request};
 use recent::Recent;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -105,7 +105,7 @@ impl Verifier {
         for (from, message) in round {
             match claims::collect(&from, message, &mut self.lineage) {
                 Ok((message, claims)) => formed.push((from, message, claims)),
-                Err(reason) => tracing::debug!("refused a message from {from:?}: {reason}"),
+                Err(reason) => refuse(&from, &reason, out),
             }
         }
         let mut seen = hashbrown::HashSet::new();
@@ -125,7 +125,7 @@ impl Verifier {
         }
         for (from, message, claims) in formed {
             if claims.iter().any(|claim| bad.contains(claim)) {
-                tracing::debug!("refused a message from {from:?}: a signature is wrong");
+                refuse(&from, &Malformed::Signature, out);
             } else {
                 self.pass_on(from, message, out);
             }
@@ -135,7 +135,16 @@ impl Verifier {
     fn pass_on(&mut self, from: PublicKey, message: PeerMessage, out: &mut Outbox) {
         match message {
             PeerMessage::ViewChange(configuration, change, tail) => {
-                out.send(ToViewChange::Peer(self.token.vouch((configuration, change, tail))))
+                out.send(ToViewChange::Peer(self.token.vouch((
+                    configuration,
+                    change,
+                    tail.clone(),
+                ))));
+                // Consensus holds the openings that a view-change may contradict.
+                out.send(ToConsensus::Peer(
+                    from,
+                    self.token.vouch(PeerMessage::ViewChange(configuration, change, tail)),
+                ));
             }
             PeerMessage::Forward(requests) => {
                 let requests = self.keep_good(requests);
@@ -197,6 +206,14 @@ impl Verifier {
                 Err(refusal) => out.send(ToNetwork::Refuse(refusal, requests)),
             }
         }
+    }
+}
+
+fn refuse(from: &PublicKey, reason: &Malformed, out: &mut Outbox) {
+    tracing::debug!("refused a message from {from:?}: {reason}");
+    // Correct peers cause these two, around a handover.
+    if !matches!(reason, Malformed::UnknownConfiguration | Malformed::Handover(_)) {
+        out.send(Observation::BadMessage);
     }
 }
 

@@ -1,5 +1,6 @@
 //! `iaccf demo`
 
+mod cheat;
 mod stage;
 
 use super::output::{Exit, Failure, Printer};
@@ -38,7 +39,8 @@ async fn tell(stage: &mut Stage, printer: &Printer) -> Result<(), Failure> {
     }
     receipts(stage, printer).await?;
     failover(stage, printer).await?;
-    fifth_replica(stage, printer).await
+    fifth_replica(stage, printer).await?;
+    cheat::tell(stage, printer).await
 }
 
 fn chapter(printer: &Printer, heading: &str) {

@@ -56,6 +56,12 @@ impl Stage {
         Ok(Stage { client, children: BTreeMap::new(), base_port, folder })
     }
 
+    /// Replaces the client with one that remembers nothing.
+    pub fn reconnect(&mut self) -> Result<(), Failure> {
+        self.client = Profile::load(&self.path("client.toml"))?.connect()?;
+        Ok(())
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }

@@ -1,7 +1,8 @@
 //! What a proposal can do, and what that does to a configuration.
 
 use crate::crypto::PublicKey;
-use crate::protocol::{Configuration, Member, Replica};
+use crate::execution::wasm::{ModuleInfo, Runtime};
+use crate::protocol::{Blob, Configuration, Member, Replica};
 use serde::{Deserialize, Serialize};
 
 /// One change. New kinds go at the end, since the state stores a kind by its position.
@@ -52,6 +53,26 @@ pub enum Action {
     SetOpen {
         open: bool,
     },
+    /// Replaces any module of that name. Its data stays.
+    InstallModule {
+        name: String,
+        code: Blob,
+    },
+    /// The same, but only if there is such a module.
+    UpgradeModule {
+        name: String,
+        code: Blob,
+    },
+    /// Its data stays, for a later module of that name.
+    RemoveModule {
+        name: String,
+    },
+    SetModuleLimits {
+        fuel: Option<u64>,
+        batch_fuel: Option<u64>,
+        memory_pages: Option<u32>,
+        call_depth: Option<u32>,
+    },
 }
 
 /// The configuration that `actions` turn `current` into, or why they cannot.
@@ -93,7 +114,7 @@ fn replica_named(configuration: &Configuration, name: &str) -> Result<usize, Str
         .ok_or_else(|| format!("there is no replica named {name:.128}"))
 }
 
-fn set<T: Clone>(field: &mut T, value: &Option<T>) {
+pub(super) fn set<T: Clone>(field: &mut T, value: &Option<T>) {
     if let Some(value) = value {
         *field = value.clone();
     }
@@ -151,15 +172,33 @@ impl Action {
                 set(&mut next.settings.max_batch_bytes, max_batch_bytes);
             }
             Action::AdmitClient { .. } | Action::RevokeClient { .. } | Action::SetOpen { .. } => {}
+            Action::InstallModule { .. }
+            | Action::UpgradeModule { .. }
+            | Action::RemoveModule { .. }
+            | Action::SetModuleLimits { .. } => {}
         }
         Ok(())
+    }
+}
+
+fn describe(code: &[u8]) -> String {
+    match ModuleInfo::of(code, &Runtime::WIDEST) {
+        Ok(info) => format!(
+            "{} bytes with SHA-256 {}, exporting {}",
+            info.size,
+            info.hash,
+            info.exports.join(", ")
+        ),
+        Err(reason) => format!("code that is not a valid module ({reason})"),
     }
 }
 
 /// The change in plain words, for people. The ledger never holds this text.
 impl std::fmt::Display for Action {
     fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
-        fn clauses<T: std::fmt::Display>(parts: [(&str, &Option<T>, &str); 2]) -> String {
+        fn clauses<T: std::fmt::Display, const N: usize>(
+            parts: [(&str, &Option<T>, &str); N],
+        ) -> String {
             let given: Vec<_> = parts
                 .iter()
                 .filter_map(|(name, value, unit)| {
@@ -222,6 +261,27 @@ impl std::fmt::Display for Action {
             ),
             Action::AdmitClient { key } => format!("Admit client key {key}"),
             Action::RevokeClient { key } => format!("Revoke client key {key}"),
+            Action::InstallModule { name, code } => format!(
+                "Install module {name}, in place of any of that name: {}",
+                describe(&code.0)
+            ),
+            Action::UpgradeModule { name, code } => {
+                format!("Upgrade module {name}: {}", describe(&code.0))
+            }
+            Action::RemoveModule { name } => format!("Remove module {name}, keeping its data"),
+            Action::SetModuleLimits { fuel, batch_fuel, memory_pages, call_depth } => {
+                let (memory_pages, call_depth) =
+                    (memory_pages.map(u64::from), call_depth.map(u64::from));
+                format!(
+                    "For modules, set {}",
+                    clauses([
+                        ("a call's fuel", fuel, ""),
+                        ("a batch's fuel", batch_fuel, ""),
+                        ("memory", &memory_pages, " pages"),
+                        ("the depth of calls", &call_depth, "")
+                    ])
+                )
+            }
             Action::SetOpen { open: true } => "Open the service to every key".into(),
             Action::SetOpen { open: false } => "Close the service to unlisted keys".into(),
         })

@@ -3,6 +3,7 @@
 
 use super::{Action, Proposal};
 use crate::crypto::{Digest, PublicKey, decode, encode};
+use crate::execution::wasm::Runtime;
 use crate::kv::{Draft, Key, StoreError, Value};
 use crate::protocol::{Access, Configuration, Genesis, Index};
 use serde::de::DeserializeOwned;
@@ -18,18 +19,24 @@ pub(super) const PROPOSED_AT: &[u8] = b"\0proposed-at/";
 /// Followed by the key of a removed replica.
 pub(super) const RETIRED: &[u8] = b"\0retired/";
 
+/// Followed by a module's name: what is known about it, and its code.
+pub const MODULE: &[u8] = b"\0module/";
+pub const CODE: &[u8] = b"\0code/";
+
 /// The rules in force.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Charter {
     pub configuration: Configuration,
     pub open: bool,
     pub clients: u64,
+    pub modules: u64,
+    pub runtime: Runtime,
     pub last_governance: Index,
     /// Each open proposal's id and proposer.
     pub open_proposals: Vec<(Digest, PublicKey)>,
 }
 
-pub(super) fn key(prefix: &[u8], rest: &[u8]) -> Key {
+pub fn key(prefix: &[u8], rest: &[u8]) -> Key {
     prefix.iter().chain(rest).copied().collect()
 }
 
@@ -55,6 +62,8 @@ pub fn initial_state(genesis: &Genesis) -> Vec<(Key, Value)> {
         configuration: genesis.configuration.clone(),
         open: *open,
         clients: keys.len() as u64,
+        modules: 0,
+        runtime: Runtime::default(),
         last_governance: Index(0),
         open_proposals: Vec::new(),
     };

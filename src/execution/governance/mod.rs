@@ -2,10 +2,14 @@
 
 mod action;
 mod charter;
+mod plan;
 mod proposal;
+mod register;
 mod voting;
 
 pub use action::{Action, reconfigure};
-pub(super) use charter::{Charter, initial_state};
+pub(super) use charter::{CODE, Charter, MODULE, initial_state, key};
 pub use proposal::{Proposal, ProposalState, ProposalSummary};
+pub use register::Register;
+pub(super) use register::register;
 pub(super) use voting::call;

@@ -1,25 +1,25 @@
 //! Proposing, voting, withdrawing, and carrying out what passed.
 
-use super::charter::{CLIENT, PROPOSAL, PROPOSED_AT, RETIRED, damaged, key, load, save};
-use super::{Action, Charter, Proposal, ProposalState, ProposalSummary, reconfigure};
-use crate::crypto::{Digest, PublicKey, Tag, decode};
+use super::charter::{PROPOSAL, PROPOSED_AT, key, load, save};
+use super::plan::Plan;
+use super::register::proposals_before;
+use super::{Action, Charter, Proposal, ProposalState, ProposalSummary};
+use crate::crypto::{Digest, Tag};
 use crate::execution::application::Cause;
 use crate::execution::{Arguments, Context, Failure};
 use crate::kv::Draft;
-use crate::protocol::limits::MAX_CLIENT_KEYS;
-use crate::protocol::{BatchId, Configuration};
+use crate::protocol::BatchId;
 use serde::Serialize;
-use std::collections::BTreeMap;
 
 const MAX_ACTIONS: usize = 1000;
 const MAX_OPEN_PER_MEMBER: usize = 8;
 const PAGE: usize = 20;
 
-/// Runs `gov.<procedure>` in `configuration`.
+/// Runs `gov.<procedure>` in `configuration`, beside the built-in `application`.
 pub fn call(
     procedure: &str,
     arguments: &Arguments,
-    configuration: &BatchId,
+    (configuration, application): (&BatchId, &str),
     context: &mut Context,
 ) -> Result<String, Failure> {
     let change = match procedure {
@@ -38,8 +38,12 @@ pub fn call(
         .configuration
         .member(&context.caller)
         .ok_or_else(|| Failure::new("only a member may propose, vote or withdraw"))?;
-    let mut sitting =
-        Sitting { member: member.name.clone(), configuration: *configuration, charter };
+    let mut sitting = Sitting {
+        member: member.name.clone(),
+        configuration: *configuration,
+        application: application.into(),
+        charter,
+    };
     let proposal = change(&mut sitting, arguments, context)?;
     let summary = &proposal.summary;
     if summary.state != ProposalState::Open {
@@ -55,16 +59,9 @@ pub fn call(
 struct Sitting {
     member: String,
     configuration: BatchId,
+    /// The built-in application's name, which no module may take.
+    application: String,
     charter: Charter,
-}
-
-/// What a list of actions would do.
-struct Plan {
-    configuration: Configuration,
-    open: bool,
-    /// Keys to admit (`true`) or revoke.
-    clients: BTreeMap<PublicKey, bool>,
-    client_count: u64,
 }
 
 fn to_json(value: &impl Serialize) -> String {
@@ -114,7 +111,7 @@ fn propose(
             "a member may have {MAX_OPEN_PER_MEMBER} open proposals at most; withdraw one"
         )));
     }
-    Plan::make(charter, &actions, context.draft)?;
+    Plan::make(charter, &actions, &sitting.application, context.draft)?;
     let id = Digest::of(
         Tag::Proposal,
         &(sitting.configuration, context.caller, context.index, &actions),
@@ -150,7 +147,7 @@ fn vote(
     let needed = summary.votes_needed as usize;
     if summary.yes.len() >= needed {
         // Another proposal may have changed who is listed since this one was checked.
-        match Plan::make(&sitting.charter, &actions, context.draft) {
+        match Plan::make(&sitting.charter, &actions, &sitting.application, context.draft) {
             Ok(plan) => {
                 summary.state = ProposalState::Passed;
                 plan.carry_out(&mut sitting.charter, context.draft)?;
@@ -183,99 +180,9 @@ fn withdraw(
     Ok(proposal)
 }
 
-/// A page of proposals, newest first, from before the index `before`.
 fn list(arguments: &Arguments, draft: &Draft) -> Result<String, Failure> {
     arguments.only(&["before"])?;
-    let newest =
-        arguments.optional::<u64>("before", "an index")?.unwrap_or(u64::MAX).saturating_sub(1);
-    let mut page = Vec::new();
-    for entry in draft.scan(&key(PROPOSED_AT, &(!newest).to_be_bytes()))?.take(PAGE) {
-        let (place, id) = entry?;
-        if place.starts_with(PROPOSED_AT) {
-            page.push(load_proposal(draft, &decode(id).map_err(|_| damaged())?)?.summary);
-        }
-    }
-    Ok(to_json(&page))
-}
-
-impl Plan {
-    fn make(charter: &Charter, actions: &[Action], draft: &Draft) -> Result<Plan, Failure> {
-        let configuration = reconfigure(&charter.configuration, actions).map_err(Failure::new)?;
-        let mut plan = Plan {
-            configuration,
-            open: charter.open,
-            clients: BTreeMap::new(),
-            client_count: charter.clients,
-        };
-        for action in actions {
-            match action {
-                Action::SetOpen { open } => plan.open = *open,
-                Action::AdmitClient { key } => plan.list(key, true, draft)?,
-                Action::RevokeClient { key } => plan.list(key, false, draft)?,
-                _ => {}
-            }
-            // A key that comes back could be made to contradict what it signed before.
-            if let Some(replica) = action.new_replica()
-                && (charter.configuration.replica_id(&replica.key).is_some()
-                    || draft.get(&key(RETIRED, &replica.key.0))?.is_some())
-            {
-                return Err(Failure::new(format!(
-                    "the key of replica {} has served before; make a new one",
-                    replica.name
-                )));
-            }
-        }
-        if plan.client_count > MAX_CLIENT_KEYS as u64 {
-            return Err(Failure::new(format!(
-                "{MAX_CLIENT_KEYS} client keys may be admitted at most"
-            )));
-        }
-        if plan.configuration == charter.configuration
-            && plan.open == charter.open
-            && plan.clients.is_empty()
-        {
-            return Err(Failure::new("the proposal would change nothing"));
-        }
-        Ok(plan)
-    }
-
-    fn list(&mut self, client: &PublicKey, admit: bool, draft: &Draft) -> Result<(), Failure> {
-        let problem = if self.clients.insert(*client, admit).is_some() {
-            "appears twice"
-        } else if draft.get(&key(CLIENT, &client.0))?.is_some() == admit {
-            if admit { "is already admitted" } else { "is not admitted" }
-        } else if !client.is_usable() {
-            "is not a safe Ed25519 key"
-        } else {
-            self.client_count = self.client_count.saturating_add_signed(if admit { 1 } else { -1 });
-            return Ok(());
-        };
-        Err(Failure::new(format!("client key {client} {problem}")))
-    }
-
-    fn carry_out(self, charter: &mut Charter, draft: &mut Draft) -> Result<(), Failure> {
-        for (client, admit) in self.clients {
-            draft.write(key(CLIENT, &client.0), admit.then(Default::default));
-        }
-        (charter.open, charter.clients) = (self.open, self.client_count);
-        if self.configuration == charter.configuration {
-            return Ok(());
-        }
-        for gone in charter
-            .configuration
-            .replicas
-            .iter()
-            .filter(|replica| self.configuration.replica_id(&replica.key).is_none())
-        {
-            draft.write(key(RETIRED, &gone.key.0), Some(Default::default()));
-        }
-        // This includes the proposal that passed, which the caller then saves as passed.
-        for (id, _) in std::mem::take(&mut charter.open_proposals) {
-            let mut lapsed = load_proposal(draft, &id)?;
-            lapsed.summary.state = ProposalState::Lapsed;
-            save(draft, key(PROPOSAL, &id.0), &lapsed);
-        }
-        charter.configuration = self.configuration;
-        Ok(())
-    }
+    let before = arguments.optional("before", "an index")?.unwrap_or(u64::MAX);
+    let page = proposals_before(before, draft)?.map(|proposal| Ok(proposal?.summary));
+    Ok(to_json(&page.take(PAGE).collect::<Result<Vec<_>, Failure>>()?))
 }

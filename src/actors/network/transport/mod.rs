@@ -7,8 +7,7 @@ mod peers;
 use super::{ConnectionId, Contact, ToNetwork, Transmit};
 use crate::actors::Mailbox;
 use crate::crypto::PublicKey;
-use crate::net::{Endpoint, Frame, ReplicaStatus};
-use crate::protocol::Lineage;
+use crate::net::{Endpoint, Frame};
 use outlet::Outlet;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::AtomicUsize;
@@ -26,7 +25,6 @@ pub(in crate::actors) struct Transport {
     contacts: watch::Sender<BTreeSet<Contact>>,
     /// Bytes queued for all clients together.
     client_backlog: Arc<AtomicUsize>,
-    pub status: watch::Sender<Option<(Lineage, ReplicaStatus)>>,
 }
 
 #[derive(Default)]
@@ -46,7 +44,6 @@ impl Transport {
             links: Mutex::default(),
             contacts: watch::Sender::default(),
             client_backlog: Arc::default(),
-            status: watch::Sender::default(),
         })
     }
 
@@ -91,10 +88,22 @@ impl Transport {
                 self.links().known = known.into_iter().collect();
                 self.contacts.send_replace(contacts.into_iter().collect());
             }
-            Transmit::Publish(lineage, status) => {
-                drop(self.status.send_replace(Some((lineage, status))))
-            }
         }
+    }
+
+    /// The bytes waiting for each linked peer.
+    pub fn peer_backlogs(&self) -> BTreeMap<PublicKey, usize> {
+        let links = self.links();
+        links
+            .accepted
+            .iter()
+            .chain(&links.dialled)
+            .map(|(key, outlet)| (*key, outlet.backlog()))
+            .collect()
+    }
+
+    pub fn client_count(&self) -> usize {
+        self.links().clients.len()
     }
 
     fn links(&self) -> MutexGuard<'_, Links> {

@@ -63,6 +63,10 @@ impl Outlet {
         let _ = self.frames.send(frame);
     }
 
+    pub fn backlog(&self) -> usize {
+        self.backlog.own.load(Relaxed)
+    }
+
     pub fn is_closed(&self) -> bool {
         self.frames.is_closed()
     }

@@ -1,0 +1,38 @@
+//! Ways to look inside a running replica.
+
+use super::network::transport::Transport;
+use super::{Gauges, Mailboxes};
+use crate::crypto::PublicKey;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// A handle on a running replica's actors and connections.
+#[derive(Clone)]
+pub struct Instruments {
+    pub places: Vec<Place>,
+    pub mailboxes: Mailboxes,
+    pub(super) transport: Arc<Transport>,
+}
+
+/// One of the seven places, and what fills it.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Place {
+    pub actor: &'static str,
+    pub implementation: &'static str,
+    /// Actors with the same number share a thread.
+    pub thread: usize,
+    pub gauges: Arc<Gauges>,
+}
+
+impl Instruments {
+    /// The bytes waiting to be sent to each linked peer.
+    pub fn peer_backlogs(&self) -> BTreeMap<PublicKey, usize> {
+        self.transport.peer_backlogs()
+    }
+
+    /// How many clients are connected.
+    pub fn client_count(&self) -> usize {
+        self.transport.client_count()
+    }
+}

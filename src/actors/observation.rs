@@ -1,0 +1,88 @@
+//! What actors report for operators. Nothing in the protocol depends on any of it.
+
+use super::Millis;
+use super::consensus::LeaveReason;
+use crate::crypto::Digest;
+use crate::kv::CheckpointId;
+use crate::net::ReplicaStatus;
+use crate::protocol::{Batch, BatchRef, Lineage, Refusal, ReplicaId, SeqNo, View};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// Something that happened, or how things stand.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Observation {
+    /// From consensus, with every heartbeat.
+    Standing(Box<Standing>),
+    Committed(Arc<Batch>, Ballots),
+    LeftView {
+        to: View,
+        reason: LeaveReason,
+    },
+    CheckpointTaken(CheckpointId),
+    /// Chunks fetched, and in all; or `None` once the transfer has ended.
+    Transfer(SeqNo, Option<(usize, usize)>),
+    Refused(Refusal, usize),
+    /// How many requests took how long from arrival to commit.
+    Latencies(Vec<(Millis, usize)>),
+    Synced(Duration),
+    /// A peer's message failed its checks.
+    BadMessage,
+    ProofSaved(Digest),
+}
+
+/// How consensus stands.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Standing {
+    pub lineage: Lineage,
+    pub status: ReplicaStatus,
+    /// One for each replica of the current configuration, this one too.
+    pub replicas: Vec<PeerStanding>,
+    /// This view's uncommitted batches, each with its number of transactions if that is known.
+    pub in_flight: Vec<(BatchRef, Option<u32>, Ballots)>,
+    /// By how many batches a correct replica is ahead.
+    pub lag: u64,
+    pub waiting_requests: usize,
+    /// For how long the same request has been the oldest.
+    pub oldest_waiting: Millis,
+}
+
+/// What this replica knows of one replica.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PeerStanding {
+    /// Its view and its committed batch, by its own last word.
+    pub position: Option<(View, SeqNo)>,
+    pub last_vote: Option<BatchRef>,
+}
+
+/// Who voted for a batch, and who opened.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Ballots {
+    pub voted: Vec<ReplicaId>,
+    pub opened: Vec<ReplicaId>,
+}
+
+/// Work to be done on an actor's own data, between its other jobs. It must be brief.
+pub struct Probe<T: ?Sized>(Box<dyn FnOnce(&T) + Send>);
+
+impl<T: ?Sized> Probe<T> {
+    /// Wraps `look`.
+    pub fn new(look: impl FnOnce(&T) + Send + 'static) -> Probe<T> {
+        Probe(Box::new(look))
+    }
+
+    /// Runs it.
+    pub fn run(self, subject: &T) {
+        (self.0)(subject);
+    }
+}
+
+impl<T: ?Sized> std::fmt::Debug for Probe<T> {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        formatter.write_str("Probe")
+    }
+}

@@ -1,0 +1,135 @@
+//! Checking uploaded receipts and proofs, and listing the proofs that this replica has saved.
+
+use super::Admin;
+use super::api::{Answer, ApiError};
+use super::ledger::describe;
+use super::live::names;
+use crate::audit::{AuditError, Workbench, verify_proof_from};
+use crate::crypto::{Digest, merkle};
+use crate::files;
+use crate::protocol::Receipt;
+use actix_web::http::header::ContentDisposition;
+use actix_web::{HttpResponse, web};
+use serde_json::{Value, json};
+use std::path::PathBuf;
+
+const MAX_RECEIPT_BYTES: usize = 8 << 20;
+const MAX_PROOF_BYTES: usize = 32 << 20;
+const LISTED_PROOFS: usize = 50;
+
+pub(super) async fn verify_receipt(admin: web::Data<Admin>, body: web::Payload) -> Answer {
+    let (bytes, permit) = admin.upload(body, MAX_RECEIPT_BYTES).await?;
+    let lineage = admin.observatory.seen().lineage.clone();
+    let check = move || {
+        let _permit = permit;
+        let receipt: Receipt = match files::decode_text(bytes.to_vec())
+            .and_then(|text| files::parse_json(&text))
+        {
+            Ok(receipt) => receipt,
+            Err(problem) => {
+                return json!({ "valid": false, "reason": format!("this is not a receipt: {problem}"), "transaction": null, "path": null, "signers": [] });
+            }
+        };
+        let verdict = receipt.verify(&lineage).and_then(|_| lineage.follow(&receipt.handovers));
+        json!({
+            "valid": verdict.is_ok(), "reason": verdict.as_ref().err().map(ToString::to_string), "path": path(&receipt),
+            "transaction": describe(receipt.index, &receipt.transaction, receipt.header.seq, receipt.header.time, usize::MAX),
+            "signers": verdict.map(|own| names(&own, &receipt.header.reference(), receipt.commit.openings.signers())).unwrap_or_default(),
+        })
+    };
+    Ok(HttpResponse::Ok().json(web::block(check).await.map_err(ApiError::unavailable)?))
+}
+
+/// Each hash from the transaction's leaf up to the root that it gives, beside the root that was signed.
+fn path(receipt: &Receipt) -> Value {
+    let (position, leaf) = (
+        receipt.index.0.saturating_sub(receipt.header.first_index.0),
+        receipt.transaction.leaf(receipt.index),
+    );
+    let mut hash = leaf;
+    let step = |(range, sibling): (std::ops::Range<u64>, &Digest)| {
+        let on_left = range.start < position;
+        hash = if on_left {
+            merkle::node_hash(sibling, &hash)
+        } else {
+            merkle::node_hash(&hash, sibling)
+        };
+        json!({ "sibling": sibling, "side": if on_left { "left" } else { "right" }, "leaves": range.end - range.start, "hash": hash })
+    };
+    let steps: Vec<Value> = merkle::path_ranges(position, receipt.header.count.into())
+        .into_iter()
+        .zip(&receipt.path)
+        .map(step)
+        .collect();
+    json!({ "position": position, "count": receipt.header.count, "leaf": leaf, "steps": steps, "root": hash, "signed_root": receipt.header.transactions_root })
+}
+
+fn judge(reader: impl std::io::BufRead, bench: &Workbench) -> Result<Value, AuditError> {
+    match verify_proof_from(reader, bench) {
+        Ok(verdict) => Ok(json!({ "valid": true, "reason": null, "verdict": verdict })),
+        Err(AuditError::Unsound(reason)) => {
+            Ok(json!({ "valid": false, "reason": reason, "verdict": null }))
+        }
+        Err(local) => Err(local),
+    }
+}
+
+async fn on_bench(
+    admin: &Admin,
+    work: impl FnOnce(&Workbench) -> Result<Value, AuditError> + Send + 'static,
+) -> Answer {
+    let (lineage, application) =
+        (admin.observatory.seen().lineage.clone(), admin.application.clone());
+    let document =
+        web::block(move || work(&Workbench::with_application(&lineage, application)?)).await;
+    Ok(HttpResponse::Ok()
+        .json(document.map_err(ApiError::unavailable)?.map_err(ApiError::unavailable)?))
+}
+
+pub(super) async fn verify_proof(admin: web::Data<Admin>, body: web::Payload) -> Answer {
+    let (bytes, permit) = admin.upload(body, MAX_PROOF_BYTES).await?;
+    on_bench(&admin, move |bench| judge(&bytes[..], bench).inspect(|_| drop(permit))).await
+}
+
+/// The saved proofs, newest first, each with when it was saved.
+pub(super) fn saved(admin: &Admin) -> Vec<(u64, Digest, PathBuf)> {
+    let describe = |entry: std::fs::DirEntry| {
+        let saved =
+            entry.metadata().ok()?.modified().ok()?.duration_since(std::time::UNIX_EPOCH).ok()?;
+        Some((
+            saved.as_millis() as u64,
+            entry.file_name().to_str()?.strip_suffix(".json")?.parse().ok()?,
+            entry.path(),
+        ))
+    };
+    let mut saved: Vec<_> = std::fs::read_dir(admin.data.proofs())
+        .into_iter()
+        .flatten()
+        .flatten()
+        .filter_map(describe)
+        .collect();
+    saved.sort_by(|a, b| b.cmp(a));
+    saved
+}
+
+pub(super) async fn proofs(admin: web::Data<Admin>) -> Answer {
+    let saved = saved(&admin);
+    on_bench(&admin, move |bench| {
+        let describe = |(time, id, path): &(u64, Digest, PathBuf)| {
+            let mut proof = judge(files::open(path)?, bench)?;
+            (proof["id"], proof["time"]) = (json!(id), json!(time));
+            Ok(proof)
+        };
+        Ok(json!({ "total": saved.len(), "proofs": saved.iter().take(LISTED_PROOFS).map(describe).collect::<Result<Vec<_>, AuditError>>()? }))
+    })
+    .await
+}
+
+pub(super) async fn proof_file(admin: web::Data<Admin>, id: web::Path<Digest>) -> Answer {
+    let text = files::read_text(&admin.data.proofs().join(format!("{id}.json")))
+        .map_err(|_| ApiError::not_found("this replica has saved no such proof"))?;
+    Ok(HttpResponse::Ok()
+        .content_type("application/json")
+        .insert_header(ContentDisposition::attachment(format!("proof-{:.16}.json", *id)))
+        .body(text))
+}

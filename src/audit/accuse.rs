@@ -1,0 +1,215 @@
+//! Turns a flaw in a chain into the smallest proof against those who voted for it.
+
+use super::checker::{Checker, Flaw, FlawKind, read, recent_headers};
+use super::pass::{Pass, certificates};
+use super::{AuditError, Proof};
+use crate::crypto::verify_all;
+use crate::execution::Invalid;
+use crate::kv::CheckpointId;
+use crate::protocol::{
+    Batch, Blob, Certificate, EarlierRun, Handover, Inclusion, Index, MalformedBatch, Offence,
+    Prepared, ProofRecord, Refusal, SeqNo, Voted,
+};
+use std::sync::Arc;
+
+pub(super) struct Accuser<'a> {
+    pub pass: &'a Pass<'a>,
+    /// Stopped just before the flaw.
+    pub checker: &'a Checker,
+}
+
+impl Accuser<'_> {
+    pub fn accuse(&self, flaw: &Flaw) -> Result<Proof, AuditError> {
+        let batch = self.read(flaw.place)?;
+        let unproven = || {
+            AuditError::Unsound(format!("{flaw}, but it does not show who voted for that batch"))
+        };
+        match &flaw.kind {
+            FlawKind::Malformed(_) => {
+                let (voted, handovers) =
+                    self.find_certificate(flaw.place, false)?.ok_or_else(unproven)?;
+                self.malformed(flaw.place, &batch, voted, handovers)
+            }
+            FlawKind::Invalid(invalid) => {
+                let (voted, handovers) =
+                    self.find_certificate(flaw.place, true)?.ok_or_else(unproven)?;
+                self.invalid(
+                    &batch,
+                    Box::new(Prepared {
+                        header: batch.header().clone(),
+                        votes: Certificate(voted.votes),
+                    }),
+                    invalid,
+                    handovers,
+                )
+            }
+        }
+    }
+
+    fn read(&self, place: SeqNo) -> Result<Batch, AuditError> {
+        read(self.pass.source.ledger(), self.pass.chain, place)
+    }
+
+    /// A good certificate for the batch at `place` or, unless `exact`, for a descendant. With it come
+    /// the handovers to its configuration.
+    fn find_certificate(
+        &self,
+        place: SeqNo,
+        exact: bool,
+    ) -> Result<Option<(Voted, Vec<Handover>)>, AuditError> {
+        let (pass, depth) = (self.pass, self.checker.lineage.genesis().parameters.pipeline_depth);
+        let near = (place.0..=pass.chain.end().0.min(place.0 + depth))
+            .map(|near| self.read(SeqNo(near)))
+            .collect::<Result<Vec<_>, _>>()?;
+        let carried = near.iter().flat_map(|batch| certificates(batch.evidence()));
+        // The last P batches have no successors to carry their certificates.
+        let tails = near
+            .iter()
+            .flat_map(|batch| {
+                pass.source.tail(&batch.reference()).ok().flatten().unwrap_or_default().0
+            })
+            .map(|prepared| Voted::from(&prepared));
+        let reach = if exact { 1 } else { near.len() };
+        let close = carried
+            .chain(pass.facts.iter().map(|fact| fact.voted()))
+            .chain(tails)
+            .filter(|voted| near[..reach].iter().any(|batch| batch.id() == voted.batch.id));
+        let last = pass.chain.id(pass.source.ledger(), pass.chain.end())?;
+        let distant =
+            Some(pass.head.voted()).filter(|voted| !exact && Some(voted.batch.id) == last);
+        Ok(close
+            .chain(distant)
+            .find_map(|voted| self.handovers_if_good(&voted).map(|handovers| (voted, handovers))))
+    }
+
+    fn handovers_if_good(&self, voted: &Voted) -> Option<Vec<Handover>> {
+        let lineage = [&self.checker.lineage, &self.pass.head.lineage]
+            .into_iter()
+            .find(|lineage| lineage.epoch(&voted.batch.configuration).is_ok())?;
+        let (epoch, mut claims) = (lineage.epoch(&voted.batch.configuration).ok()?, Vec::new());
+        Certificate(voted.votes.clone()).claims(&voted.batch, epoch, &mut claims).ok()?;
+        verify_all(&claims).then(|| lineage.handovers_to(epoch.number))
+    }
+
+    fn malformed(
+        &self,
+        place: SeqNo,
+        batch: &Batch,
+        voted: Voted,
+        handovers: Vec<Handover>,
+    ) -> Result<Proof, AuditError> {
+        let ancestors = recent_headers(self.pass.source.ledger(), self.pass.chain, place - 1)?;
+        let (end, mut reached) = (voted.batch.id, batch.id());
+        let mut headers = (place.0 + 1..).map_while(|place| {
+            let next = (reached != end).then(|| self.read(SeqNo(place)))?;
+            reached = next.as_ref().map_or(end, Batch::id);
+            Some(next.map(|next| ProofRecord::Header(Box::new(next.header().clone()))))
+        });
+        let peaks = self.checker.tip.history().peaks().to_vec();
+        let malformed = MalformedBatch {
+            ancestors,
+            peaks,
+            header: batch.header().clone(),
+            evidence: batch.evidence().clone(),
+            voted,
+        };
+        Proof::make(
+            handovers,
+            Offence::MalformedHistory(Box::new(malformed)),
+            &mut headers,
+            self.pass.bench,
+        )
+    }
+
+    fn invalid(
+        &self,
+        batch: &Batch,
+        prepared: Box<Prepared>,
+        invalid: &Invalid,
+        handovers: Vec<Handover>,
+    ) -> Result<Proof, AuditError> {
+        let offence = match *invalid {
+            Invalid::Forged(index)
+            | Invalid::OutsideWindow(index)
+            | Invalid::Refused(index, Refusal::WrongService | Refusal::TooLarge) => {
+                Offence::BadRequest { batch: prepared, request: Box::new(inclusion(batch, index)?) }
+            }
+            Invalid::Repeated(index, earlier) => Offence::RepeatedRequest {
+                batch: prepared,
+                request: Box::new(inclusion(batch, index)?),
+                earlier: Box::new(self.earlier_run(batch, earlier)?),
+            },
+            _ => return self.wrong_execution(prepared, handovers),
+        };
+        Proof::make(handovers, offence, &mut std::iter::empty(), self.pass.bench)
+    }
+
+    fn earlier_run(&self, batch: &Batch, index: Index) -> Result<EarlierRun, AuditError> {
+        if index >= batch.header().first_index {
+            return Ok(EarlierRun { request: inclusion(batch, index)?, ancestor: None });
+        }
+        let (mut low, mut high) = (1, batch.header().seq.0 - 1);
+        while low < high {
+            let middle = low.midpoint(high);
+            if self.read(SeqNo(middle))?.header().next_index() <= index {
+                low = middle + 1
+            } else {
+                high = middle
+            }
+        }
+        let (earlier, path) = (
+            self.read(SeqNo(low))?,
+            self.pass.chain.history_path(
+                self.pass.source.ledger(),
+                SeqNo(low),
+                batch.header().seq,
+            )?,
+        );
+        Ok(EarlierRun {
+            request: inclusion(&earlier, index)?,
+            ancestor: Some((earlier.header().clone(), path)),
+        })
+    }
+
+    fn wrong_execution(
+        &self,
+        batch: Box<Prepared>,
+        handovers: Vec<Handover>,
+    ) -> Result<Proof, AuditError> {
+        let genesis = self.checker.lineage.genesis();
+        let id = CheckpointId {
+            seq: genesis.parameters.named_checkpoint(batch.header.seq),
+            digest: batch.header.checkpoint,
+        };
+        let (start, snapshot) = match &self.checker.snapshots {
+            _ if id.seq.0 == 0 => (genesis.header(), None),
+            snapshots => {
+                let snapshot =
+                    snapshots.as_ref().map(|snapshots| snapshots.open(&id)).transpose()?.flatten();
+                (
+                    self.read(id.seq)?.header().clone(),
+                    Some(snapshot.ok_or_else(|| {
+                        AuditError::unsound("the proof needs an earlier checkpoint")
+                    })?),
+                )
+            }
+        };
+        let chunks = snapshot
+            .iter()
+            .flat_map(|snapshot| snapshot.chunks())
+            .map(|chunk| Ok(ProofRecord::Chunk(Blob(chunk?))));
+        let batches = (id.seq.0 + 1..=batch.header.seq.0)
+            .map(|place| Ok(ProofRecord::Batch(Arc::new(self.read(SeqNo(place))?))));
+        Proof::make(
+            handovers,
+            Offence::WrongExecution { batch, start: Box::new(start) },
+            &mut chunks.chain(batches),
+            self.pass.bench,
+        )
+    }
+}
+
+fn inclusion(batch: &Batch, index: Index) -> Result<Inclusion, AuditError> {
+    Inclusion::of(batch, index)
+        .ok_or_else(|| AuditError::Unsound(format!("transaction {index} is missing")))
+}

@@ -1,0 +1,274 @@
+//! Checks one chain from front to back: form, signatures and replay. It holds only a small group
+//! of batches at a time, and verifies their signatures while it executes them.
+
+use super::replay::Replayer;
+use super::source::head_facts;
+use super::{AuditError, Source, Workbench, require};
+use crate::crypto::{Claim, Digest};
+use crate::execution::{Invalid, RequestWindow};
+use crate::kv::{CheckpointId, Snapshot, Snapshots};
+use crate::ledger::{Chain, Ledger};
+use crate::protocol::{Batch, ChainTip, Header, Index, Lineage, Malformed, SeqNo};
+use serde::Serialize;
+use std::sync::Arc;
+
+/// A group ends with the batch that takes it to this size, or with a checkpoint batch.
+const GROUP_BYTES: usize = 2 << 20;
+
+/// The first thing wrong with a chain.
+pub(super) struct Flaw {
+    pub place: SeqNo,
+    pub kind: FlawKind,
+}
+
+pub(super) enum FlawKind {
+    Malformed(Malformed),
+    Invalid(Invalid),
+}
+
+pub(super) struct Checker {
+    /// The last batch found good.
+    pub tip: ChainTip,
+    /// The configurations that the chain has passed through, at least.
+    pub lineage: Lineage,
+    bench: Workbench,
+    replayer: Replayer,
+    /// The last few checkpoints, each saved only once all before it was found good.
+    pub snapshots: Option<Snapshots>,
+}
+
+/// What a good ledger holds.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct LedgerSummary {
+    pub transactions: Index,
+    pub batches: SeqNo,
+    pub state_digest: Digest,
+}
+
+impl std::fmt::Display for Flaw {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match &self.kind {
+            FlawKind::Malformed(reason) => {
+                write!(formatter, "batch {} is malformed: {reason}", self.place)
+            }
+            FlawKind::Invalid(reason) => {
+                write!(formatter, "batch {} is invalid: {reason}", self.place)
+            }
+        }
+    }
+}
+
+/// The batch at `place`, whose parts must match their hashes.
+pub(super) fn read(ledger: &Ledger, chain: &Chain, place: SeqNo) -> Result<Batch, AuditError> {
+    let batch = chain
+        .batch(ledger, place)?
+        .ok_or_else(|| AuditError::Unsound(format!("batch {place} is missing")))?;
+    batch
+        .check_hashes()
+        .map_err(|reason| AuditError::Unsound(format!("in batch {place}, {reason}")))?;
+    Ok(batch)
+}
+
+/// The headers that a [`ChainTip`] at `place` is made from, oldest first.
+pub(super) fn recent_headers(
+    ledger: &Ledger,
+    chain: &Chain,
+    place: SeqNo,
+) -> Result<Vec<Header>, AuditError> {
+    let genesis = ledger.lineage().genesis();
+    let mut headers: Vec<Header> = Vec::new();
+    for place in (0..=place.0).rev().map(SeqNo) {
+        headers.push(if place.0 == 0 {
+            genesis.header()
+        } else {
+            read(ledger, chain, place)?.header().clone()
+        });
+        // An end-of-configuration batch can lie behind any number of first batches.
+        let past_firsts = headers
+            .iter()
+            .any(|header| !header.first || header.configuration != headers[0].configuration);
+        if past_firsts && headers.len() as u64 >= genesis.parameters.pipeline_depth {
+            break;
+        }
+    }
+    headers.reverse();
+    Ok(headers)
+}
+
+impl Checker {
+    pub fn from_genesis(
+        bench: &Workbench,
+        snapshots: Option<Snapshots>,
+    ) -> Result<Checker, AuditError> {
+        Ok(Checker {
+            tip: ChainTip::genesis(bench.lineage.genesis()),
+            lineage: bench.lineage.founding(),
+            replayer: Replayer::from_genesis(bench)?,
+            bench: bench.clone(),
+            snapshots,
+        })
+    }
+
+    /// Starts after a checkpoint of `chain`. `lineage` must have the configuration in force there.
+    pub fn from_checkpoint(
+        bench: &Workbench,
+        lineage: &Lineage,
+        (ledger, chain): (&Ledger, &Chain),
+        (id, snapshot): (CheckpointId, &Snapshot),
+        snapshots: Option<Snapshots>,
+    ) -> Result<Checker, AuditError> {
+        let parameters = bench.lineage.genesis().parameters;
+        let tip = ChainTip::from_headers(
+            parameters,
+            &recent_headers(ledger, chain, id.seq)?,
+            chain.history_before(ledger, id.seq)?,
+        );
+        let tip = tip
+            .filter(|tip| tip.seq() == id.seq && tip.history().root() == tip.header().history_root)
+            .ok_or_else(|| {
+                AuditError::unsound("the checkpoint's batch does not fit its history")
+            })?;
+        let oldest = (tip.header().next_index() - parameters.request_window).max(Index(1));
+        let start = ledger
+            .seq_of(oldest)?
+            .filter(|start| chain.id(ledger, *start).ok() == ledger.id_at(*start).ok())
+            .unwrap_or(SeqNo(1));
+        let (mut window, mut next) = (RequestWindow::default(), None);
+        for place in (start.0..=id.seq.0).map(SeqNo) {
+            let batch = read(ledger, chain, place)?;
+            let follows = next
+                .replace(batch.header().next_index())
+                .is_none_or(|next| next == batch.header().first_index);
+            require(
+                follows && batch.header().next_index() < Index(u64::MAX),
+                "the batches' indices do not follow each other",
+            )?;
+            batch
+                .indexed()
+                .for_each(|(index, transaction)| window.push(index, *transaction.request.id()));
+        }
+        let replayer = Replayer::from_state(
+            bench,
+            tip.header().clone(),
+            snapshot.entries(),
+            id.digest,
+            window,
+        )?;
+        Ok(Checker { tip, lineage: lineage.clone(), bench: bench.clone(), replayer, snapshots })
+    }
+
+    /// Checks the next group of batches. Returns those that are good, and what stopped it, if anything
+    /// did; after a flaw this checker is of no further use.
+    pub fn advance(
+        &mut self,
+        ledger: &Ledger,
+        chain: &Chain,
+    ) -> Result<(Vec<Arc<Batch>>, Option<Flaw>), AuditError> {
+        let parameters = self.bench.lineage.genesis().parameters;
+        let (mut group, mut claims, mut bytes, mut flaws) =
+            (Vec::<(Arc<Batch>, ChainTip)>::new(), Vec::new(), 0, Vec::new());
+        // For each claim: the batch's place, and the transaction if the signature is a client's.
+        let mut owners: Vec<(SeqNo, Option<Index>)> = Vec::new();
+        for place in (self.tip.seq().0 + 1..=chain.end().0).map(SeqNo) {
+            let batch = Arc::new(read(ledger, chain, place)?);
+            let checked = group.last().map_or(&self.tip, |(_, tip)| tip).check_collecting(
+                &batch,
+                &mut self.lineage,
+                &mut claims,
+            );
+            owners.resize(claims.len(), (place, None));
+            let tip = match checked {
+                Ok(tip) => tip,
+                Err(reason) => {
+                    flaws.push(Flaw { place, kind: FlawKind::Malformed(reason) });
+                    break;
+                }
+            };
+            claims.extend(batch.requests().map(|request| request.claim()));
+            owners.extend(batch.indexed().map(|(index, _)| (place, Some(index))));
+            bytes += batch.size();
+            group.push((batch, tip));
+            if bytes >= GROUP_BYTES || parameters.is_checkpoint(place) {
+                break;
+            }
+        }
+        let (forged, replayed) = self.verify_and_replay(&claims, &group);
+        flaws.extend(forged.map(|at| owners[at]).map(|(place, index)| Flaw {
+            place,
+            kind: index.map_or(FlawKind::Malformed(Malformed::Signature), |index| {
+                FlawKind::Invalid(Invalid::Forged(index))
+            }),
+        }));
+        flaws.extend(replayed?);
+        let flaw = flaws.into_iter().min_by_key(|flaw| flaw.place);
+        group.retain(|(_, tip)| flaw.as_ref().is_none_or(|flaw| tip.seq() < flaw.place));
+        if let Some((_, tip)) = group.last() {
+            self.tip = tip.clone();
+            if flaw.is_none() && parameters.is_checkpoint(tip.seq()) {
+                self.replayer.take_checkpoint(self.snapshots.as_ref())?;
+                self.snapshots.iter().try_for_each(|snapshots| {
+                    snapshots.prune(parameters.named_checkpoint(tip.seq()))
+                })?;
+            }
+        }
+        Ok((group.into_iter().map(|(batch, _)| batch).collect(), flaw))
+    }
+
+    /// The first claim that fails, and the first batch that does.
+    fn verify_and_replay(
+        &mut self,
+        claims: &[Claim],
+        group: &[(Arc<Batch>, ChainTip)],
+    ) -> (Option<usize>, Result<Option<Flaw>, AuditError>) {
+        let (signatures, replayer) = (&self.bench.signatures, &mut self.replayer);
+        let verify = || signatures.verify(claims).iter().position(|holds| !holds);
+        let mut replay = || {
+            for (batch, tip) in group {
+                if let Err(invalid) = replayer.apply(batch)? {
+                    return Ok(Some(Flaw { place: tip.seq(), kind: FlawKind::Invalid(invalid) }));
+                }
+            }
+            Ok(None)
+        };
+        if claims.len() <= signatures.round_size() {
+            return (verify(), replay());
+        }
+        std::thread::scope(|scope| {
+            let (verifying, replayed) = (scope.spawn(verify), replay());
+            (verifying.join().expect("verification does not panic"), replayed)
+        })
+    }
+}
+
+/// Checks a whole ledger: its records, its form, every signature, and a replay from genesis.
+/// `progress` is told each batch reached.
+pub fn verify_ledger(
+    source: &dyn Source,
+    bench: &Workbench,
+    progress: &dyn Fn(SeqNo),
+) -> Result<LedgerSummary, AuditError> {
+    if let Some(complaint) = source.complaint() {
+        return Err(AuditError::Unsound(format!(
+            "{complaint}; start the replica, and it repairs itself from its peers"
+        )));
+    }
+    let (ledger, head) = (source.ledger(), source.ledger().committed());
+    head_facts(ledger, &bench.lineage)?;
+    let chain = Chain::to(ledger, head.seq, head.id())?
+        .ok_or_else(|| AuditError::unsound("its batches do not form a chain"))?;
+    let mut checker = Checker::from_genesis(bench, None)?;
+    while checker.tip.seq() < chain.end() {
+        if let (_, Some(flaw)) = checker.advance(ledger, &chain)? {
+            return Err(AuditError::Unsound(format!(
+                "{flaw}; `iaccf audit` names who is to blame"
+            )));
+        }
+        progress(checker.tip.seq());
+    }
+    Ok(LedgerSummary {
+        transactions: head.next_index() - 1,
+        batches: head.seq,
+        state_digest: checker.replayer.executor.state_digest()?,
+    })
+}

@@ -1,0 +1,346 @@
+//! The enforcer's durable record: one file for each case, from which the penalties follow.
+
+use super::package::write_chain;
+use super::records::write_record;
+use super::{
+    AuditError, Blame, Fact, LiveReplica, Package, Rule, Source as _, Verdict, Workbench, require,
+    verify_proof_from,
+};
+use crate::crypto::{Digest, PublicKey, SecretKey, Tag};
+use crate::files;
+use crate::protocol::{Demand, PackageRecord, Terms, Version};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{BufReader, BufWriter, Write as _};
+use std::path::{Path, PathBuf};
+
+/// A folder of cases about one service. Only one process has it open at a time.
+pub struct Docket {
+    folder: PathBuf,
+    bench: Workbench,
+    _lock: File,
+}
+
+/// One matter before the enforcer.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Case {
+    pub version: Version,
+    pub id: Digest,
+    /// In milliseconds since 1970.
+    pub opened: u64,
+    pub kind: CaseKind,
+}
+
+/// What a case is about, and how it stands.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+#[non_exhaustive]
+pub enum CaseKind {
+    Upheld {
+        auditor: String,
+        verdict: Verdict,
+    },
+    /// A proof that did not hold, for which its auditor answers.
+    Dismissed {
+        auditor: String,
+        reason: String,
+    },
+    /// With each opener, and what it did.
+    Demand {
+        demand: Box<Demand>,
+        responses: Vec<(Blame, Response)>,
+    },
+}
+
+/// What became of a demand on one opener.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Response {
+    Awaited,
+    Answered,
+    /// The enforcer's own finding; unlike the others, it cannot be shown to anyone else.
+    MissedDeadline,
+    /// The member signed a package that does not match.
+    FalsePackageByMember,
+    /// The replica's own key did.
+    FalsePackageByReplica,
+}
+
+/// One mark against a party.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Penalty {
+    pub case: Digest,
+    /// `None` for an auditor's.
+    pub rule: Option<Rule>,
+    pub cause: String,
+}
+
+/// All the marks against one member or auditor.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Standing {
+    pub name: String,
+    /// A member's key; `None` for an auditor.
+    pub key: Option<PublicKey>,
+    pub penalties: Vec<Penalty>,
+}
+
+impl Docket {
+    /// Opens the docket in `folder`, starting one if need be.
+    pub fn open(folder: &Path, bench: Workbench) -> Result<Docket, AuditError> {
+        let (lock, genesis) = (files::lock_folder(folder)?, folder.join("genesis.json"));
+        if !genesis.exists() {
+            files::write_json(&genesis, bench.lineage.genesis())?;
+        } else if files::read_genesis(&genesis)?.service() != bench.lineage.service() {
+            return Err(AuditError::Other(format!(
+                "{} holds the cases of another service; choose another folder",
+                folder.display()
+            )));
+        }
+        Ok(Docket { folder: folder.to_owned(), bench, _lock: lock })
+    }
+
+    /// Every case, oldest first.
+    pub fn cases(&self) -> Result<Vec<Case>, AuditError> {
+        let paths = std::fs::read_dir(&self.folder)?
+            .map(|entry| entry.map(|entry| entry.path()))
+            .collect::<Result<Vec<_>, _>>()?;
+        let mut cases = paths
+            .iter()
+            .filter(|path| path.to_string_lossy().ends_with(".case.json"))
+            .map(|path| files::read_json::<Case>(path))
+            .collect::<Result<Vec<_>, _>>()?;
+        cases.sort_by_key(|case| (case.opened, case.id));
+        Ok(cases)
+    }
+
+    /// The penalties, by member and by auditor.
+    pub fn standings(&self) -> Result<Vec<Standing>, AuditError> {
+        let mut standings = BTreeMap::new();
+        for case in self.cases()? {
+            let mut mark =
+                |name: &str, key: Option<PublicKey>, rule: Option<Rule>, cause: String| {
+                    let blank = || Standing { name: name.into(), key, penalties: Vec::new() };
+                    standings
+                        .entry(key.ok_or(name.to_owned()))
+                        .or_insert_with(blank)
+                        .penalties
+                        .push(Penalty { case: case.id, rule, cause });
+                };
+            match &case.kind {
+                CaseKind::Upheld { verdict, .. } => verdict.blamed.iter().for_each(|blame| {
+                    mark(
+                        &blame.member,
+                        Some(blame.member_key),
+                        Some(blame.rule),
+                        format!("{} misbehaved", blame.replica),
+                    )
+                }),
+                CaseKind::Dismissed { auditor, reason } => {
+                    mark(auditor, None, None, format!("filed a proof that does not hold: {reason}"))
+                }
+                CaseKind::Demand { responses, .. } => {
+                    for (opener, response) in
+                        responses.iter().filter(|(_, response)| response.is_default())
+                    {
+                        mark(
+                            &opener.member,
+                            Some(opener.member_key),
+                            Some(Rule::R5),
+                            format!("{}: {response}", opener.replica),
+                        );
+                    }
+                }
+            }
+        }
+        Ok(standings.into_values().collect())
+    }
+
+    /// Judges the proof at `path`, keeps a copy and records the result. The same proof counts once.
+    pub fn file_proof(&self, path: &Path, auditor: &str, now: u64) -> Result<Case, AuditError> {
+        let (copy, auditor) = (self.take_copy(path)?, auditor.to_owned());
+        let (id, kind) = match verify_proof_from(BufReader::new(copy.reopen()?), &self.bench) {
+            Ok(verdict) => (verdict.proof, CaseKind::Upheld { auditor, verdict }),
+            Err(AuditError::Unsound(reason)) => (
+                Digest::of(Tag::Charge, &(&auditor, Digest::of_reader(copy.reopen()?)?)),
+                CaseKind::Dismissed { auditor, reason },
+            ),
+            Err(local) => return Err(local),
+        };
+        if self.case_path(&id).exists() {
+            return self.case(&id);
+        }
+        self.keep(copy, &format!("{id}.proof"))?;
+        self.save(Case { version: Version, id, opened: now, kind })
+    }
+
+    /// Demands the chain and tail of `fact` from each of its openers.
+    pub fn demand(
+        &self,
+        fact: &Fact,
+        key: &SecretKey,
+        deadline: u64,
+        now: u64,
+    ) -> Result<Case, AuditError> {
+        let demand = Terms {
+            enforcer: key.public(),
+            handovers: fact.handovers(),
+            batch: fact.certified,
+            openings: fact.openings.clone(),
+            deadline,
+        }
+        .sign(key);
+        let responses = fact
+            .openings
+            .signers()
+            .map(|opener| Ok((Blame::of(&fact.lineage, opener, Rule::R5)?, Response::Awaited)))
+            .collect::<Result<_, AuditError>>()?;
+        self.save(Case {
+            version: Version,
+            id: demand.digest(),
+            opened: now,
+            kind: CaseKind::Demand { demand: Box::new(demand), responses },
+        })
+    }
+
+    /// Takes the package at `path` as an answer to whichever demand it names, if it came by `now`.
+    /// Returns the case, and where the package is kept.
+    pub fn accept(&self, path: &Path, now: u64) -> Result<(Case, PathBuf), AuditError> {
+        let copy = self.take_copy(path)?;
+        let package =
+            Package::read(path.display().to_string(), BufReader::new(copy.reopen()?), &self.bench)?;
+        let (seal, mut case) = (&package.seal, self.case(&package.seal.demand)?);
+        let CaseKind::Demand { demand, responses } = &mut case.kind else {
+            return Err(AuditError::unsound("it names a case that is no demand"));
+        };
+        let place = demand.terms.openings.signers().position(|opener| opener == seal.replica);
+        let (opener, response) = place
+            .and_then(|place| responses.get_mut(place))
+            .ok_or_else(|| AuditError::unsound("it answers for a replica that was not asked"))?;
+        require(
+            seal.signer == opener.replica_key || seal.signer == opener.member_key,
+            "it is signed by neither the replica nor its member",
+        )?;
+        if now > demand.terms.deadline || response.is_default() {
+            return Err(AuditError::Other(format!(
+                "it comes too late for {}; it can still be audited with `iaccf audit --package`",
+                opener.replica
+            )));
+        }
+        *response = if package.matches(&demand.terms.batch, &demand.verify(&self.bench.lineage)?) {
+            Response::Answered
+        } else if seal.signer == opener.replica_key {
+            Response::FalsePackageByReplica
+        } else {
+            Response::FalsePackageByMember
+        };
+        let kept = self.keep(copy, &format!("{}.{}.package", case.id, seal.replica.0))?;
+        Ok((self.save(case)?, kept))
+    }
+
+    /// Fetches a running replica's answer to the demand `id`, if one is awaited from it.
+    pub fn collect(
+        &self,
+        id: &Digest,
+        replica: &mut LiveReplica,
+        now: &dyn Fn() -> u64,
+    ) -> Result<Option<PathBuf>, AuditError> {
+        let CaseKind::Demand { demand, responses } = self.case(id)?.kind else {
+            return Err(AuditError::Other(format!("case {id} is no demand")));
+        };
+        if !responses.iter().any(|(opener, response)| {
+            opener.replica_key == replica.line.key && *response == Response::Awaited
+        }) {
+            return Ok(None);
+        }
+        replica.fetch(&demand.terms.batch)?;
+        let file = tempfile::NamedTempFile::new_in(&self.folder)?;
+        let mut writer = BufWriter::new(file.as_file());
+        write_chain(&demand, replica.ledger(), &mut writer)?;
+        write_record(
+            &mut writer,
+            &PackageRecord::Seal(
+                replica
+                    .line
+                    .seal(&demand)?
+                    .ok_or_else(|| AuditError::unsound("it will not seal the chain"))?,
+            ),
+        )?;
+        writer.flush()?;
+        self.accept(file.path(), now()).map(|(_, kept)| Some(kept))
+    }
+
+    /// Finds that those who have not answered the demand `id` have defaulted, once its deadline has passed.
+    pub fn close(&self, id: &Digest, now: u64) -> Result<Case, AuditError> {
+        let mut case = self.case(id)?;
+        let CaseKind::Demand { demand, responses } = &mut case.kind else { return Ok(case) };
+        for (opener, response) in
+            responses.iter_mut().filter(|(_, response)| *response == Response::Awaited)
+        {
+            if now <= demand.terms.deadline {
+                return Err(AuditError::Other(format!(
+                    "{} still has {} s to answer; close the case after that",
+                    opener.member,
+                    (demand.terms.deadline - now).div_ceil(1000)
+                )));
+            }
+            *response = Response::MissedDeadline;
+        }
+        self.save(case)
+    }
+
+    /// The case with this id.
+    pub fn case(&self, id: &Digest) -> Result<Case, AuditError> {
+        if !self.case_path(id).exists() {
+            return Err(AuditError::Other(format!(
+                "{} has no case {id}; `iaccf enforcer record` lists them",
+                self.folder.display()
+            )));
+        }
+        Ok(files::read_json(&self.case_path(id))?)
+    }
+
+    fn case_path(&self, id: &Digest) -> PathBuf {
+        self.folder.join(format!("{id}.case.json"))
+    }
+
+    fn save(&self, case: Case) -> Result<Case, AuditError> {
+        files::write_json(&self.case_path(&case.id), &case)?;
+        Ok(case)
+    }
+
+    /// Evidence is judged from our own copy, so that what is kept is what was judged.
+    fn take_copy(&self, path: &Path) -> Result<tempfile::NamedTempFile, AuditError> {
+        let mut copy = tempfile::NamedTempFile::new_in(&self.folder)?;
+        std::io::copy(&mut files::open(path)?, &mut copy)?;
+        Ok(copy)
+    }
+
+    fn keep(&self, copy: tempfile::NamedTempFile, name: &str) -> Result<PathBuf, AuditError> {
+        copy.as_file().sync_all()?;
+        copy.persist(self.folder.join(name)).map_err(std::io::Error::from)?;
+        Ok(self.folder.join(name))
+    }
+}
+
+impl Response {
+    /// Whether the member is penalised for it.
+    pub fn is_default(self) -> bool {
+        !matches!(self, Response::Awaited | Response::Answered)
+    }
+}
+
+impl std::fmt::Display for Response {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        formatter.write_str(match self {
+            Response::Awaited => "no answer yet",
+            Response::Answered => "answered",
+            Response::MissedDeadline => "its member missed the deadline",
+            Response::FalsePackageByMember => "its member signed a package that does not match",
+            Response::FalsePackageByReplica => "it signed a package that does not match",
+        })
+    }
+}

@@ -1,0 +1,131 @@
+//! Writing and reading the packages that answer a demand.
+
+use super::live::open_copy;
+use super::records::{Records, write_record};
+use super::{AuditError, Fact, Source, Workbench, require};
+use crate::crypto::{SecretKey, verify_all};
+use crate::ledger::{Chain, Entry, Ledger};
+use crate::protocol::{
+    BatchId, BatchRef, Demand, Header, Lineage, PackageHash, PackageRecord, ReplicaId, Seal, SeqNo,
+    Tail,
+};
+use std::io::{BufRead, Write};
+
+/// Batches are written to the scratch ledger whenever this much has gathered.
+const SYNC_BYTES: usize = 8 << 20;
+
+/// A package whose seal is good. Whether it answers a demand is another matter.
+pub struct Package {
+    name: String,
+    pub(super) seal: Seal,
+    copy: Ledger,
+    /// Its last batch, if all its batches match their hashes and lead there from genesis.
+    end: Option<BatchId>,
+}
+
+/// Writes the batches of the demanded chain from `ledger`, and returns their hash.
+pub(super) fn write_chain(
+    demand: &Demand,
+    ledger: &Ledger,
+    writer: &mut dyn Write,
+) -> Result<PackageHash, AuditError> {
+    let batch = demand.terms.batch;
+    let chain = Chain::to(ledger, batch.seq, batch.id)?.ok_or_else(|| {
+        AuditError::Unsound(format!("it does not hold batch {} with id {}", batch.seq, batch.id))
+    })?;
+    let mut hash = PackageHash::default();
+    for place in (1..=chain.end().0).map(SeqNo) {
+        let batch = super::checker::read(ledger, &chain, place)?;
+        hash.add(&batch);
+        write_record(writer, &PackageRecord::Batch(batch.into()))?;
+    }
+    Ok(hash)
+}
+
+/// Answers `demand` for `replica` out of `source`, signing with that replica's key or its member's.
+pub fn write_package(
+    demand: &Demand,
+    source: &dyn Source,
+    replica: ReplicaId,
+    key: &SecretKey,
+    writer: &mut dyn Write,
+) -> Result<(), AuditError> {
+    let hash = write_chain(demand, source.ledger(), writer)?;
+    let tail = source.tail(&demand.terms.batch)?.ok_or_else(|| {
+        AuditError::unsound(
+            "it does not hold the batch's tail; use the data of the replica that opened it",
+        )
+    })?;
+    write_record(
+        writer,
+        &PackageRecord::Seal(Box::new(Seal::sign(key, demand.digest(), replica, &hash, tail))),
+    )
+}
+
+impl Package {
+    /// Reads a package file, and checks its seal. Until that holds, nothing in it is anyone's word.
+    pub fn read(
+        name: String,
+        reader: impl BufRead,
+        bench: &Workbench,
+    ) -> Result<Package, AuditError> {
+        let (mut records, mut copy) =
+            (Records::new(reader)?, open_copy(bench.scratch.disk()?, &bench.lineage)?);
+        let (mut hash, mut end, mut unsynced) =
+            (PackageHash::default(), Some(bench.lineage.epochs()[0].id), 0);
+        let seal = loop {
+            match records.next()?.ok_or_else(|| AuditError::unsound("it ends before its seal"))? {
+                PackageRecord::Seal(seal) => break *seal,
+                PackageRecord::Batch(batch) => {
+                    hash.add(&batch);
+                    end = end
+                        .filter(|parent| {
+                            *parent == batch.header().parent && batch.check_hashes().is_ok()
+                        })
+                        .map(|_| batch.id());
+                    unsynced += batch.size();
+                    end.inspect(|_| copy.append(Entry::Batch(batch)));
+                }
+            }
+            if unsynced >= SYNC_BYTES {
+                unsynced = 0;
+                copy.sync(copy.promises())?;
+            }
+        };
+        copy.sync(copy.promises())?;
+        require(
+            records.next::<PackageRecord>()?.is_none() && seal.verify(&hash).is_ok(),
+            "its seal does not cover what it holds",
+        )?;
+        Ok(Package { name, seal, copy, end })
+    }
+
+    /// Whether it holds the chain and the tail of `batch`, which is in the last configuration of `lineage`.
+    pub(super) fn matches(&self, batch: &BatchRef, lineage: &Lineage) -> bool {
+        let (tail, mut claims) = (&self.seal.tail, Vec::new());
+        let shaped = tail.head().map(Header::reference) == Some(*batch)
+            && tail.check_shape(lineage.genesis().parameters.pipeline_depth).is_ok();
+        self.end == Some(batch.id)
+            && shaped
+            && tail.claims(lineage.current(), &mut claims).is_ok()
+            && verify_all(&claims)
+    }
+}
+
+impl Source for Package {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn facts(&mut self, _: &Lineage) -> Result<Vec<Fact>, AuditError> {
+        require(self.end.is_some(), "its batches do not match their hashes").map(|()| Vec::new())
+    }
+
+    fn ledger(&self) -> &Ledger {
+        &self.copy
+    }
+
+    fn tail(&self, _: &BatchRef) -> Result<Option<Tail>, AuditError> {
+        Ok(Some(self.seal.tail.clone()))
+    }
+}

@@ -1,0 +1,200 @@
+//! One pass of an audit: checks the chain of one batch, and holds every fact against it.
+
+use super::accuse::Accuser;
+use super::checker::{Checker, read};
+use super::{AuditError, Fact, Proof, Source, Workbench};
+use crate::kv::{CheckpointId, Snapshots};
+use crate::ledger::Chain;
+use crate::protocol::{Ballot as _, Batch, BatchRef, Divergence, Evidence, Offence, SeqNo, Voted};
+
+pub(super) enum Ending {
+    /// The chain is good from this checkpoint on, and none of the facts can be turned against it.
+    Good(SeqNo),
+    Misbehaviour(Proof),
+}
+
+pub(super) struct Pass<'a> {
+    pub bench: &'a Workbench,
+    pub source: &'a dyn Source,
+    pub chain: &'a Chain,
+    /// The fact whose chain this is.
+    pub head: &'a Fact,
+    pub facts: &'a [Fact],
+    pub progress: &'a dyn Fn(SeqNo, SeqNo),
+}
+
+/// The certificates that `evidence` holds for earlier batches of its chain.
+pub(super) fn certificates(evidence: &Evidence) -> Vec<Voted> {
+    match evidence {
+        Evidence::None => Vec::new(),
+        Evidence::Commit(batch, openings) => vec![Voted {
+            batch: *batch,
+            votes: openings.0.iter().map(|opening| opening.vote()).collect(),
+        }],
+        Evidence::First(first) => first.tail.0.iter().map(Voted::from).collect(),
+    }
+}
+
+impl Fact {
+    pub(super) fn voted(&self) -> Voted {
+        Voted {
+            batch: self.certified,
+            votes: self.openings.0.iter().map(|opening| opening.vote()).collect(),
+        }
+    }
+}
+
+impl Pass<'_> {
+    pub fn holds(&self, batch: &BatchRef) -> Result<bool, AuditError> {
+        Ok(self.chain.id(self.source.ledger(), batch.seq)? == Some(batch.id))
+    }
+
+    /// Starts at `checkpoint` if that can settle the matter, and otherwise at genesis.
+    pub fn run(
+        &self,
+        checkpoint: Option<SeqNo>,
+        others: &[&dyn Source],
+    ) -> Result<Ending, AuditError> {
+        let mut strays = Vec::new();
+        for fact in self.facts {
+            strays.extend((!self.holds(&fact.certified)?).then_some(fact));
+        }
+        let shortcut = match checkpoint
+            .filter(|seq| seq.0 > 0 && strays.iter().all(|fact| fact.certified.seq > *seq))
+        {
+            Some(seq) => self.checker_at(seq, others)?,
+            None => None,
+        };
+        if let Some(checker) = shortcut {
+            // A proof may need an earlier checkpoint than this one.
+            match self.walk(checker, &strays) {
+                Err(AuditError::Unsound(_)) => {}
+                settled => return settled,
+            }
+        }
+        self.walk(
+            Checker::from_genesis(self.bench, Some(Snapshots::new(self.bench.scratch.disk()?)))?,
+            &strays,
+        )
+    }
+
+    fn checker_at(
+        &self,
+        seq: SeqNo,
+        others: &[&dyn Source],
+    ) -> Result<Option<Checker>, AuditError> {
+        let (ledger, interval) =
+            (self.source.ledger(), self.bench.lineage.genesis().parameters.checkpoint_interval);
+        let Some(digest) = self
+            .chain
+            .batch(ledger, seq + interval)?
+            .and_then(|batch| batch.header().new_checkpoint)
+        else {
+            return Ok(None);
+        };
+        let id = CheckpointId { seq, digest };
+        for snapshot in others.iter().filter_map(|source| source.checkpoint(&id).ok().flatten()) {
+            let snapshots = Snapshots::new(self.bench.scratch.disk()?);
+            match Checker::from_checkpoint(
+                self.bench,
+                &self.head.lineage,
+                (ledger, self.chain),
+                (id, &snapshot),
+                Some(snapshots),
+            ) {
+                Err(AuditError::Unsound(_)) => {}
+                other => return other.map(Some),
+            }
+        }
+        Ok(None)
+    }
+
+    /// A fork shows only after the prefix that both sides share, so that has been replayed by then.
+    fn walk(&self, mut checker: Checker, strays: &[&Fact]) -> Result<Ending, AuditError> {
+        let (ledger, start) = (self.source.ledger(), checker.tip.seq());
+        while checker.tip.seq() < self.chain.end() {
+            let (good, flaw) = checker.advance(ledger, self.chain)?;
+            for (batch, stray) in
+                good.iter().flat_map(|batch| strays.iter().map(move |stray| (batch, stray)))
+            {
+                if let Some(offence) = self.offence_in(batch, stray)? {
+                    return Proof::make(
+                        stray.handovers(),
+                        offence,
+                        &mut std::iter::empty(),
+                        self.bench,
+                    )
+                    .map(Ending::Misbehaviour);
+                }
+            }
+            if let Some(flaw) = flaw {
+                return Accuser { pass: self, checker: &checker }
+                    .accuse(&flaw)
+                    .map(Ending::Misbehaviour);
+            }
+            (self.progress)(checker.tip.seq(), self.chain.end());
+        }
+        // No later batch carries the certificates of the last few, but the facts may.
+        for certified in self
+            .facts
+            .iter()
+            .filter(|fact| strays.iter().all(|stray| stray.certified != fact.certified))
+        {
+            for stray in strays {
+                if let Some(offence) = self.two_branches(stray, certified.voted())? {
+                    return Proof::make(
+                        stray.handovers(),
+                        offence,
+                        &mut std::iter::empty(),
+                        self.bench,
+                    )
+                    .map(Ending::Misbehaviour);
+                }
+            }
+        }
+        Ok(Ending::Good(start))
+    }
+
+    /// What the evidence in `batch` proves against a certificate that is not on the chain.
+    fn offence_in(&self, batch: &Batch, stray: &Fact) -> Result<Option<Offence>, AuditError> {
+        for voted in certificates(batch.evidence()) {
+            if let Some(offence) = self.two_branches(stray, voted)? {
+                return Ok(Some(offence));
+            }
+        }
+        let Evidence::First(first) = batch.evidence() else { return Ok(None) };
+        // Every view-change here reports a lock no higher than the parent.
+        let parent = first
+            .tail
+            .head()
+            .map(|parent| parent.reference())
+            .filter(|parent| parent.configuration == batch.header().configuration);
+        let drops_it = batch.header().configuration == stray.certified.configuration
+            && parent.map(|parent| parent.rank()) < Some(stray.certified.rank());
+        Ok(drops_it
+            .then(|| Offence::hidden_lock(stray.certified, &stray.openings.0, &first.view_changes))
+            .flatten())
+    }
+
+    /// R1, if `ours` is a batch of the chain in the stray's view, at its place or later.
+    fn two_branches(&self, stray: &Fact, ours: Voted) -> Result<Option<Offence>, AuditError> {
+        let (theirs, ledger) = (stray.certified, self.source.ledger());
+        if (ours.batch.configuration, ours.batch.view) != (theirs.configuration, theirs.view)
+            || ours.batch.seq < theirs.seq
+        {
+            return Ok(None);
+        }
+        let divergence = match self.chain.id(ledger, theirs.seq)? {
+            Some(ancestor) if ours.batch.seq > theirs.seq => {
+                let header = read(ledger, self.chain, ours.batch.seq)?.header().clone();
+                Some(Box::new(Divergence {
+                    header,
+                    ancestor,
+                    path: self.chain.history_path(ledger, theirs.seq, ours.batch.seq)?,
+                }))
+            }
+            _ => None,
+        };
+        Ok(Offence::two_branches(stray.voted(), ours, divergence))
+    }
+}

@@ -1,0 +1,151 @@
+//! Where an audit gets chains from. No source is trusted.
+
+use super::{AuditError, Fact, Workbench};
+use crate::actors::DataFolder;
+use crate::disk::{Disk, Folder};
+use crate::kv::{CheckpointId, Snapshot, Snapshots};
+use crate::ledger::{Inspection, Ledger};
+use crate::protocol::{BatchRef, Lineage, Tail};
+use std::path::Path;
+use std::sync::Arc;
+
+/// A data folder, a live replica or a package.
+pub trait Source: Send {
+    /// For the report.
+    fn name(&self) -> &str;
+
+    /// The commit certificates that it can show, checked against the genesis of `lineage`.
+    fn facts(&mut self, lineage: &Lineage) -> Result<Vec<Fact>, AuditError>;
+
+    /// Its batches, as far as they have been fetched.
+    fn ledger(&self) -> &Ledger;
+
+    /// Gets the chain of `batch` into [`ledger`](Self::ledger), if it can.
+    fn fetch(&mut self, _batch: &BatchRef) -> Result<(), AuditError> {
+        Ok(())
+    }
+
+    /// The tail of `batch`, if it has one.
+    fn tail(&self, batch: &BatchRef) -> Result<Option<Tail>, AuditError> {
+        Ok(self.ledger().opened_tail(batch.seq, &batch.id)?)
+    }
+
+    /// A checkpoint, if it has it.
+    fn checkpoint(&self, _id: &CheckpointId) -> Result<Option<Snapshot>, AuditError> {
+        Ok(None)
+    }
+
+    /// What is wrong with it, short of being useless.
+    fn complaint(&self) -> Option<String> {
+        None
+    }
+}
+
+/// A replica's ledger as it was when opened. Its replica may be running.
+pub struct OfflineLedger {
+    name: String,
+    ledger: Ledger,
+    inspection: Inspection,
+    snapshots: Snapshots,
+    _index: Option<tempfile::TempDir>,
+}
+
+impl OfflineLedger {
+    /// Opens the data folder at `path`. Without a `lineage`, the genesis stored in it is used.
+    pub fn open(path: &Path, lineage: Option<&Lineage>) -> Result<OfflineLedger, AuditError> {
+        let folder = DataFolder::at(path);
+        if !folder.ledger().is_dir() {
+            return Err(AuditError::Other(format!(
+                "{} is not a replica's data folder: it has no `ledger` folder",
+                path.display()
+            )));
+        }
+        let index = tempfile::tempdir()?;
+        let (ledger, inspection) = Ledger::inspect(
+            Arc::new(Folder::read_only(&folder.ledger())),
+            &Folder::existing(index.path()),
+            lineage,
+        )?;
+        let snapshots = Snapshots::new(Arc::new(Folder::read_only(&folder.checkpoints())));
+        Ok(OfflineLedger {
+            name: path.display().to_string(),
+            ledger,
+            inspection,
+            snapshots,
+            _index: Some(index),
+        })
+    }
+
+    /// Opens a ledger and its checkpoints on any disks.
+    pub fn on_disks(
+        name: String,
+        ledger: Arc<dyn Disk>,
+        checkpoints: Arc<dyn Disk>,
+        bench: &Workbench,
+    ) -> Result<OfflineLedger, AuditError> {
+        let (ledger, inspection) =
+            Ledger::inspect(ledger, &*bench.scratch.disk()?, Some(&bench.lineage))?;
+        Ok(OfflineLedger {
+            name,
+            ledger,
+            inspection,
+            snapshots: Snapshots::new(checkpoints),
+            _index: None,
+        })
+    }
+
+    /// Whether damage has cut off batches that the replica had committed.
+    pub fn is_cut_short(&self) -> bool {
+        self.inspection.missing.is_some()
+    }
+}
+
+/// The fact of a ledger's newest commit, after those of the handovers that lead to it.
+pub(super) fn head_facts(ledger: &Ledger, lineage: &Lineage) -> Result<Vec<Fact>, AuditError> {
+    let head = ledger.committed();
+    if head.seq.0 == 0 {
+        return Ok(Vec::new());
+    }
+    let proof = ledger
+        .proof(&head)?
+        .ok_or_else(|| AuditError::unsound("nothing proves that its last batch committed"))?;
+    Fact::with_handovers(&head, &proof, &ledger.lineage().handovers_to(u64::MAX), lineage).map_err(
+        |reason| {
+            AuditError::Unsound(format!(
+                "the proof that batch {} committed is wrong: {reason}",
+                head.seq
+            ))
+        },
+    )
+}
+
+impl Source for OfflineLedger {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn facts(&mut self, lineage: &Lineage) -> Result<Vec<Fact>, AuditError> {
+        let handovers = self.ledger.lineage().handovers_to(u64::MAX);
+        let conflicts = self.inspection.conflicts.iter().filter_map(|(batch, openings)| {
+            Fact::of_certificate(*batch, openings.clone(), &handovers, lineage).ok()
+        });
+        Ok(head_facts(&self.ledger, lineage)?.into_iter().chain(conflicts).collect())
+    }
+
+    fn ledger(&self) -> &Ledger {
+        &self.ledger
+    }
+
+    fn checkpoint(&self, id: &CheckpointId) -> Result<Option<Snapshot>, AuditError> {
+        self.snapshots.open(id).map_err(AuditError::unsound)
+    }
+
+    fn complaint(&self) -> Option<String> {
+        let damaged = self
+            .inspection
+            .damaged
+            .first()
+            .map(|place| format!("the ledger is damaged in {place}"));
+        damaged.or_else(|| self.inspection.missing.map(|id| format!("the ledger lacks batch {id}")))
+    }
+}

@@ -1,0 +1,78 @@
+//! What auditing and judging need besides the evidence.
+
+use super::AuditError;
+use crate::actors::verifier::{SignatureCheck, SignaturePool};
+use crate::disk::{Disk, Folder};
+use crate::execution::{Application, apps};
+use crate::kv::{LmdbStore, Store, StoreError};
+use crate::protocol::Lineage;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+/// Address space for a scratch store; only what is used takes room.
+const MAP_BYTES: usize = 64 << 30;
+
+/// Supplies empty storage, so that memory does not grow with the ledger or the state.
+pub trait Scratch: Send + Sync {
+    /// A new, empty store.
+    fn store(&self) -> Result<Arc<dyn Store>, StoreError>;
+    /// A new, empty folder.
+    fn disk(&self) -> std::io::Result<Arc<dyn Disk>>;
+}
+
+/// The genesis, the application's code, and somewhere to work.
+#[derive(Clone)]
+pub struct Workbench {
+    pub lineage: Lineage,
+    pub application: Arc<dyn Application>,
+    pub signatures: Arc<dyn SignatureCheck>,
+    pub scratch: Arc<dyn Scratch>,
+}
+
+impl Workbench {
+    /// For a service that runs a built-in application.
+    pub fn new(lineage: &Lineage) -> Result<Workbench, AuditError> {
+        let name = &lineage.genesis().application.name;
+        let unknown = || {
+            AuditError::Other(format!(
+                "the application \"{name}\" is not built in; use the program that has it"
+            ))
+        };
+        Workbench::with_application(lineage, apps::built_in(name).ok_or_else(unknown)?)
+    }
+
+    /// Uses every core, and a temporary folder that goes when the last clone is dropped.
+    pub fn with_application(
+        lineage: &Lineage,
+        application: Arc<dyn Application>,
+    ) -> Result<Workbench, AuditError> {
+        let signatures =
+            Arc::new(SignaturePool::new(0).map_err(|error| AuditError::Other(error.to_string()))?);
+        let scratch = Arc::new(Temporary {
+            folder: tempfile::Builder::new().prefix("iaccf-audit-").tempdir()?,
+            made: AtomicU64::new(0),
+        });
+        Ok(Workbench { lineage: lineage.founding(), application, signatures, scratch })
+    }
+}
+
+struct Temporary {
+    folder: tempfile::TempDir,
+    made: AtomicU64,
+}
+
+impl Temporary {
+    fn next_path(&self) -> std::path::PathBuf {
+        self.folder.path().join(self.made.fetch_add(1, Ordering::Relaxed).to_string())
+    }
+}
+
+impl Scratch for Temporary {
+    fn store(&self) -> Result<Arc<dyn Store>, StoreError> {
+        Ok(Arc::new(LmdbStore::open(&self.next_path(), MAP_BYTES)?))
+    }
+
+    fn disk(&self) -> std::io::Result<Arc<dyn Disk>> {
+        Ok(Arc::new(Folder::create(&self.next_path())?))
+    }
+}

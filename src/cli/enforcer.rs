@@ -1,0 +1,307 @@
+//! `iaccf enforcer`
+
+use super::audit::{connect_to, read_facts};
+use super::output::{Exit, Failure, Printer};
+use crate::audit::{
+    AuditError, Case, CaseKind, Docket, LiveReplica, OfflineLedger, Response, Source as _, Verdict,
+    Workbench, verify_proof_from, write_package,
+};
+use crate::crypto::Digest;
+use crate::files;
+use crate::protocol::{Demand, Lineage};
+use serde_json::json;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+#[derive(clap::Subcommand)]
+pub(super) enum Command {
+    /// Check a proof offline
+    Verify {
+        proof: PathBuf,
+        #[arg(long, value_name = "FILE")]
+        genesis: PathBuf,
+    },
+    /// Judge a proof and record the case; a bad proof counts against its auditor
+    File {
+        proof: PathBuf,
+        /// Who filed it
+        #[arg(long, value_name = "NAME")]
+        auditor: String,
+        #[command(flatten)]
+        office: Office,
+    },
+    /// Demand the chain behind the highest of some receipts from those who opened it
+    Demand {
+        #[arg(value_name = "RECEIPT", required = true)]
+        receipts: Vec<PathBuf>,
+        /// The enforcer's private key
+        #[arg(long, value_name = "FILE")]
+        key: PathBuf,
+        /// How long they have
+        #[arg(long, value_name = "SECONDS", default_value = "604800", value_parser = super::connect::seconds)]
+        deadline: Duration,
+        #[arg(long, value_name = "FILE", default_value = "demand.json")]
+        out: PathBuf,
+        #[command(flatten)]
+        office: Office,
+    },
+    /// Ask the running replicas to answer a demand
+    Collect {
+        case: Digest,
+        #[arg(long, value_name = "FILE")]
+        profile: PathBuf,
+        /// Connect with this key, not the profile's
+        #[arg(long, value_name = "FILE")]
+        key: Option<PathBuf>,
+        #[command(flatten)]
+        office: Office,
+    },
+    /// As a member, answer a demand from your replica's data folder
+    Answer(Answer),
+    /// Take a member's package as its answer
+    Accept {
+        package: PathBuf,
+        #[command(flatten)]
+        office: Office,
+    },
+    /// Find who defaulted on a demand whose deadline has passed
+    Close {
+        case: Digest,
+        #[command(flatten)]
+        office: Office,
+    },
+    /// List the cases, and the penalties by member
+    Record(Office),
+}
+
+#[derive(clap::Args)]
+pub(super) struct Office {
+    /// The enforcer's folder of cases
+    #[arg(long, default_value = "iaccf-enforcer")]
+    dir: PathBuf,
+    /// Needed only the first time; the folder keeps a copy
+    #[arg(long, value_name = "FILE")]
+    genesis: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Answer {
+    demand: PathBuf,
+    #[arg(long, value_name = "FILE")]
+    genesis: PathBuf,
+    #[arg(long, value_name = "DIR")]
+    data: PathBuf,
+    /// The member's private key, or the replica's
+    #[arg(long, value_name = "FILE")]
+    key: PathBuf,
+    /// Which replica to answer for, if the member runs several
+    #[arg(long, value_name = "NAME")]
+    replica: Option<String>,
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+}
+
+fn now() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
+}
+
+impl Office {
+    fn lineage(&self) -> Result<Lineage, Failure> {
+        Ok(files::read_genesis(self.genesis.as_ref().unwrap_or(&self.dir.join("genesis.json")))?)
+    }
+
+    fn open(&self) -> Result<Docket, Failure> {
+        Ok(Docket::open(&self.dir, Workbench::new(&self.lineage()?)?)?)
+    }
+}
+
+pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> {
+    let case = match command {
+        Command::Verify { proof, genesis } => {
+            let verdict = verify(&proof, &files::read_genesis(&genesis)?)?;
+            return printer
+                .show(&verdict, std::iter::once("The proof holds.".into()).chain(verdict.lines()));
+        }
+        Command::Answer(options) => return answer(options, printer),
+        Command::Record(office) => return record(&office.open()?, printer),
+        Command::File { proof, auditor, office } => {
+            office.open()?.file_proof(&proof, &auditor, now())?
+        }
+        Command::Demand { receipts, key, deadline, out, office } => {
+            let highest = read_facts(&receipts, &office.lineage()?)?
+                .into_iter()
+                .max_by_key(|fact| fact.order())
+                .ok_or_else(|| Failure::error("give a receipt"))?;
+            let case = office.open()?.demand(
+                &highest,
+                &files::read_secret_key(&key)?,
+                now() + deadline.as_millis() as u64,
+                now(),
+            )?;
+            if let CaseKind::Demand { demand, .. } = &case.kind {
+                files::write_json(&out, demand)?;
+                printer.note(format!("Send {} to each member named below.", out.display()));
+            }
+            case
+        }
+        Command::Collect { case, profile, key, office } => {
+            collect(case, connect_to(&profile, key, &office.lineage()?).await?, &office, *printer)
+                .await?
+        }
+        Command::Accept { package, office } => {
+            let (case, kept) = office.open()?.accept(&package, now())?;
+            printer.note(format!("The package is kept as {}.", kept.display()));
+            case
+        }
+        Command::Close { case, office } => office.open()?.close(&case, now())?,
+    };
+    printer.show(&summary(&case), describe(&case))?;
+    Ok(match &case.kind {
+        CaseKind::Dismissed { .. } => Exit::DoesNotVerify,
+        CaseKind::Demand { responses, .. }
+            if responses.iter().any(|(_, response)| response.is_default()) =>
+        {
+            Exit::DoesNotVerify
+        }
+        _ => Exit::Done,
+    })
+}
+
+pub(super) fn verify(proof: &Path, lineage: &Lineage) -> Result<Verdict, Failure> {
+    verify_proof_from(files::open(proof)?, &Workbench::new(lineage)?).map_err(|error| match error {
+        AuditError::Unsound(reason) => Failure::does_not_verify(format!(
+            "{} does not hold, and blames nobody: {reason}",
+            proof.display()
+        )),
+        other => other.into(),
+    })
+}
+
+async fn collect(
+    case: Digest,
+    connected: super::connect::Connected,
+    office: &Office,
+    printer: Printer,
+) -> Result<Case, Failure> {
+    let (docket, bench) = (office.open()?, Workbench::new(&office.lineage()?)?);
+    let replicas = LiveReplica::all(&connected, &tokio::runtime::Handle::current(), &bench)?;
+    let work = move || {
+        for mut replica in replicas {
+            match docket.collect(&case, &mut replica, &now) {
+                Ok(kept) => kept.into_iter().for_each(|kept| {
+                    printer.note(format!(
+                        "The package of {} is kept as {}.",
+                        replica.name(),
+                        kept.display()
+                    ))
+                }),
+                Err(AuditError::Unsound(reason)) => {
+                    printer.note(format!("{} gave no answer: {reason}", replica.name()))
+                }
+                Err(local) => return Err(local),
+            }
+        }
+        docket.case(&case)
+    };
+    Ok(tokio::task::spawn_blocking(work).await??)
+}
+
+fn answer(options: Answer, printer: &Printer) -> Result<Exit, Failure> {
+    let (demand, key): (Demand, _) =
+        (files::read_json(&options.demand)?, files::read_secret_key(&options.key)?);
+    let lineage = demand.verify(&files::read_genesis(&options.genesis)?).map_err(|reason| {
+        Failure::does_not_verify(format!("the demand does not verify: {reason}"))
+    })?;
+    let openers = demand
+        .terms
+        .openings
+        .signers()
+        .filter_map(|id| Some((id, lineage.current().configuration.replica(id).ok()?)));
+    let ours = openers.filter(|(_, replica)| {
+        [replica.key, replica.endorsement.member].contains(&key.public())
+            && options.replica.as_ref().is_none_or(|name| *name == replica.name)
+    });
+    let [(id, replica)] = ours.collect::<Vec<_>>()[..] else {
+        return Err(Failure::error(
+            "this key does not stand for exactly one of the replicas asked; check --key, or name one with --replica",
+        ));
+    };
+    let source = OfflineLedger::open(&options.data, Some(&lineage))?;
+    files::write_with(&options.out, |file| {
+        write_package(&demand, &source, id, &key, file).map_err(|reason| {
+            std::io::Error::other(format!("{}: {reason}", options.data.display()))
+        })
+    })?;
+    printer.show(
+        &json!({ "case": demand.digest(), "replica": replica.name }),
+        [format!(
+            "Wrote the package of {} for enforcer {}. Send it {}.",
+            replica.name,
+            demand.terms.enforcer,
+            options.out.display()
+        )],
+    )
+}
+
+fn record(docket: &Docket, printer: &Printer) -> Result<Exit, Failure> {
+    let (cases, standings) = (docket.cases()?, docket.standings()?);
+    let mut lines: Vec<String> = cases.iter().flat_map(describe).collect();
+    lines.push(if standings.is_empty() { "No penalties." } else { "Penalties:" }.into());
+    for standing in &standings {
+        lines.push(format!(
+            "  {} ({}): {}",
+            standing.name,
+            if standing.key.is_some() { "member" } else { "auditor" },
+            standing.penalties.len()
+        ));
+        lines.extend(
+            standing
+                .penalties
+                .iter()
+                .map(|penalty| format!("    case {:.16}: {}", penalty.case, penalty.cause)),
+        );
+    }
+    printer.show(
+        &json!({ "cases": cases.iter().map(summary).collect::<Vec<_>>(), "penalties": standings }),
+        lines,
+    )
+}
+
+fn summary(case: &Case) -> serde_json::Value {
+    match &case.kind {
+        CaseKind::Upheld { auditor, verdict } => {
+            json!({ "case": case.id, "state": "upheld", "auditor": auditor, "blamed": verdict.blamed })
+        }
+        CaseKind::Dismissed { auditor, reason } => {
+            json!({ "case": case.id, "state": "dismissed", "auditor": auditor, "reason": reason })
+        }
+        CaseKind::Demand { demand, responses } => {
+            let open = responses.iter().any(|(_, response)| *response == Response::Awaited);
+            let responses: Vec<_> = responses.iter().map(|(opener, response)| json!({ "replica": opener.replica, "member": opener.member, "response": response })).collect();
+            json!({ "case": case.id, "state": if open { "open" } else { "closed" }, "deadline": demand.terms.deadline, "responses": responses })
+        }
+    }
+}
+
+fn describe(case: &Case) -> Vec<String> {
+    let (heading, details) = match &case.kind {
+        CaseKind::Upheld { auditor, verdict } => {
+            (format!("the proof of {auditor} is upheld"), verdict.lines())
+        }
+        CaseKind::Dismissed { auditor, reason } => {
+            (format!("the proof of {auditor} is dismissed"), vec![reason.clone()])
+        }
+        CaseKind::Demand { demand, responses } => (
+            format!("a demand for batch {}", demand.terms.batch.seq),
+            responses
+                .iter()
+                .map(|(opener, response)| {
+                    format!("{}, run by {}: {response}", opener.replica, opener.member)
+                })
+                .collect(),
+        ),
+    };
+    std::iter::once(format!("Case {}: {heading}", case.id))
+        .chain(details.into_iter().map(|line| format!("  {line}")))
+        .collect()
+}

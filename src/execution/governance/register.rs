@@ -1,0 +1,58 @@
+//! Reading governance's state without a transaction, for the dashboard.
+
+use super::charter::{MODULE, PROPOSAL, PROPOSED_AT, damaged, key, load};
+use super::{Charter, Proposal};
+use crate::crypto::{Digest, decode};
+use crate::execution::wasm::{ModuleInfo, Runtime};
+use crate::kv::{Draft, StoreError};
+
+const RECENT_PROPOSALS: usize = 50;
+
+/// What governance has decided, beyond the configuration.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Register {
+    pub open: bool,
+    pub admitted_clients: u64,
+    pub runtime: Runtime,
+    pub modules: Vec<(String, ModuleInfo)>,
+    /// The most recent ones, newest first.
+    pub proposals: Vec<Proposal>,
+}
+
+/// The proposals made before index `before`, newest first.
+pub(super) fn proposals_before<'a>(
+    before: u64,
+    draft: &'a Draft,
+) -> Result<impl Iterator<Item = Result<Proposal, StoreError>> + 'a, StoreError> {
+    let entries = draft.scan(&key(PROPOSED_AT, &(!before.saturating_sub(1)).to_be_bytes()))?;
+    Ok(entries
+        .take_while(|entry| {
+            entry.as_ref().map_or(true, |(place, _)| place.starts_with(PROPOSED_AT))
+        })
+        .map(|entry| {
+            let id: Digest = decode(entry?.1).map_err(|_| damaged())?;
+            load(draft, &key(PROPOSAL, &id.0))?.ok_or_else(damaged)
+        }))
+}
+
+pub fn register(draft: &Draft) -> Result<Register, StoreError> {
+    let (charter, mut modules) = (Charter::load(draft)?, Vec::new());
+    for entry in draft.scan(MODULE)? {
+        let (place, info) = entry?;
+        let Some(name) = place.strip_prefix(MODULE) else { break };
+        modules.push((
+            String::from_utf8_lossy(name).into_owned(),
+            decode(info).map_err(|_| damaged())?,
+        ));
+    }
+    let proposals =
+        proposals_before(u64::MAX, draft)?.take(RECENT_PROPOSALS).collect::<Result<_, _>>()?;
+    Ok(Register {
+        open: charter.open,
+        admitted_clients: charter.clients,
+        runtime: charter.runtime,
+        modules,
+        proposals,
+    })
+}

@@ -1,0 +1,142 @@
+//! Checking and compiling a module.
+
+use super::host::{HOST_MODULE, HostFunction};
+use super::{MAX_MODULE_BYTES, Runtime};
+use crate::crypto::Digest;
+use serde::{Deserialize, Serialize};
+use wasmi::{CompilationMode, Config, Engine, ExternType, Module};
+
+/// Bytes of values on the interpreter's stack.
+const MAX_STACK_BYTES: usize = 1 << 20;
+const MAX_EXPORTS: usize = 256;
+const MAX_EXPORT_NAME_BYTES: usize = 64;
+
+/// Why code is not a module that can be installed. The message may end up in the ledger, so it
+/// never quotes the interpreter; [`detail`](Self::detail) does.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct ModuleError {
+    message: String,
+    detail: Option<String>,
+}
+
+/// What is known about a valid module.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ModuleInfo {
+    /// The SHA-256 of the binary code.
+    pub hash: Digest,
+    pub size: u32,
+    /// Its procedures, in order of name.
+    pub exports: Vec<String>,
+}
+
+pub(super) struct Compiled {
+    /// One for each module, since an engine never frees code.
+    pub engine: Engine,
+    pub module: Module,
+    pub imports: Vec<HostFunction>,
+    pub exports: Vec<String>,
+    pub size: usize,
+}
+
+impl ModuleError {
+    /// What the interpreter had to say, if it refused the code.
+    pub fn detail(&self) -> Option<&str> {
+        self.detail.as_deref()
+    }
+}
+
+fn require(rule: bool, otherwise: impl FnOnce() -> String) -> Result<(), ModuleError> {
+    if rule { Ok(()) } else { Err(ModuleError { message: otherwise(), detail: None }) }
+}
+
+impl ModuleInfo {
+    /// Checks binary `code` as governance does.
+    pub fn of(code: &[u8], runtime: &Runtime) -> Result<ModuleInfo, ModuleError> {
+        Ok(ModuleInfo {
+            exports: Compiled::new(code, runtime)?.exports,
+            hash: Digest::of_parts(&[code]),
+            size: code.len() as u32,
+        })
+    }
+}
+
+impl Compiled {
+    pub fn new(code: &[u8], runtime: &Runtime) -> Result<Compiled, ModuleError> {
+        require(code.len() <= MAX_MODULE_BYTES, || {
+            format!("a module may have {MAX_MODULE_BYTES} bytes at most")
+        })?;
+        let mut config = Config::default();
+        // Lazy translation charges its fuel to the first caller, so a restarted replica would disagree.
+        config
+            .consume_fuel(true)
+            .compilation_mode(CompilationMode::Eager)
+            .ignore_custom_sections(true);
+        config
+            .wasm_multi_memory(false)
+            .wasm_custom_page_sizes(false)
+            .set_max_recursion_depth(runtime.call_depth as usize)
+            .set_max_stack_height(MAX_STACK_BYTES);
+        let engine = Engine::new(&config);
+        let module = Module::new(&engine, code).map_err(|error| ModuleError {
+            message: "it is not valid WebAssembly, or needs a feature that is off".into(),
+            detail: Some(error.to_string()),
+        })?;
+
+        let mut imports = Vec::new();
+        for import in module.imports() {
+            let function = HostFunction::named(import.name()).filter(|function| {
+                import.module() == HOST_MODULE && import.ty().func() == Some(&function.signature())
+            });
+            require(function.is_some(), || {
+                format!(
+                    "it imports {:.64}.{:.64}, which {HOST_MODULE} does not offer with that type",
+                    import.module(),
+                    import.name()
+                )
+            })?;
+            imports.extend(function);
+        }
+        let mut exports = Vec::new();
+        for export in module.exports().filter(|export| !export.name().starts_with('_')) {
+            let (name, ExternType::Func(signature)) = (export.name(), export.ty()) else {
+                continue;
+            };
+            let plain = (1..=MAX_EXPORT_NAME_BYTES).contains(&name.len())
+                && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+            exports.push((
+                name.to_owned(),
+                plain && signature.params().is_empty() && signature.results().is_empty(),
+            ));
+        }
+        // Sorted first, so that the same export is named on every replica.
+        exports.sort();
+        if let Some((name, _)) = exports.iter().find(|(_, usable)| !usable) {
+            require(false, || {
+                format!(
+                    "export {name:.64} needs a name of letters, digits and underscores, and no parameters or results"
+                )
+            })?;
+        }
+        require((1..=MAX_EXPORTS).contains(&exports.len()), || {
+            format!("it must export 1 to {MAX_EXPORTS} procedures")
+        })?;
+        let pages = module
+            .get_export("memory")
+            .and_then(|export| export.memory().map(|memory| memory.minimum()));
+        require(pages.is_some() || imports.is_empty(), || {
+            "it must export its memory as \"memory\"".into()
+        })?;
+        require(pages.unwrap_or(0) <= runtime.memory_pages.into(), || {
+            format!("it starts with more than {} pages of memory", runtime.memory_pages)
+        })?;
+        Ok(Compiled {
+            engine,
+            module,
+            imports,
+            exports: exports.into_iter().map(|(name, _)| name).collect(),
+            size: code.len(),
+        })
+    }
+}
