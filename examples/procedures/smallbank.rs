@@ -5,7 +5,7 @@
 #[path = "../../guest/rust/iaccf.rs"]
 mod iaccf;
 
-use iaccf::{arguments, fail, object, Argument, Json};
+use iaccf::{fail, integers, object, Integer, Json};
 
 const OPENING_BALANCE: i64 = 1000;
 const MAX_ACCOUNTS: i64 = 100_000_000;
@@ -24,8 +24,8 @@ struct Account {
 impl Account {
     /// An account is stored when it first changes, since one call could not write them all.
     #[inline(always)]
-    fn load(argument: Argument) -> Account {
-        let number = argument.integer();
+    fn load(argument: Integer) -> Account {
+        let number = argument.get();
         match iaccf::get_array(&number.to_le_bytes()).map(i128::from_le_bytes) {
             Some(both) => Account { number, checking: both as i64, savings: (both >> 64) as i64 },
             None => {
@@ -57,16 +57,21 @@ fn add(left: i64, right: i64) -> i64 {
     left.checked_add(right).unwrap_or_else(|| fail!("the balance would overflow"))
 }
 
-fn not_negative(amount: Argument) -> i64 {
-    match amount.integer() {
+fn not_negative(amount: Integer) -> i64 {
+    match amount.get() {
         amount @ 0.. => amount,
         _ => fail!("the amount is negative"),
     }
 }
 
+fn account_and_amount() -> (Account, Integer) {
+    let [account, amount] = integers!["account", "amount"];
+    (Account::load(account), amount)
+}
+
 fn open() {
-    let [accounts] = arguments(["accounts"]);
-    let accounts = accounts.integer();
+    let [accounts] = integers!["accounts"];
+    let accounts = accounts.get();
     if !(1..=MAX_ACCOUNTS).contains(&accounts) {
         fail!("there must be 1 to 100,000,000 accounts");
     }
@@ -77,22 +82,20 @@ fn open() {
 }
 
 fn balance() -> Json {
-    let [account] = arguments(["account"]);
+    let [account] = integers!["account"];
     let total = Account::load(account).total();
     object! { "balance": total }
 }
 
 fn deposit_checking() {
-    let [account, amount] = arguments(["account", "amount"]);
-    let mut account = Account::load(account);
+    let (mut account, amount) = account_and_amount();
     account.checking = add(account.checking, not_negative(amount));
     account.save();
 }
 
 fn transact_savings() {
-    let [account, amount] = arguments(["account", "amount"]);
-    let mut account = Account::load(account);
-    account.savings = add(account.savings, amount.integer());
+    let (mut account, amount) = account_and_amount();
+    account.savings = add(account.savings, amount.get());
     if account.savings < 0 {
         fail!("savings would be negative");
     }
@@ -100,8 +103,7 @@ fn transact_savings() {
 }
 
 fn write_check() {
-    let [account, amount] = arguments(["account", "amount"]);
-    let mut account = Account::load(account);
+    let (mut account, amount) = account_and_amount();
     let amount = not_negative(amount);
     // Neither savings nor the amount is negative, so their difference cannot overflow.
     let penalty = i64::from(account.checking < amount - account.savings);
@@ -110,7 +112,7 @@ fn write_check() {
 }
 
 fn amalgamate() {
-    let [from, to] = arguments(["from", "to"]);
+    let [from, to] = integers!["from", "to"];
     let (from, mut to) = (Account::load(from), Account::load(to));
     if from.number == to.number {
         fail!("the two accounts are the same");
@@ -121,7 +123,7 @@ fn amalgamate() {
 }
 
 fn send_payment() {
-    let [from, to, amount] = arguments(["from", "to", "amount"]);
+    let [from, to, amount] = integers!["from", "to", "amount"];
     let mut from = Account::load(from);
     let amount = not_negative(amount);
     if from.checking < amount {

@@ -5,6 +5,7 @@ set -eu
 
 source=${1:-$(dirname "$0")/module.rs}
 output=${2:-${source%.rs}.wasm}
+folder=$(dirname "$source")
 target=wasm32-unknown-unknown
 
 has_target() {
@@ -24,8 +25,9 @@ fi
 
 # Every call pays for the memory that the module starts with; a small stack keeps that to one page.
 # The stack comes first, so that overflowing it traps and does not overwrite the data.
+# The folder's name is left out, so that members who build the source get the same hash.
 "$RUSTC" "$source" -o "$output" --edition 2021 --crate-type cdylib --target $target \
     -C opt-level=2 -C lto -C codegen-units=1 -C panic=abort -C overflow-checks=on \
-    -C strip=symbols -C target-feature=+bulk-memory \
+    -C strip=symbols -C target-feature=+bulk-memory --remap-path-prefix "$folder/=" \
     -C link-arg=-zstack-size=32768 -C link-arg=--stack-first
 echo "Built $output."

@@ -69,7 +69,17 @@ macro_rules! object {
     };
 }
 
-pub(crate) use {fail, join, object, procedures};
+/// [`arguments`] for a procedure that takes only integers: `let [a, b] = integers!["a", "b"];`.
+/// It takes a fraction of the fuel when they come in this order, with no spaces and no signs.
+macro_rules! integers {
+    ($($name:literal),+ $(,)?) => {{
+        let mut reader = $crate::iaccf::PlainReader::start();
+        let values = [$(reader.integer(concat!("\"", $name, "\":"))),+];
+        reader.finish(values, &[$($name),+])
+    }};
+}
+
+pub(crate) use {fail, integers, join, object, procedures};
 
 /// Ends the call with `message` as its error outcome.
 pub fn fail_with(message: &[u8]) -> ! {
@@ -324,6 +334,89 @@ impl Argument {
     }
 }
 
+/// An argument from [`integers!`].
+#[derive(Clone, Copy)]
+pub struct Integer {
+    value: i64,
+    /// Set if the arguments were not plain, and then `value` means nothing.
+    unread: Option<&'static Argument>,
+}
+
+impl Integer {
+    /// As [`Argument::integer`].
+    #[inline(always)]
+    pub fn get(self) -> i64 {
+        self.unread.map_or(self.value, read_integer)
+    }
+}
+
+/// Reads `{"a":1,"b":2}` for [`integers!`], and gives up on any other spelling.
+#[doc(hidden)]
+pub struct PlainReader {
+    text: &'static [u8],
+    /// From the `{` or `,` before the next name. Empty once it has given up.
+    rest: &'static [u8],
+}
+
+impl PlainReader {
+    #[inline(always)]
+    pub fn start() -> PlainReader {
+        let text = raw_arguments();
+        PlainReader { text, rest: text }
+    }
+
+    /// Inlined, so that comparing `label` becomes comparing a few constants.
+    #[inline(always)]
+    pub fn integer(&mut self, label: &str) -> i64 {
+        let digits = match core::mem::take(&mut self.rest) {
+            [_, name @ ..] if name.len() > label.len() && same_start(name, label.as_bytes()) => {
+                &name[label.len()..]
+            }
+            _ => return 0,
+        };
+        let (mut value, mut at) = (0i64, digits.as_ptr());
+        loop {
+            // SAFETY: `digits` ends where the arguments do, and their last byte is not a digit.
+            let digit = i64::from(unsafe { *at }).wrapping_sub(b'0'.into());
+            if digit as u64 > 9 {
+                break;
+            }
+            (value, at) = (value.wrapping_mul(10).wrapping_add(digit), at.wrapping_add(1));
+        }
+        let length = (at as usize).wrapping_sub(digits.as_ptr() as usize);
+        // 18 digits cannot overflow.
+        if let 1..=18 = length {
+            // SAFETY: `at` stopped inside `digits`.
+            self.rest = unsafe { digits.get_unchecked(length..) };
+        }
+        value
+    }
+
+    #[inline(always)]
+    pub fn finish<const N: usize>(
+        self,
+        values: [i64; N],
+        names: &[&'static str; N],
+    ) -> [Integer; N] {
+        // Only the closing brace is left, if all went well.
+        let unread = (self.rest.len() != 1).then(|| kept_fields(self.text, names));
+        let mut integers = [Integer { value: 0, unread: None }; N];
+        for (at, integer) in integers.iter_mut().enumerate() {
+            *integer = Integer { value: values[at], unread: unread.map(|fields| &fields[at]) };
+        }
+        integers
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn kept_fields<const N: usize>(
+    object: &'static [u8],
+    names: &[&'static str; N],
+) -> &'static [Argument; N] {
+    heap::keep(fields_of(object, *names))
+}
+
 #[inline(always)]
 fn fields_of<const N: usize>(object: &'static [u8], names: [&'static str; N]) -> [Argument; N] {
     let mut fields = [Argument { name: "", json: &[] }; N];
@@ -361,21 +454,29 @@ fn bind(mut rest: &'static [u8], fields: &mut [Argument]) {
 fn past_name<'a>(text: &'a [u8], name: &str) -> Option<&'a [u8]> {
     // Checking the quote first rules out most other names at once.
     match text.get(name.len()..)? {
-        [b'"', after @ ..] if same_start(text, name.as_bytes()) => Some(after),
+        [b'"', after @ ..] if text.starts_with(name.as_bytes()) => Some(after),
         _ => None,
     }
 }
 
-/// Whether `text` starts with `start`. It compares words, where `starts_with` compares bytes.
+/// Whether `text`, which is no shorter, starts with `start`. `starts_with` goes byte by byte.
 #[inline(always)]
-fn same_start(mut text: &[u8], mut start: &[u8]) -> bool {
-    while let ([a, b, c, d, text_rest @ ..], [e, f, g, h, start_rest @ ..]) = (text, start) {
-        if u32::from_le_bytes([*a, *b, *c, *d]) != u32::from_le_bytes([*e, *f, *g, *h]) {
-            return false;
-        }
-        (text, start) = (text_rest, start_rest);
+fn same_start(text: &[u8], start: &[u8]) -> bool {
+    #[inline(always)]
+    fn same<const N: usize>(text: &[u8], start: &[u8], at: usize) -> bool {
+        let word = |bytes: &[u8]| {
+            let mut word = [0; 8];
+            word[..N].copy_from_slice(&bytes[at..][..N]);
+            u64::from_le_bytes(word)
+        };
+        word(text) == word(start)
     }
-    start.len() <= text.len() && start.iter().zip(text).all(|(left, right)| left == right)
+    // The two words may overlap.
+    match start.len() {
+        length @ 4..=7 => same::<4>(text, start, 0) && same::<4>(text, start, length - 4),
+        length @ 8..=16 => same::<8>(text, start, 0) && same::<8>(text, start, length - 8),
+        _ => text.starts_with(start),
+    }
 }
 
 /// The field for a name that is written with escapes. Refuses a name that is no field's.
@@ -821,6 +922,19 @@ mod heap {
         }
         // SAFETY: memory now reaches that far, and WebAssembly has no uninitialised memory.
         unsafe { claim(start, length) }
+    }
+
+    /// Moves `value` to where it lasts for the rest of the call.
+    pub fn keep<T>(value: T) -> &'static T {
+        let alignment = core::mem::align_of::<T>();
+        let start = allocate(core::mem::size_of::<T>() + alignment).as_mut_ptr();
+        let padding = (start as usize).wrapping_neg() % alignment;
+        let place = start.wrapping_add(padding).cast::<T>();
+        // SAFETY: `place` is aligned, and lies with all of `T` in memory that nothing else has.
+        unsafe {
+            place.write(value);
+            &*place
+        }
     }
 
     /// Has the host write into free memory, so that only a long answer needs a second call.
