@@ -1,0 +1,43 @@
+// What a proof of misbehaviour shows: who is to blame, and the two statements that conflict.
+
+import { h } from '../lib/dom.js';
+import { capitalize, list } from '../lib/format.js';
+import { digest } from './marks.js';
+import { notice } from './notice.js';
+import { table } from './table.js';
+
+/** @import { ProofCheck } from '../lib/types.js' */
+
+const RULES = {
+  R1: 'voting for two branches in one view',
+  R2: 'hiding a lock in a view change',
+  R3: 'voting for a malformed history',
+  R4: 'voting for an invalid batch',
+  R5: 'defaulting on a demand',
+};
+
+/** Marks the hashes, which are often all that differs. @param {string} label @param {string} text */
+function statement(label, text) {
+  const parts = text.split(/\b([0-9a-f]{16})\b/).map((part, place) => (place % 2 ? h('code', {}, part) : part));
+  return h('figure', {}, h('figcaption', {}, label), h('blockquote', {}, parts));
+}
+
+/** @param {ProofCheck} check */
+export function finding({ reason, verdict }) {
+  if (!verdict) return notice('warning', 'The proof does not hold, and blames nobody', `${capitalize(reason ?? '')}.`);
+  const members = [...new Set(verdict.blamed.map(({ member }) => member))];
+  return h('div', { class: 'stack' },
+    notice('critical', `The proof holds: ${list(members)} ${members.length === 1 ? 'is' : 'are'} to blame`,
+      `Rule ${verdict.rule} was broken in configuration ${verdict.configuration}, by ${RULES[verdict.rule]}.`),
+    h('div', { class: 'statements' },
+      statement('What they signed', verdict.statements[0]),
+      h('span', { class: 'versus', 'aria-hidden': 'true' }, '≠'),
+      statement('What contradicts it', verdict.statements[1])),
+    h('p', {}, verdict.reason),
+    table({ label: `Blamed by proof ${verdict.proof.slice(0, 12)}`, rows: verdict.blamed, key: (row) => row.replica_key }, [
+      ['Member', (row) => h('strong', {}, row.member)],
+      ['Member’s key', (row) => digest(row.member_key, 16)],
+      ['Replica', (row) => row.replica],
+      ['Replica’s key', (row) => digest(row.replica_key, 16)],
+    ]));
+}
