@@ -37,6 +37,7 @@ pub trait DiskFile: Send + Sync {
 pub struct Folder {
     path: PathBuf,
     writable: bool,
+    _temporary: Option<tempfile::TempDir>,
 }
 
 impl Folder {
@@ -49,12 +50,22 @@ impl Folder {
 
     /// The existing folder at `path`.
     pub fn existing(path: &Path) -> Folder {
-        Folder { path: path.to_owned(), writable: true }
+        Folder { path: path.to_owned(), writable: true, _temporary: None }
     }
 
     /// The existing folder at `path`, whose files are opened for reading only.
     pub fn read_only(path: &Path) -> Folder {
-        Folder { path: path.to_owned(), writable: false }
+        Folder { path: path.to_owned(), writable: false, _temporary: None }
+    }
+
+    /// A new folder that is removed when this is dropped. Files that are open then stay usable.
+    pub fn temporary() -> io::Result<Folder> {
+        let temporary = tempfile::Builder::new().prefix("iaccf-").tempdir()?;
+        Ok(Folder {
+            path: temporary.path().to_owned(),
+            writable: true,
+            _temporary: Some(temporary),
+        })
     }
 
     fn file(&self, name: &str, create: bool) -> io::Result<Box<dyn DiskFile>> {

@@ -13,7 +13,7 @@ use crate::disk::Disk;
 use crate::execution::Application;
 use crate::kv::{Snapshots, Store};
 use crate::ledger::Ledger;
-use crate::protocol::Lineage;
+use crate::protocol::{Header, Lineage};
 use std::sync::Arc;
 
 /// What a replica is made from.
@@ -44,6 +44,8 @@ pub struct Machines {
     pub network: BoxedMachine<ToNetwork>,
     /// For whichever machine replaces the verifier.
     pub verifier_token: VerifierToken,
+    /// The last committed batch that the disks held.
+    pub committed: Header,
 }
 
 impl Machines {
@@ -82,6 +84,7 @@ impl Machines {
             network: Box::new(Network::new(lineage, key, &committed)),
             consensus: Box::new(Consensus::new(parts.key.clone(), recovered, parts.join.clone())),
             verifier_token: VerifierToken::new(),
+            committed,
         })
     }
 }

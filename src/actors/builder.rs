@@ -128,6 +128,11 @@ impl ReplicaBuilder {
         &self.parts
     }
 
+    /// The last committed batch on disk, from which a replacement actor starts.
+    pub fn committed(&self) -> &crate::protocol::Header {
+        &self.machines.committed
+    }
+
     /// The right to vouch for signatures, for a replacement verifier.
     pub fn verifier_token(&self) -> super::verifier::VerifierToken {
         self.machines.verifier_token.clone()

@@ -55,6 +55,8 @@ pub struct Standing {
 pub struct PeerStanding {
     /// Its view and its committed batch, by its own last word.
     pub position: Option<(View, SeqNo)>,
+    /// By how many batches it was then behind the replica that reports.
+    pub behind: u64,
     pub last_vote: Option<BatchRef>,
 }
 

@@ -105,9 +105,6 @@ fn document(admin: &Admin) -> Value {
         json!({ "seq": batch.seq, "view": batch.view, "id": batch.id, "count": count, "phase": phase, "voted": voted, "opened": opened, "first_index": null, "time": null })
     };
     let in_flight = seen.standing.iter().flat_map(|standing| standing.in_flight.iter().rev());
-    let in_flight = in_flight.filter(|(batch, ..)| {
-        seen.batches.front().is_none_or(|newest| batch.seq > newest.batch.seq)
-    });
     let in_flight = in_flight.map(|(batch, count, ballots)| {
         row(
             batch,
@@ -116,7 +113,7 @@ fn document(admin: &Admin) -> Value {
             if ballots.voted.len() >= quorum { "prepared" } else { "pre_prepared" },
         )
     });
-    let committed = seen.batches.iter().map(|committed| {
+    let committed = seen.batches_then.iter().map(|committed| {
         let mut row = row(&committed.batch, Some(committed.count), &committed.ballots, "committed");
         (row["first_index"], row["time"]) = (json!(committed.first_index), json!(committed.time));
         row

@@ -22,8 +22,10 @@ pub(super) struct Observatory {
 pub(super) struct Seen {
     pub lineage: Lineage,
     pub standing: Option<Standing>,
-    /// Newest first, like the two below.
+    /// Newest first, like the other lists.
     pub batches: VecDeque<Committed>,
+    /// Those batches as they were when `standing` was taken, so that the two fit together.
+    pub batches_then: VecDeque<Committed>,
     pub events: VecDeque<Event>,
     pub samples: VecDeque<super::live::Sample>,
     pub actors: Vec<super::live::ActorLoad>,
@@ -62,6 +64,7 @@ impl Observatory {
             lineage,
             standing: None,
             batches: VecDeque::new(),
+            batches_then: VecDeque::new(),
             events: VecDeque::new(),
             samples: VecDeque::new(),
             actors: Vec::new(),
@@ -156,6 +159,7 @@ impl Seen {
 
     fn on_standing(&mut self, standing: &Standing) {
         self.lineage = standing.lineage.clone();
+        self.batches_then.clone_from(&self.batches);
         let Some(before) = self.standing.replace(standing.clone()).map(|before| before.status)
         else {
             return;

@@ -112,9 +112,7 @@ pub(super) fn document(admin: &Admin) -> Value {
         (&lineage.current().configuration, standing.as_ref().map(|standing| &standing.status));
     let (level, text) = standing.as_ref().map_or(("warning", "Starting".into()), verdict);
     let positions = || standing.iter().flat_map(|standing| &standing.replicas);
-    let newest = standing
-        .as_ref()
-        .map_or(0, |standing| standing.status.committed_seq.0.saturating_add(standing.lag));
+    let own_lag = standing.as_ref().map_or(0, |standing| standing.lag);
     let replica = |(place, (replica, peer)): (
         usize,
         (&crate::protocol::Replica, &crate::actors::PeerStanding),
@@ -128,7 +126,7 @@ pub(super) fn document(admin: &Admin) -> Value {
             "name": replica.name, "member": configuration.member_name(replica), "key": replica.key, "is_self": replica.key == admin.me,
             "reachable": silent.is_none(), "silent_ms": silent, "role": if leads { "primary" } else { "backup" },
             "view": peer.position.map(|(view, _)| view), "committed_batch": peer.position.map(|(_, seq)| seq),
-            "lag": peer.position.map(|(_, seq)| newest.saturating_sub(seq.0)), "last_vote": peer.last_vote.map(|vote| vote.rank()),
+            "lag": peer.position.map(|_| if replica.key == admin.me { own_lag } else { peer.behind }), "last_vote": peer.last_vote.map(|vote| vote.rank()),
         })
     };
     json!({
@@ -137,7 +135,7 @@ pub(super) fn document(admin: &Admin) -> Value {
         "time": super::observatory::now(), "uptime_ms": admin.observatory.started.elapsed().as_millis() as u64,
         "verdict": { "level": level, "text": text }, "state": status.map_or(ReplicaState::CatchingUp, |status| status.state),
         "configuration": lineage.current().number, "quorum": configuration.quorum(), "faults": configuration.faults(),
-        "fault_margin": standing.as_ref().map_or(0, fault_margin), "lag": standing.as_ref().map_or(0, |standing| standing.lag),
+        "fault_margin": standing.as_ref().map_or(0, fault_margin), "lag": own_lag,
         "view": status.map_or(0, |status| status.view.0), "primary": status.is_some_and(|status| status.primary),
         "committed_index": status.map_or(0, |status| status.committed_index.0), "committed_batch": status.map_or(0, |status| status.committed_seq.0),
         "waiting_requests": standing.as_ref().map_or(0, |standing| standing.waiting_requests), "oldest_waiting_ms": standing.as_ref().map_or(0, |standing| standing.oldest_waiting),

@@ -1,14 +1,14 @@
 //! Turns a flaw in a chain into the smallest proof against those who voted for it.
 
-use super::checker::{Checker, Flaw, FlawKind, read, recent_headers};
+use super::checker::{Checker, Flaw, FlawKind, configuration_end, read, recent_headers};
 use super::pass::{Pass, certificates};
 use super::{AuditError, Proof};
 use crate::crypto::verify_all;
 use crate::execution::Invalid;
 use crate::kv::CheckpointId;
 use crate::protocol::{
-    Batch, Blob, Certificate, EarlierRun, Handover, Inclusion, Index, MalformedBatch, Offence,
-    Prepared, ProofRecord, Refusal, SeqNo, Voted,
+    Batch, Blob, Certificate, ChainTip, EarlierRun, Handover, Inclusion, Index, MalformedBatch,
+    Offence, Prepared, ProofRecord, Refusal, SeqNo, Voted,
 };
 use std::sync::Arc;
 
@@ -26,14 +26,10 @@ impl Accuser<'_> {
         };
         match &flaw.kind {
             FlawKind::Malformed(_) => {
-                let (voted, handovers) =
-                    self.find_certificate(flaw.place, false)?.ok_or_else(unproven)?;
-                self.malformed(flaw.place, &batch, voted, handovers)
+                self.malformed(&self.checker.tip, &batch)?.ok_or_else(unproven)
             }
-            FlawKind::Invalid(invalid) => {
-                let (voted, handovers) =
-                    self.find_certificate(flaw.place, true)?.ok_or_else(unproven)?;
-                self.invalid(
+            FlawKind::Invalid(invalid) => match self.find_certificate(flaw.place, true)? {
+                Some((voted, handovers)) => self.invalid(
                     &batch,
                     Box::new(Prepared {
                         header: batch.header().clone(),
@@ -41,9 +37,25 @@ impl Accuser<'_> {
                     }),
                     invalid,
                     handovers,
-                )
-            }
+                ),
+                None => self.malformed_successor()?.ok_or_else(unproven),
+            },
         }
+    }
+
+    /// A well-formed chain carries each batch's certificate within P batches. Finds where it does not.
+    fn malformed_successor(&self) -> Result<Option<Proof>, AuditError> {
+        let (mut tip, mut lineage) = (self.checker.tip.clone(), self.checker.lineage.clone());
+        let end =
+            self.pass.chain.end().min(tip.seq() + 1 + lineage.genesis().parameters.pipeline_depth);
+        while tip.seq() < end {
+            let batch = self.read(tip.seq() + 1)?;
+            let Ok(next) = tip.check(&batch, &mut lineage) else {
+                return self.malformed(&tip, &batch);
+            };
+            tip = next;
+        }
+        Ok(None)
     }
 
     fn read(&self, place: SeqNo) -> Result<Batch, AuditError> {
@@ -91,24 +103,33 @@ impl Accuser<'_> {
         verify_all(&claims).then(|| lineage.handovers_to(epoch.number))
     }
 
-    fn malformed(
-        &self,
-        place: SeqNo,
-        batch: &Batch,
-        voted: Voted,
-        handovers: Vec<Handover>,
-    ) -> Result<Proof, AuditError> {
-        let ancestors = recent_headers(self.pass.source.ledger(), self.pass.chain, place - 1)?;
+    /// R3 for `batch`, which follows `parent`, if any certificate covers it.
+    fn malformed(&self, parent: &ChainTip, batch: &Batch) -> Result<Option<Proof>, AuditError> {
+        let (place, ledger, chain) = (parent.seq() + 1, self.pass.source.ledger(), self.pass.chain);
+        let Some((voted, handovers)) = self.find_certificate(place, false)? else {
+            return Ok(None);
+        };
+        let ancestors = recent_headers(ledger, chain, parent.seq())?;
+        let ended_by = match configuration_end(ledger, chain, parent.seq())?
+            .filter(|end| !ancestors.contains(end))
+        {
+            Some(end) => {
+                let path = chain.history_path(ledger, end.seq, parent.seq())?;
+                Some((end, path))
+            }
+            None => None,
+        };
         let (end, mut reached) = (voted.batch.id, batch.id());
         let mut headers = (place.0 + 1..).map_while(|place| {
             let next = (reached != end).then(|| self.read(SeqNo(place)))?;
             reached = next.as_ref().map_or(end, Batch::id);
             Some(next.map(|next| ProofRecord::Header(Box::new(next.header().clone()))))
         });
-        let peaks = self.checker.tip.history().peaks().to_vec();
+        let peaks = parent.history().peaks().to_vec();
         let malformed = MalformedBatch {
             ancestors,
             peaks,
+            ended_by,
             header: batch.header().clone(),
             evidence: batch.evidence().clone(),
             voted,
@@ -119,6 +140,7 @@ impl Accuser<'_> {
             &mut headers,
             self.pass.bench,
         )
+        .map(Some)
     }
 
     fn invalid(

@@ -1,13 +1,13 @@
 //! The audit: every commit certificate, from receipts and from sources, must lie on one good chain.
 
 use super::pass::{Ending, Pass};
-use super::records::write_record;
+use super::records::{Cursor, write_record};
 use super::{AuditError, Fact, Source, Verdict, Workbench, verify_proof_from};
 use crate::disk::DiskFile;
 use crate::ledger::Chain;
-use crate::protocol::{Charge, Handover, Index, Offence, ProofRecord, SeqNo, Version};
+use crate::protocol::{BatchRef, Charge, Handover, Index, Offence, ProofRecord, SeqNo, Version};
 use std::collections::{BTreeMap, BTreeSet};
-use std::io::{self, BufReader, BufWriter, Read, Write};
+use std::io::{BufReader, BufWriter, Read, Write};
 
 /// What to audit, and how.
 pub struct Audit<'a> {
@@ -49,29 +49,13 @@ pub struct Proof {
     file: Box<dyn DiskFile>,
 }
 
-/// Reads or writes a scratch file from its start.
-struct Cursor<'a>(&'a dyn DiskFile, u64);
-
-impl Read for Cursor<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let bytes =
-            self.0.read(self.1, (self.0.size()? - self.1).min(buffer.len() as u64) as usize)?;
-        buffer[..bytes.len()].copy_from_slice(&bytes);
-        self.1 += bytes.len() as u64;
-        Ok(bytes.len())
-    }
-}
-
-impl Write for Cursor<'_> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.write(self.1, bytes)?;
-        self.1 += bytes.len() as u64;
-        Ok(bytes.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
+/// A chain in which nothing is wrong, and the facts' batches that lie on it.
+struct GoodChain {
+    end: BatchRef,
+    holds: BTreeSet<BatchRef>,
+    batches: SeqNo,
+    transactions: Index,
+    from_checkpoint: SeqNo,
 }
 
 impl Proof {
@@ -103,56 +87,72 @@ impl Audit<'_> {
     /// Takes the highest certificate that no good chain holds yet, checks its chain, and repeats.
     pub fn run(mut self) -> Result<AuditReport, AuditError> {
         let mut notes = Vec::new();
+        let conclusion = self.conclude(&mut notes)?;
+        Ok(AuditReport { conclusion, notes })
+    }
+
+    fn conclude(&mut self, notes: &mut Vec<String>) -> Result<Conclusion, AuditError> {
         let from_receipts: BTreeSet<_> = self.facts.iter().map(|fact| fact.claimed).collect();
-        self.gather_facts(&mut notes);
-        let (mut explained, mut unsupplied) = (BTreeSet::new(), Vec::new());
-        let mut best = (SeqNo(0), Index(0), SeqNo(0));
-        for fact in self.facts.clone() {
-            if explained.contains(&fact.claimed) {
-                continue;
-            }
-            match self.check_chain_of(&fact, &mut notes)? {
-                Some((Ending::Misbehaviour(proof), ..)) => {
-                    return Ok(AuditReport { conclusion: Conclusion::Misbehaviour(proof), notes });
-                }
-                Some((Ending::Good(start), source, chain)) => {
-                    let ledger = self.sources[source].ledger();
-                    for other in &self.facts {
-                        explained.extend(
-                            (chain.id(ledger, other.claimed.seq)? == Some(other.claimed.id))
-                                .then_some(other.claimed),
-                        );
+        self.gather_facts(notes);
+        let (facts, mut chains) = (self.facts.clone(), Vec::<GoodChain>::new());
+        for fact in &facts {
+            // The certified batch may be an archived one that only a few replicas still hold.
+            for target in BTreeSet::from([fact.claimed, fact.certified]).into_iter().rev() {
+                if chains.iter().all(|chain| !chain.holds.contains(&fact.claimed)) {
+                    match self.check_chain(fact, target, notes)? {
+                        Some(Err(proof)) => return Ok(Conclusion::Misbehaviour(proof)),
+                        good => chains.extend(good.and_then(Result::ok)),
                     }
-                    best = best.max((
-                        chain.end(),
-                        super::checker::read(ledger, &chain, chain.end())?.header().next_index()
-                            - 1,
-                        start,
-                    ));
                 }
-                None => unsupplied.push(fact),
             }
         }
-        let (batches, transactions, from_checkpoint) = best;
         // A source that only claims to be further ahead than the rest contradicts nothing.
-        let matters = |fact: &Fact| {
-            !explained.contains(&fact.claimed)
-                && (from_receipts.contains(&fact.claimed)
-                    || fact.claimed.seq <= batches
-                    || batches.0 == 0)
+        let longest = chains.iter().map(|chain| chain.batches).max();
+        let matters = |fact: &&Fact| {
+            from_receipts.contains(&fact.claimed)
+                || longest.is_none_or(|longest| fact.claimed.seq <= longest)
         };
-        let conclusion = match (self.rivals_in_one_place()?, unsupplied.into_iter().find(matters)) {
-            (Some(proof), _) => Conclusion::Misbehaviour(proof),
-            (None, Some(fact)) => Conclusion::Undecided(Box::new(fact)),
-            (None, None) if self.sources.is_empty() => {
-                return Err(AuditError::Other(format!(
-                    "no source could be used. {}",
-                    notes.join(". ")
-                )));
+        if let Some(proof) = self.rivals_in_one_place()? {
+            return Ok(Conclusion::Misbehaviour(proof));
+        }
+        let explains_all = |chain: &&GoodChain| {
+            facts.iter().filter(matters).all(|fact| chain.holds.contains(&fact.claimed))
+        };
+        if let Some(&GoodChain { batches, transactions, from_checkpoint, .. }) =
+            chains.iter().find(explains_all)
+        {
+            return Ok(Conclusion::Consistent { batches, transactions, from_checkpoint });
+        }
+        // No one chain will do. The evidence is in that of some configuration's highest certificate.
+        let (mut configurations, mut owed) = (BTreeSet::new(), None);
+        for fact in facts
+            .iter()
+            .filter(matters)
+            .filter(|fact| configurations.insert(fact.certified.configuration))
+        {
+            if chains.iter().all(|chain| chain.end != fact.certified) {
+                match self.check_chain(fact, fact.certified, notes)? {
+                    Some(Err(proof)) => return Ok(Conclusion::Misbehaviour(proof)),
+                    Some(Ok(_)) => {}
+                    None => owed = owed.or(Some(fact)),
+                }
             }
-            (None, None) => Conclusion::Consistent { batches, transactions, from_checkpoint },
-        };
-        Ok(AuditReport { conclusion, notes })
+        }
+        let unexplained = facts
+            .iter()
+            .filter(matters)
+            .find(|fact| chains.first().is_none_or(|chain| !chain.holds.contains(&fact.claimed)));
+        match owed.or(unexplained) {
+            Some(fact) => Ok(Conclusion::Undecided(Box::new(fact.clone()))),
+            None if self.sources.is_empty() => {
+                Err(AuditError::Other(format!("no source could be used. {}", notes.join(". "))))
+            }
+            None => Ok(Conclusion::Consistent {
+                batches: SeqNo(0),
+                transactions: Index(0),
+                from_checkpoint: SeqNo(0),
+            }),
+        }
     }
 
     /// Adds the sources' certificates to the receipts', and puts the highest first.
@@ -171,46 +171,57 @@ impl Audit<'_> {
         self.facts.sort_by_key(|fact| std::cmp::Reverse(fact.order()));
     }
 
-    /// Tries each source in turn. Returns how the pass ended, with the source and the chain it used.
-    fn check_chain_of(
+    /// Checks the chain of `target`, which belongs to `fact`, from the first source that supplies it.
+    fn check_chain(
         &mut self,
         fact: &Fact,
+        target: BatchRef,
         notes: &mut Vec<String>,
-    ) -> Result<Option<(Ending, usize, Chain)>, AuditError> {
-        let targets = std::iter::once(fact.certified)
-            .chain((fact.claimed != fact.certified).then_some(fact.claimed));
-        for (target, at) in targets
-            .flat_map(|target| (0..self.sources.len()).map(move |at| (target, at)))
-            .collect::<Vec<_>>()
-        {
-            let fetched = self.sources[at].fetch(&target);
-            let (source, all) = (
-                &*self.sources[at],
-                self.sources.iter().map(|source| &**source as &dyn Source).collect::<Vec<_>>(),
-            );
-            let attempt = fetched.and_then(|()| {
-                let Some(chain) = Chain::to(source.ledger(), target.seq, target.id)? else {
-                    return Ok(None);
-                };
-                let pass = Pass {
-                    bench: self.bench,
-                    source,
-                    chain: &chain,
-                    head: fact,
-                    facts: &self.facts,
-                    progress: self.progress,
-                };
-                Ok(Some((pass.run(self.from_checkpoint, &all)?, at, chain)))
-            });
-            match attempt {
+    ) -> Result<Option<Result<GoodChain, Proof>>, AuditError> {
+        for at in 0..self.sources.len() {
+            match self.sources[at]
+                .fetch(&target)
+                .and_then(|()| self.pass(&*self.sources[at], fact, target))
+            {
                 Ok(None) => {}
                 Err(AuditError::Unsound(reason)) => {
-                    notes.push(format!("{} was passed over: {reason}", source.name()))
+                    notes.push(format!("{} was passed over: {reason}", self.sources[at].name()))
                 }
                 settled => return settled,
             }
         }
         Ok(None)
+    }
+
+    fn pass(
+        &self,
+        source: &dyn Source,
+        head: &Fact,
+        end: BatchRef,
+    ) -> Result<Option<Result<GoodChain, Proof>>, AuditError> {
+        let Some(chain) = Chain::to(source.ledger(), end.seq, end.id)? else { return Ok(None) };
+        let pass = Pass {
+            bench: self.bench,
+            source,
+            chain: &chain,
+            head,
+            facts: &self.facts,
+            progress: self.progress,
+        };
+        let from_checkpoint = match pass.run(
+            self.from_checkpoint,
+            &self.sources.iter().map(|source| &**source as &dyn Source).collect::<Vec<_>>(),
+        )? {
+            Ending::Misbehaviour(proof) => return Ok(Some(Err(proof))),
+            Ending::Good(start) => start,
+        };
+        let mut holds = BTreeSet::new();
+        for fact in &self.facts {
+            holds.extend(pass.holds(&fact.claimed)?.then_some(fact.claimed));
+        }
+        let transactions =
+            super::checker::read(source.ledger(), &chain, chain.end())?.header().next_index() - 1;
+        Ok(Some(Ok(GoodChain { end, holds, batches: chain.end(), transactions, from_checkpoint })))
     }
 
     /// Two certificates for one place in one view need no chain at all.

@@ -76,24 +76,35 @@ pub(super) fn recent_headers(
     chain: &Chain,
     place: SeqNo,
 ) -> Result<Vec<Header>, AuditError> {
-    let genesis = ledger.lineage().genesis();
-    let mut headers: Vec<Header> = Vec::new();
-    for place in (0..=place.0).rev().map(SeqNo) {
-        headers.push(if place.0 == 0 {
-            genesis.header()
-        } else {
-            read(ledger, chain, place)?.header().clone()
-        });
-        // An end-of-configuration batch can lie behind any number of first batches.
-        let past_firsts = headers
-            .iter()
-            .any(|header| !header.first || header.configuration != headers[0].configuration);
-        if past_firsts && headers.len() as u64 >= genesis.parameters.pipeline_depth {
-            break;
+    let oldest = place + 1 - ledger.lineage().genesis().parameters.pipeline_depth;
+    (oldest.0..=place.0).map(|place| header_at(ledger, chain, SeqNo(place))).collect()
+}
+
+/// The batch that ended the configuration of the one at `place`, if any did. In a well-formed chain
+/// only first batches lie between them.
+pub(super) fn configuration_end(
+    ledger: &Ledger,
+    chain: &Chain,
+    place: SeqNo,
+) -> Result<Option<Header>, AuditError> {
+    let configuration = header_at(ledger, chain, place)?.configuration;
+    for place in (1..=place.0).rev() {
+        match header_at(ledger, chain, SeqNo(place))? {
+            header if header.configuration != configuration => break,
+            header if header.next_configuration.is_some() => return Ok(Some(header)),
+            header if !header.first => break,
+            _ => {}
         }
     }
-    headers.reverse();
-    Ok(headers)
+    Ok(None)
+}
+
+fn header_at(ledger: &Ledger, chain: &Chain, place: SeqNo) -> Result<Header, AuditError> {
+    Ok(if place.0 == 0 {
+        ledger.lineage().genesis().header()
+    } else {
+        read(ledger, chain, place)?.header().clone()
+    })
 }
 
 impl Checker {
@@ -123,6 +134,7 @@ impl Checker {
             parameters,
             &recent_headers(ledger, chain, id.seq)?,
             chain.history_before(ledger, id.seq)?,
+            configuration_end(ledger, chain, id.seq)?.as_ref(),
         );
         let tip = tip
             .filter(|tip| tip.seq() == id.seq && tip.history().root() == tip.header().history_root)

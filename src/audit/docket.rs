@@ -220,21 +220,22 @@ impl Docket {
         let (opener, response) = place
             .and_then(|place| responses.get_mut(place))
             .ok_or_else(|| AuditError::unsound("it answers for a replica that was not asked"))?;
-        require(
-            seal.signer == opener.replica_key || seal.signer == opener.member_key,
-            "it is signed by neither the replica nor its member",
-        )?;
-        if now > demand.terms.deadline || response.is_default() {
+        if now > demand.terms.deadline || *response != Response::Awaited {
             return Err(AuditError::Other(format!(
-                "it comes too late for {}; it can still be audited with `iaccf audit --package`",
+                "no answer is awaited for {} any more; the package can still be audited with `iaccf audit --package`",
                 opener.replica
             )));
         }
+        // A package that matches proves itself, so a member may sign it with a newer key.
         *response = if package.matches(&demand.terms.batch, &demand.verify(&self.bench.lineage)?) {
             Response::Answered
         } else if seal.signer == opener.replica_key {
             Response::FalsePackageByReplica
         } else {
+            require(
+                seal.signer == opener.member_key,
+                "it does not match, and is signed by neither the replica nor its member",
+            )?;
             Response::FalsePackageByMember
         };
         let kept = self.keep(copy, &format!("{}.{}.package", case.id, seal.replica.0))?;
@@ -260,15 +261,20 @@ impl Docket {
         let file = tempfile::NamedTempFile::new_in(&self.folder)?;
         let mut writer = BufWriter::new(file.as_file());
         write_chain(&demand, replica.ledger(), &mut writer)?;
-        write_record(
-            &mut writer,
-            &PackageRecord::Seal(
-                replica
-                    .line
-                    .seal(&demand)?
-                    .ok_or_else(|| AuditError::unsound("it will not seal the chain"))?,
-            ),
+        let seal = replica
+            .line
+            .seal(&demand)?
+            .ok_or_else(|| AuditError::unsound("it will not seal the chain"))?;
+        let own_place = demand
+            .verify(&self.bench.lineage)?
+            .current()
+            .configuration
+            .replica_id(&replica.line.key);
+        require(
+            seal.demand == *id && Some(seal.replica) == own_place,
+            "it sealed an answer to something else",
         )?;
+        write_record(&mut writer, &PackageRecord::Seal(seal))?;
         writer.flush()?;
         self.accept(file.path(), now()).map(|(_, kept)| Some(kept))
     }

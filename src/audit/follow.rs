@@ -93,6 +93,19 @@ impl Follower {
         (self.checker.tip.seq(), self.checker.tip.header().next_index() - 1)
     }
 
+    /// How things stand: consistent so far, unless a receipt's batch is not among those checked.
+    pub fn report(&self) -> Result<AuditReport, AuditError> {
+        let (batches, transactions) = self.position();
+        let mut conclusion =
+            Conclusion::Consistent { batches, transactions, from_checkpoint: SeqNo(0) };
+        for fact in &self.receipts {
+            if fact.claimed.seq > batches || !self.copy.is_committed(&fact.claimed)? {
+                conclusion = Conclusion::Undecided(Box::new(fact.clone()));
+            }
+        }
+        Ok(AuditReport { conclusion, notes: Vec::new() })
+    }
+
     /// Whether everything fetched so far has been checked.
     pub fn is_idle(&self) -> bool {
         self.checker.tip.seq() == self.copy.committed_seq()

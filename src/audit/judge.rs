@@ -6,13 +6,13 @@ use super::records::Records;
 use super::replay::Replayer;
 use super::{AuditError, Blame, Rule, Verdict, Workbench, require};
 use crate::crypto::merkle::Frontier;
-use crate::crypto::{Claim, verify_all};
+use crate::crypto::{Claim, decode, encode, verify_all};
 use crate::execution::{Invalid, RequestWindow};
 use crate::kv::{StoreError, chunk_entries};
 use crate::protocol::{
-    Ballot, BatchRef, Certificate, ChainTip, Charge, Divergence, EarlierRun, Header, Inclusion,
-    Lineage, Malformed, MalformedBatch, Offence, Opening, Prepared, ProofRecord, ReplicaId,
-    ViewChange, Voted,
+    Ballot, Batch, BatchRef, Certificate, ChainTip, Charge, Divergence, EarlierRun, Header,
+    Inclusion, Lineage, Malformed, MalformedBatch, Offence, Opening, Prepared, ProofRecord,
+    ReplicaId, ViewChange, Voted,
 };
 use std::io::BufRead;
 
@@ -247,10 +247,13 @@ impl Court<'_> {
     /// Rebuilds what a correct voter knew of the parent. Hashes leave the accuser no choice in it.
     fn parent_of(
         &self,
-        MalformedBatch { ancestors, peaks, header, .. }: &MalformedBatch,
+        MalformedBatch { ancestors, peaks, ended_by, header, .. }: &MalformedBatch,
     ) -> Result<ChainTip, AuditError> {
         let Some(parent) = ancestors.last() else {
-            require(header.seq.0 <= 1 && peaks.is_empty(), "the batch's ancestors are missing")?;
+            require(
+                header.seq.0 <= 1 && peaks.is_empty() && ended_by.is_none(),
+                "the batch's ancestors are missing",
+            )?;
             return Ok(ChainTip::genesis(self.lineage.genesis()));
         };
         let children = ancestors[1..].iter().chain([header]);
@@ -258,10 +261,19 @@ impl Court<'_> {
             ancestors.iter().zip(children).all(|(parent, child)| parent.id() == child.parent),
             "the ancestors are not the batch's",
         )?;
+        require(
+            ended_by.iter().all(|(end, path)| parent.descends_from(end.seq, &end.id(), path)),
+            "the end of the configuration is not in the parent's history",
+        )?;
         let history = Frontier::from_peaks(parent.seq.0, peaks.clone())
             .filter(|history| history.root() == parent.history_root);
         let tip = history.and_then(|history| {
-            ChainTip::from_headers(self.lineage.genesis().parameters, ancestors, history)
+            ChainTip::from_headers(
+                self.lineage.genesis().parameters,
+                ancestors,
+                history,
+                ended_by.as_ref().map(|(end, _)| end),
+            )
         });
         tip.ok_or_else(|| AuditError::unsound("the parent's history is wrong or incomplete"))
     }
@@ -372,7 +384,9 @@ impl Court<'_> {
                 RequestWindow::default(),
             )?
         };
-        let (mut id, mut flaw) = (start.id(), None);
+        // Nothing is executed until the hashes show that the accused voted for it.
+        let (spool, mut lengths, mut id) =
+            (self.bench.scratch.disk()?.open_or_create("batches")?, Vec::new(), start.id());
         for seq in start.seq.0 + 1..=accused.seq.0 {
             let next = match records.next().transpose()? {
                 Some(ProofRecord::Batch(next))
@@ -387,22 +401,29 @@ impl Court<'_> {
                 }
             };
             next.check_hashes()?;
+            let (offset, bytes) = (spool.size()?, encode(&next));
+            spool.write(offset, &bytes)?;
+            lengths.push((offset, bytes.len()));
             id = next.id();
-            if flaw.is_none() {
-                flaw = replayer.apply(&next)?.err().map(|flaw| {
-                    format!("Replaying from checkpoint {} fails at batch {seq}: {flaw}.", start.seq)
-                });
-            }
-            if flaw.is_none() && parameters.is_checkpoint(next.header().seq) {
-                replayer.take_checkpoint(None)?;
-            }
         }
         require(
             id == accused.id() && records.next().is_none(),
             "its batches do not end with the one voted for",
         )?;
-        finding.statements[1] =
-            flaw.ok_or_else(|| AuditError::unsound("replaying reproduces every batch"))?;
-        Ok(finding)
+        for (offset, length) in lengths {
+            let next: Batch = decode(&spool.read(offset, length)?).map_err(AuditError::unsound)?;
+            if let Err(flaw) = replayer.apply(&next)? {
+                finding.statements[1] = format!(
+                    "Replaying from checkpoint {} fails at batch {}: {flaw}.",
+                    start.seq,
+                    next.header().seq
+                );
+                return Ok(finding);
+            }
+            if parameters.is_checkpoint(next.header().seq) {
+                replayer.take_checkpoint(None)?;
+            }
+        }
+        Err(AuditError::unsound("replaying reproduces every batch"))
     }
 }

@@ -49,7 +49,13 @@ pub(super) fn append_piece(copy: &mut Ledger, piece: &ChainPiece) -> Result<bool
     let mut last = copy.committed();
     for batch in &piece.batches {
         batch.check_hashes()?;
-        if batch.header().parent != last.id() || batch.header().seq != last.seq + 1 {
+        let after_the_end =
+            last.next_configuration.is_some() && batch.header().configuration == last.configuration;
+        require(
+            batch.header().seq == last.seq + 1 && !after_the_end,
+            "it sent other batches than the next of the chain",
+        )?;
+        if batch.header().parent != last.id() {
             return Ok(false);
         }
         last = batch.header().clone();

@@ -14,6 +14,8 @@ use std::io::{BufRead, Write};
 /// Batches are written to the scratch ledger whenever this much has gathered.
 const SYNC_BYTES: usize = 8 << 20;
 
+const MAX_BATCH_RECORD_BYTES: usize = 8 << 20;
+
 /// A package whose seal is good. Whether it answers a demand is another matter.
 pub struct Package {
     name: String,
@@ -78,6 +80,11 @@ impl Package {
                 PackageRecord::Seal(seal) => break *seal,
                 PackageRecord::Batch(batch) => {
                     hash.add(&batch);
+                    // No correct replica stores a larger one, and a proof must have room for it.
+                    end = end.filter(|_| {
+                        bcs::serialized_size(&batch)
+                            .is_ok_and(|size| size <= MAX_BATCH_RECORD_BYTES)
+                    });
                     end = end
                         .filter(|parent| {
                             *parent == batch.header().parent && batch.check_hashes().is_ok()

@@ -1,9 +1,10 @@
 //! Files that are a run of JSON documents, too large to read at once.
 
 use super::AuditError;
+use crate::disk::DiskFile;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use std::io::{BufRead, Read as _, Write};
+use std::io::{self, BufRead, Read, Write};
 
 /// The largest document in a proof or a package. The whole file has no limit.
 pub const MAX_RECORD_BYTES: u64 = 64 << 20;
@@ -43,4 +44,29 @@ pub(super) fn write_record(
 ) -> Result<(), AuditError> {
     serde_json::to_writer(&mut *writer, record).map_err(std::io::Error::from)?;
     Ok(writer.write_all(b"\n")?)
+}
+
+/// Reads or writes a scratch file, from an offset onwards.
+pub(super) struct Cursor<'a>(pub &'a dyn DiskFile, pub u64);
+
+impl Read for Cursor<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let bytes =
+            self.0.read(self.1, (self.0.size()? - self.1).min(buffer.len() as u64) as usize)?;
+        buffer[..bytes.len()].copy_from_slice(&bytes);
+        self.1 += bytes.len() as u64;
+        Ok(bytes.len())
+    }
+}
+
+impl Write for Cursor<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(self.1, bytes)?;
+        self.1 += bytes.len() as u64;
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }

@@ -47,7 +47,6 @@ pub struct OfflineLedger {
     ledger: Ledger,
     inspection: Inspection,
     snapshots: Snapshots,
-    _index: Option<tempfile::TempDir>,
 }
 
 impl OfflineLedger {
@@ -60,20 +59,13 @@ impl OfflineLedger {
                 path.display()
             )));
         }
-        let index = tempfile::tempdir()?;
         let (ledger, inspection) = Ledger::inspect(
             Arc::new(Folder::read_only(&folder.ledger())),
-            &Folder::existing(index.path()),
+            &Folder::temporary()?,
             lineage,
         )?;
         let snapshots = Snapshots::new(Arc::new(Folder::read_only(&folder.checkpoints())));
-        Ok(OfflineLedger {
-            name: path.display().to_string(),
-            ledger,
-            inspection,
-            snapshots,
-            _index: Some(index),
-        })
+        Ok(OfflineLedger { name: path.display().to_string(), ledger, inspection, snapshots })
     }
 
     /// Opens a ledger and its checkpoints on any disks.
@@ -85,13 +77,7 @@ impl OfflineLedger {
     ) -> Result<OfflineLedger, AuditError> {
         let (ledger, inspection) =
             Ledger::inspect(ledger, &*bench.scratch.disk()?, Some(&bench.lineage))?;
-        Ok(OfflineLedger {
-            name,
-            ledger,
-            inspection,
-            snapshots: Snapshots::new(checkpoints),
-            _index: None,
-        })
+        Ok(OfflineLedger { name, ledger, inspection, snapshots: Snapshots::new(checkpoints) })
     }
 
     /// Whether damage has cut off batches that the replica had committed.

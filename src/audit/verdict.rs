@@ -80,8 +80,18 @@ impl Blame {
 impl Verdict {
     /// The whole finding, line by line.
     pub fn lines(&self) -> Vec<String> {
-        let blamed =
-            self.blamed.iter().map(|blame| format!("  {}, run by {}", blame.replica, blame.member));
+        // After genesis, a cheating quorum could have chosen the names.
+        let key = |blame: &Blame| {
+            if self.configuration > 0 {
+                format!(" (member key {:.16})", blame.member_key)
+            } else {
+                String::new()
+            }
+        };
+        let blamed = self
+            .blamed
+            .iter()
+            .map(|blame| format!("  {}, run by {}{}", blame.replica, blame.member, key(blame)));
         let heading =
             format!("Rule {:?} was broken in configuration {}, by:", self.rule, self.configuration);
         let [signed, against] = self.statements.clone();

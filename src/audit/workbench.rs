@@ -7,7 +7,6 @@ use crate::execution::{Application, apps};
 use crate::kv::{LmdbStore, Store, StoreError};
 use crate::protocol::Lineage;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 /// Address space for a scratch store; only what is used takes room.
 const MAP_BYTES: usize = 64 << 30;
@@ -41,38 +40,30 @@ impl Workbench {
         Workbench::with_application(lineage, apps::built_in(name).ok_or_else(unknown)?)
     }
 
-    /// Uses every core, and a temporary folder that goes when the last clone is dropped.
+    /// Uses every core, and temporary folders.
     pub fn with_application(
         lineage: &Lineage,
         application: Arc<dyn Application>,
     ) -> Result<Workbench, AuditError> {
         let signatures =
             Arc::new(SignaturePool::new(0).map_err(|error| AuditError::Other(error.to_string()))?);
-        let scratch = Arc::new(Temporary {
-            folder: tempfile::Builder::new().prefix("iaccf-audit-").tempdir()?,
-            made: AtomicU64::new(0),
-        });
-        Ok(Workbench { lineage: lineage.founding(), application, signatures, scratch })
+        Ok(Workbench {
+            lineage: lineage.founding(),
+            application,
+            signatures,
+            scratch: Arc::new(Temporary),
+        })
     }
 }
 
-struct Temporary {
-    folder: tempfile::TempDir,
-    made: AtomicU64,
-}
-
-impl Temporary {
-    fn next_path(&self) -> std::path::PathBuf {
-        self.folder.path().join(self.made.fetch_add(1, Ordering::Relaxed).to_string())
-    }
-}
+struct Temporary;
 
 impl Scratch for Temporary {
     fn store(&self) -> Result<Arc<dyn Store>, StoreError> {
-        Ok(Arc::new(LmdbStore::open(&self.next_path(), MAP_BYTES)?))
+        Ok(Arc::new(LmdbStore::temporary(MAP_BYTES)?))
     }
 
     fn disk(&self) -> std::io::Result<Arc<dyn Disk>> {
-        Ok(Arc::new(Folder::create(&self.next_path())?))
+        Ok(Arc::new(Folder::temporary()?))
     }
 }

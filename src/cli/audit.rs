@@ -195,11 +195,7 @@ fn follow(
             std::thread::sleep(FOLLOW_PAUSE);
         }
     }
-    let (batches, transactions) = follower.position();
-    Ok(AuditReport {
-        conclusion: Conclusion::Consistent { batches, transactions, from_checkpoint: SeqNo(0) },
-        notes: Vec::new(),
-    })
+    Ok(follower.report()?)
 }
 
 fn conclude(
@@ -250,10 +246,11 @@ fn conclude(
         Conclusion::Undecided(fact) => {
             let (batch, openers) = (fact.batch(), fact.openers());
             let line = format!(
-                "Undecided: no source supplied the chain of batch {} in view {}, which {} opened. Add their data, or have an enforcer run `iaccf enforcer demand`: those who do not answer are then in default.",
+                "Undecided: no source supplied the chain of batch {} in view {}, which {} opened. Add their data, or have an enforcer run `iaccf enforcer demand --batch {}`: those who do not answer are then in default.",
                 batch.seq,
                 batch.view,
-                openers.join(", ")
+                openers.join(", "),
+                batch.id
             );
             (
                 Exit::NoAnswer,

@@ -37,6 +37,9 @@ pub(super) enum Command {
         /// The enforcer's private key
         #[arg(long, value_name = "FILE")]
         key: PathBuf,
+        /// Demand this batch, which an undecided audit named, and not the highest
+        #[arg(long, value_name = "ID")]
+        batch: Option<Digest>,
         /// How long they have
         #[arg(long, value_name = "SECONDS", default_value = "604800", value_parser = super::connect::seconds)]
         deadline: Duration,
@@ -94,7 +97,7 @@ pub(super) struct Answer {
     /// The member's private key, or the replica's
     #[arg(long, value_name = "FILE")]
     key: PathBuf,
-    /// Which replica to answer for, if the member runs several
+    /// Which replica to answer for, if the member runs several or has a new key
     #[arg(long, value_name = "NAME")]
     replica: Option<String>,
     #[arg(long, value_name = "FILE")]
@@ -127,11 +130,14 @@ pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Fai
         Command::File { proof, auditor, office } => {
             office.open()?.file_proof(&proof, &auditor, now())?
         }
-        Command::Demand { receipts, key, deadline, out, office } => {
+        Command::Demand { receipts, key, batch, deadline, out, office } => {
             let highest = read_facts(&receipts, &office.lineage()?)?
                 .into_iter()
+                .filter(|fact| batch.is_none_or(|id| fact.batch().id == id))
                 .max_by_key(|fact| fact.order())
-                .ok_or_else(|| Failure::error("give a receipt"))?;
+                .ok_or_else(|| {
+                    Failure::error("none of the receipts holds a certificate for that batch")
+                })?;
             let case = office.open()?.demand(
                 &highest,
                 &files::read_secret_key(&key)?,
@@ -218,8 +224,12 @@ fn answer(options: Answer, printer: &Printer) -> Result<Exit, Failure> {
         .signers()
         .filter_map(|id| Some((id, lineage.current().configuration.replica(id).ok()?)));
     let ours = openers.filter(|(_, replica)| {
-        [replica.key, replica.endorsement.member].contains(&key.public())
-            && options.replica.as_ref().is_none_or(|name| *name == replica.name)
+        options
+            .replica
+            .as_ref()
+            .map_or([replica.key, replica.endorsement.member].contains(&key.public()), |name| {
+                *name == replica.name
+            })
     });
     let [(id, replica)] = ours.collect::<Vec<_>>()[..] else {
         return Err(Failure::error(

@@ -6,7 +6,8 @@ use crate::crypto::PublicKey;
 use crate::execution::wasm::{MAX_MODULE_BYTES, ModuleError, ModuleInfo, Runtime, Trial};
 use crate::files::{self, FileError};
 use crate::kv::LmdbStore;
-use crate::protocol::{DecodedReply, Index, Reply};
+use crate::protocol::limits::MAX_ARGUMENT_BYTES;
+use crate::protocol::{DecodedReply, Index, Refusal, Reply};
 use include_dir::{Dir, include_dir};
 use serde::Serialize;
 use std::io::Read as _;
@@ -126,6 +127,9 @@ pub(super) fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> 
         Command::Run { file, export, arguments, state, key, time } => {
             let ((code, _), arguments, temporary) =
                 (read_module(&file)?, json_argument(&arguments)?, tempfile::tempdir()?);
+            if arguments.len() > MAX_ARGUMENT_BYTES {
+                return Err(Refusal::TooLarge.into());
+            }
             let folder = state.as_deref().unwrap_or(temporary.path());
             let _lock = files::lock_folder(folder)?;
             let trial = Trial::new(

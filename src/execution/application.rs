@@ -3,8 +3,10 @@
 use super::Arguments;
 use crate::crypto::PublicKey;
 use crate::kv::{Draft, Key, StoreError};
-use crate::protocol::Index;
-use crate::protocol::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES, MAX_WRITE_SET_BYTES};
+use crate::protocol::limits::{
+    MAX_KEY_BYTES, MAX_REPLY_BYTES, MAX_VALUE_BYTES, MAX_WRITE_SET_BYTES,
+};
+use crate::protocol::{Index, Reply};
 
 /// An application's first keys and values, in ascending key order.
 pub type InitialState = Box<dyn Iterator<Item = (Vec<u8>, Vec<u8>)>>;
@@ -160,5 +162,15 @@ impl Context<'_, '_> {
         }
         self.draft.write(key, value.map(Into::into));
         Ok(())
+    }
+}
+
+/// What the ledger records for what a procedure returned.
+pub(super) fn into_reply(returned: Result<String, Failure>) -> Result<Reply, StoreError> {
+    match returned {
+        Ok(result) if result.len() <= MAX_REPLY_BYTES => Ok(Reply::Result(result)),
+        Ok(_) => Ok(Reply::Error(format!("a result may have {MAX_REPLY_BYTES} bytes at most"))),
+        Err(Failure(Cause::Outcome(message))) => Ok(Reply::Error(format!("{message:.1024}"))),
+        Err(Failure(Cause::Local(error))) => Err(error),
     }
 }

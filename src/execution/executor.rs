@@ -15,6 +15,9 @@ use crate::protocol::{
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+/// Deleted keys that the scans of one proposed batch may step over. They cost time, but no bytes.
+const MAX_SKIPPED: u64 = 2_000_000;
+
 /// The state after a committed batch, with any uncommitted batches on top.
 pub struct Executor {
     lineage: Lineage,
@@ -105,7 +108,8 @@ impl Executor {
         let mut run = self.start(&*reader, draft)?;
         let mut rejected = Vec::new();
         for request in candidates {
-            if run.is_full() {
+            // A primary may end a batch anywhere, so this limit need not be the same for all.
+            if run.is_full() || run.draft.skipped() >= MAX_SKIPPED {
                 break;
             }
             if run.add(request)?.is_err() {

@@ -1,17 +1,17 @@
 //! Executing one batch's requests against a draft of the state.
 
-use super::application::Cause;
+use super::application::into_reply;
 use super::governance::{self, Charter};
 use super::wasm::Modules;
 use super::{Application, Arguments, Context, Failure, RequestWindow};
 use crate::crypto::{Digest, Tag};
-use crate::kv::{Draft, StoreError, WriteMap};
-use crate::protocol::limits::MAX_REPLY_BYTES;
+use crate::kv::{Draft, Key, StoreError, Value, WriteMap};
 use crate::protocol::{
     Batch, Evidence, Header, Index, Lineage, Outcome, Refusal, Reply, Request, Transaction,
 };
 use serde_bytes::Bytes;
 use smallvec::SmallVec;
+use std::collections::BTreeMap;
 
 /// Why no correct replica votes for a batch.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -64,12 +64,7 @@ impl Run<'_> {
         if let Some(invalid) = self.objection(request, index)? {
             return Ok(Err(invalid));
         }
-        let reply = match self.call(request, index) {
-            Ok(result) if result.len() <= MAX_REPLY_BYTES => Reply::Result(result),
-            Ok(_) => Reply::Error(format!("a result may have {MAX_REPLY_BYTES} bytes at most")),
-            Err(Failure(Cause::Outcome(message))) => Reply::Error(format!("{message:.1024}")),
-            Err(Failure(Cause::Local(error))) => return Err(error),
-        };
+        let reply = into_reply(self.call(request, index))?;
         if matches!(reply, Reply::Error(_)) {
             self.draft.undo_transaction();
         }
@@ -145,7 +140,7 @@ impl Run<'_> {
 }
 
 /// The hash and the size of a write set.
-fn summarise(writes: &WriteMap) -> (Digest, usize) {
+fn summarise(writes: &BTreeMap<Key, Option<Value>>) -> (Digest, usize) {
     let entries: SmallVec<[_; 4]> = writes
         .iter()
         .map(|(key, value)| (Bytes::new(key), value.as_deref().map(Bytes::new)))

@@ -74,6 +74,12 @@ impl LmdbStore {
         Ok(LmdbStore { env, state, meta })
     }
 
+    /// An empty store whose files go when it is dropped, or when the process ends in any way.
+    pub fn temporary(map_bytes: usize) -> Result<LmdbStore, StoreError> {
+        // The folder is removed on return; LMDB keeps the files open.
+        LmdbStore::open(tempfile::Builder::new().prefix("iaccf-").tempdir()?.path(), map_bytes)
+    }
+
     /// Bytes of the map in use, and its size.
     fn usage(&self) -> (u64, u64) {
         (self.env.real_disk_size().unwrap_or(0), self.env.info().map_size as u64)
@@ -134,7 +140,7 @@ impl Store for LmdbStore {
     fn apply(&self, layers: &[Arc<WriteMap>], position: StorePosition) -> Result<(), StoreError> {
         let mut txn = self.env.write_txn()?;
         let mut sum = self.seal(&txn)?.map_or(0, |seal| seal.sum_of_entries());
-        for (key, value) in layers.iter().flat_map(|layer| layer.iter()) {
+        for (key, value) in layers.iter().flat_map(|layer| layer.sorted()) {
             if let Some(old) = self.state.get(&txn, key)? {
                 sum = sum.wrapping_sub(checksum(key, old));
             }

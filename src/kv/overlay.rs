@@ -1,11 +1,11 @@
 //! Writes that have not reached the store. They roll back by transaction and by batch.
 
 use super::{Entries, Key, StoreError, StoreReader, Value, WriteMap};
-use std::collections::VecDeque;
+use std::cell::Cell;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Bound;
+use std::rc::Rc;
 use std::sync::Arc;
-
-const ENTRY_OVERHEAD: usize = 64;
 
 /// Everything between the store and the batch being executed.
 #[derive(Default)]
@@ -14,9 +14,6 @@ pub struct Overlay {
     frozen: Vec<Arc<WriteMap>>,
     /// The committed writes since.
     committed: WriteMap,
-    /// Roughly the memory that each frozen layer takes, and that `committed` takes.
-    frozen_bytes: Vec<usize>,
-    committed_bytes: usize,
     /// One layer for each uncommitted batch, oldest first.
     batches: VecDeque<Arc<WriteMap>>,
 }
@@ -25,13 +22,16 @@ pub struct Overlay {
 pub struct Layers<'a> {
     newest_first: Vec<&'a WriteMap>,
     store: &'a dyn StoreReader,
+    /// Deleted keys that scans have stepped over.
+    skipped: Rc<Cell<u64>>,
 }
 
 /// The writes of the batch being executed, and of its current transaction.
 pub struct Draft<'a> {
     below: Layers<'a>,
     batch: WriteMap,
-    transaction: WriteMap,
+    /// Ordered, since its hash is.
+    transaction: BTreeMap<Key, Option<Value>>,
 }
 
 impl Overlay {
@@ -41,8 +41,8 @@ impl Overlay {
         let layers = frozen.chain([&self.committed]).chain(self.batches.iter().map(Arc::as_ref));
         Draft {
             below: Layers::new(store, layers),
-            batch: WriteMap::new(),
-            transaction: WriteMap::new(),
+            batch: WriteMap::default(),
+            transaction: BTreeMap::new(),
         }
     }
 
@@ -59,24 +59,19 @@ impl Overlay {
     /// Marks the oldest uncommitted batch as committed.
     pub fn commit(&mut self) {
         if let Some(writes) = self.batches.pop_front() {
-            let size = |(key, value): (&Key, &Option<Value>)| {
-                ENTRY_OVERHEAD + key.len() + value.as_ref().map_or(0, Value::len)
-            };
-            self.committed_bytes += writes.iter().map(size).sum::<usize>();
-            self.committed.extend(Arc::unwrap_or_clone(writes));
+            self.committed.absorb(Arc::unwrap_or_clone(writes));
         }
     }
 
     /// Roughly the memory taken by committed writes that have not been released.
     pub fn unflushed_bytes(&self) -> usize {
-        self.committed_bytes + self.frozen_bytes.iter().sum::<usize>()
+        self.committed.bytes() + self.frozen.iter().map(|layer| layer.bytes()).sum::<usize>()
     }
 
     /// All committed layers, oldest first, for another thread to read.
     pub fn freeze(&mut self) -> Vec<Arc<WriteMap>> {
         if !self.committed.is_empty() {
             self.frozen.push(Arc::new(std::mem::take(&mut self.committed)));
-            self.frozen_bytes.push(std::mem::take(&mut self.committed_bytes));
         }
         self.frozen.clone()
     }
@@ -89,7 +84,6 @@ impl Overlay {
     /// Drops the oldest `count` frozen layers, which the store now holds.
     pub fn release(&mut self, count: usize) {
         self.frozen.drain(..count);
-        self.frozen_bytes.drain(..count);
     }
 }
 
@@ -99,13 +93,17 @@ impl<'a> Layers<'a> {
         store: &'a dyn StoreReader,
         layers: impl DoubleEndedIterator<Item = &'a WriteMap>,
     ) -> Layers<'a> {
-        Layers { newest_first: layers.rev().filter(|layer| !layer.is_empty()).collect(), store }
+        Layers {
+            newest_first: layers.rev().filter(|layer| !layer.is_empty()).collect(),
+            store,
+            skipped: Rc::default(),
+        }
     }
 
     /// The value under `key`.
     pub fn get(&self, key: &[u8]) -> Result<Option<&'a [u8]>, StoreError> {
         match self.newest_first.iter().find_map(|layer| layer.get(key)) {
-            Some(written) => Ok(written.as_deref()),
+            Some(written) => Ok(written),
             None => self.store.get(key),
         }
     }
@@ -113,26 +111,33 @@ impl<'a> Layers<'a> {
     /// The entries from `start` onwards.
     pub fn scan(&self, start: &[u8]) -> Result<Entries<'a>, StoreError> {
         let bottom = self.store.scan(start)?;
-        Ok(self.newest_first.iter().rfold(bottom, |below, layer| cover(below, layer, start)))
+        Ok(self
+            .newest_first
+            .iter()
+            .rfold(bottom, |below, layer| cover(below, layer.range(start), self.skipped.clone())))
     }
 }
 
-/// The entries of `below` after the writes of `layer`.
-fn cover<'a>(below: Entries<'a>, layer: &'a WriteMap, start: &[u8]) -> Entries<'a> {
-    let mut below = below.peekable();
-    let mut writes = layer.range::<[u8], _>((Bound::Included(start), Bound::Unbounded)).peekable();
+/// The entries of `below` after `writes`, which come in key order.
+fn cover<'a>(
+    below: Entries<'a>,
+    writes: impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)> + 'a,
+    skipped: Rc<Cell<u64>>,
+) -> Entries<'a> {
+    let (mut below, mut writes) = (below.peekable(), writes.peekable());
     Box::new(std::iter::from_fn(move || {
         loop {
             let Some(&(key, value)) = writes.peek() else { return below.next() };
             match below.peek() {
-                Some(Ok((old, _))) if *old == &key[..] => drop(below.next()),
-                Some(Ok((old, _))) if *old > &key[..] => {}
+                Some(Ok((old, _))) if *old == key => drop(below.next()),
+                Some(Ok((old, _))) if *old > key => {}
                 Some(_) => return below.next(),
                 None => {}
             }
             writes.next();
-            if let Some(value) = value {
-                return Some(Ok((&key[..], &value[..])));
+            match value {
+                Some(value) => return Some(Ok((key, value))),
+                None => skipped.update(|skipped| skipped + 1),
             }
         }
     }))
@@ -141,15 +146,28 @@ fn cover<'a>(below: Entries<'a>, layer: &'a WriteMap, start: &[u8]) -> Entries<'
 impl Draft<'_> {
     /// The value under `key`.
     pub fn get(&self, key: &[u8]) -> Result<Option<&[u8]>, StoreError> {
-        match self.transaction.get(key).or_else(|| self.batch.get(key)) {
-            Some(written) => Ok(written.as_deref()),
+        match self.transaction.get(key).map(Option::as_deref).or_else(|| self.batch.get(key)) {
+            Some(written) => Ok(written),
             None => self.below.get(key),
         }
     }
 
     /// The entries from `start` onwards.
     pub fn scan(&self, start: &[u8]) -> Result<Entries<'_>, StoreError> {
-        Ok(cover(cover(self.below.scan(start)?, &self.batch, start), &self.transaction, start))
+        let own = self.transaction.range::<[u8], _>((Bound::Included(start), Bound::Unbounded));
+        let before =
+            cover(self.below.scan(start)?, self.batch.range(start), self.below.skipped.clone());
+        Ok(cover(
+            before,
+            own.map(|(key, value)| (&key[..], value.as_deref())),
+            self.below.skipped.clone(),
+        ))
+    }
+
+    /// How many deleted keys its scans have stepped over. That depends on when the store was last
+    /// written, so no outcome may.
+    pub fn skipped(&self) -> u64 {
+        self.below.skipped.get()
     }
 
     /// Writes or, with `None`, deletes.
@@ -158,7 +176,7 @@ impl Draft<'_> {
     }
 
     /// What the current transaction has written.
-    pub fn transaction_writes(&self) -> &WriteMap {
+    pub fn transaction_writes(&self) -> &BTreeMap<Key, Option<Value>> {
         &self.transaction
     }
 

@@ -1,18 +1,16 @@
 //! What execution and checkpoints need from a durable ordered map.
 
+use super::WriteMap;
 use crate::crypto::Digest;
 use crate::protocol::{BatchId, SeqNo};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 /// A key. Short ones need no allocation.
 pub type Key = SmallVec<[u8; 24]>;
 /// A value. Short ones need no allocation.
 pub type Value = SmallVec<[u8; 16]>;
-/// Writes in key order; `None` deletes.
-pub type WriteMap = BTreeMap<Key, Option<Value>>;
 /// Borrowed entries in ascending key order.
 pub type Entries<'a> = Box<dyn Iterator<Item = Result<(&'a [u8], &'a [u8]), StoreError>> + 'a>;
 /// Owned entries in ascending key order.

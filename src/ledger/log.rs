@@ -17,6 +17,8 @@ const MARK: [u8; 3] = [0xd1, 0xac, 0xcf];
 /// Mark, kind, length, the payload's checksum, and a checksum of those.
 const FRAME_BYTES: usize = 24;
 const MAX_SEGMENT_BYTES: u64 = 1 << 30;
+/// More zeros in a row than a tail or a handover can hold.
+const HOLE_BYTES: usize = 96;
 const BEING_WRITTEN: &str = "segment.tmp";
 
 /// Where a record starts.
@@ -89,6 +91,26 @@ impl Scan {
         self.records
             .iter()
             .map(|(kind, position, payload)| (*kind, *position, &self.bytes[payload.clone()]))
+    }
+
+    /// Where the last group lost sectors, which read as zeros, though later ones reached the disk.
+    pub fn tear_in_last_group(&self) -> Option<u32> {
+        let promises_after = |offset: u32| {
+            self.records
+                .iter()
+                .filter(|record| record.0 == Kind::Promises && record.1.offset > offset)
+                .count()
+        };
+        let last_group = self
+            .damaged
+            .iter()
+            .filter(|stretch| promises_after(stretch.start) <= Kind::Promises.copies());
+        let has_hole = |stretch: &&Range<u32>| {
+            self.bytes[stretch.start as usize..stretch.end as usize]
+                .windows(HOLE_BYTES)
+                .any(|bytes| bytes == [0; HOLE_BYTES])
+        };
+        last_group.clone().find(has_hole).and(last_group.map(|stretch| stretch.start).min())
     }
 
     /// Whether bytes follow the last good record.
@@ -193,6 +215,9 @@ impl Log {
 
     /// The payload of the synced record at `position`, or `None` if it is damaged.
     pub fn read(&self, kind: Kind, position: Position) -> Result<Option<Vec<u8>>, LedgerError> {
+        if position.segment > self.segment {
+            return Ok(None);
+        }
         let older = (position.segment != self.segment)
             .then(|| self.disk.open(&file_name(position.segment)))
             .transpose()?;
@@ -224,7 +249,7 @@ impl Log {
             end: FIRST_RECORD as u32,
             unreadable_promises: 0,
         };
-        let mut offset = FIRST_RECORD;
+        let (mut offset, mut hashed) = (FIRST_RECORD, 0);
         while let Some(frame) = scan.bytes.get(offset..offset + FRAME_BYTES) {
             let position = Position { segment, offset: offset as u32 };
             let frame = self.parse_frame(position, frame).map(|(kind, length, sum)| {
@@ -232,6 +257,10 @@ impl Log {
             });
             offset += 1;
             let Some((kind, payload, sum)) = frame else { continue };
+            hashed += payload.len().min(scan.bytes.len() - payload.start);
+            if hashed > 4 * scan.bytes.len() {
+                return Err(LedgerError::Segment(file_name(segment), "its records overlap".into()));
+            }
             match scan.bytes.get(payload.clone()).map(checksum) {
                 Some(found) if found == sum => {
                     if scan.end < position.offset {

@@ -50,6 +50,7 @@ struct Replay {
     has_promises: bool,
     unreadable_promises: usize,
     end: u32,
+    tear: Option<u32>,
 }
 
 fn summary(scan: &Scan) -> Option<Summary> {
@@ -196,6 +197,9 @@ impl Ledger {
             return Err(LedgerError::DataGone(
                 "both copies of its last promises are damaged".into(),
             ));
+        } else if let Some(tear) = replay.tear.filter(|_| self.promises_dangle()) {
+            self.log.cut(tear)?;
+            return self.recover(self.log.segment());
         } else {
             self.log.cut(replay.end)?;
         }
@@ -211,9 +215,26 @@ impl Ledger {
                 ..Promises::fresh(self.lineage.current().id)
             };
         }
+        // Likewise a tail. Its batch had our durable vote, and no later view-change can have left.
+        let newest = self
+            .lock_tail
+            .head()
+            .map(Header::reference)
+            .filter(|head| head.configuration == self.promises.configuration);
+        self.promises.lock = self.promises.lock.max(newest);
         let recovered = self.recovered()?;
         self.sync(self.promises)?;
         Ok(recovered)
+    }
+
+    /// Whether the promises rest on a record of which both copies are gone. One flipped bit cannot do that.
+    fn promises_dangle(&self) -> bool {
+        let shown = self
+            .lock_tail
+            .head()
+            .map(Header::reference)
+            .filter(|head| head.configuration == self.promises.configuration);
+        self.promises.lock > shown || self.lineage.epoch(&self.promises.configuration).is_err()
     }
 
     /// Reads the log from the newest summary at or before `segment`. Damage is marked only in our own.
@@ -228,6 +249,13 @@ impl Ledger {
         start.iter().try_for_each(|start| {
             start.check_owner(&self.lineage, is_own.then_some(self.replica))
         })?;
+        if segment == 0
+            && start
+                .as_ref()
+                .is_some_and(|start| start.committed.is_some() || !start.pending.is_empty())
+        {
+            return Err(LedgerError::Segment("0".into(), "it does not start at genesis".into()));
+        }
         let mut replay = Replay::default();
         self.start_from(start)?;
         loop {
@@ -290,6 +318,7 @@ impl Ledger {
         );
         (replay.end, replay.unreadable_promises, replay.has_promises) =
             (scan.end, scan.unreadable_promises, false);
+        replay.tear = scan.tear_in_last_group();
         for (kind, position, payload) in scan.records() {
             let unreadable = |_| {
                 LedgerError::Segment(

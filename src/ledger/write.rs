@@ -117,7 +117,10 @@ impl Ledger {
         let mut path = Vec::new();
         let mut id = commit.header.id();
         while id != tip {
-            let Some(batch) = self.pending.get(&id) else { return Ok(Some(id)) };
+            let Some(batch) = self.pending.get(&id).filter(|_| path.len() < self.pending.len())
+            else {
+                return Ok(Some(id));
+            };
             path.push(id);
             id = batch.parent;
         }

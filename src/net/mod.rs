@@ -12,5 +12,8 @@ pub use connection::{
     Connection, ConnectionError, Endpoint, Frame, FrameReader, FrameWriter, MAX_CLIENT_FRAME_BYTES,
     MAX_FRAME_BYTES,
 };
-pub use peer_messages::{ChainPiece, CheckpointMessage, Heartbeat, PeerMessage, PrePrepare};
+pub use peer_messages::{
+    ChainPiece, CheckpointMessage, Heartbeat, MAX_FORWARDED_REQUESTS, MAX_PIECE_BATCHES,
+    PeerMessage, PrePrepare,
+};
 pub(crate) use tls::provider;

@@ -10,6 +10,10 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use std::sync::Arc;
 
+/// Requests in one `Forward`, and batches in one piece of the chain. Longer ones are refused.
+pub const MAX_FORWARDED_REQUESTS: usize = 1024;
+pub const MAX_PIECE_BATCHES: usize = 128;
+
 /// A message between replicas.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]

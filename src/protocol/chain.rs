@@ -48,16 +48,18 @@ impl ChainTip {
     }
 
     /// The tip after `headers`, which are consecutive, with the `history` before the last. `None` if
-    /// they reach neither P batches back nor to the start of the view.
+    /// they reach neither P batches back nor to the start of the view. `older` is a further
+    /// ancestor, which may have ended the configuration.
     pub(crate) fn from_headers(
         parameters: Parameters,
         headers: &[Header],
         history: Frontier,
+        older: Option<&Header>,
     ) -> Option<ChainTip> {
         let (header, depth) = (headers.last()?, parameters.pipeline_depth as usize);
         let view_start = headers.iter().rposition(|header| header.first || header.seq.0 == 0);
         let run = &headers[view_start.max(headers.len().checked_sub(depth))?..];
-        let ended = headers.iter().any(|earlier| {
+        let ended = headers.iter().chain(older).any(|earlier| {
             earlier.configuration == header.configuration && earlier.next_configuration.is_some()
         });
         Some(ChainTip {

@@ -77,6 +77,8 @@ pub struct MalformedBatch {
     pub ancestors: Vec<Header>,
     /// The perfect subtrees of the parent's history, largest first.
     pub peaks: Vec<Digest>,
+    /// An older batch that ended the configuration, with its path in the parent's history.
+    pub ended_by: Option<(Header, Vec<Digest>)>,
     pub header: Header,
     pub evidence: Evidence,
     /// For this batch or a descendant, from a quorum.

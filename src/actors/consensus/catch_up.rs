@@ -7,7 +7,8 @@ use crate::actors::{Millis, Outbox};
 use crate::crypto::PublicKey;
 use crate::ledger::Entry;
 use crate::net::{ChainPiece, PeerMessage};
-use crate::protocol::SeqNo;
+use crate::protocol::{Batch, SeqNo};
+use std::sync::Arc;
 
 #[derive(Default)]
 pub(super) struct ChainSync {
@@ -82,16 +83,29 @@ impl Consensus {
         if self.chain_sync.storing || first.header().seq != tip.seq() + 1 {
             return;
         }
+        // The empty batches after a configuration's end have certificates too, but are on no chain.
+        let after_its_end = |batch: &Arc<Batch>| {
+            self.handovers.iter().any(|notice| {
+                notice.handover.header.configuration == batch.header().configuration
+                    && notice.handover.header.seq < batch.header().seq
+            })
+        };
+        if batches.iter().any(after_its_end) {
+            return;
+        }
         if first.header().parent != tip.id() {
             return self.stop_at_fork(certified, Some(piece.proof.openings.clone()));
         }
         for batch in batches {
             let Ok(next) = tip.extend(batch.header(), batch.evidence()) else { return };
-            // What follows an end-of-configuration batch in its configuration is never committed.
+            // The same, for an end whose handover we lack.
             if tip.has_ended() && batch.header().configuration == tip.header().configuration {
                 return;
             }
             tip = next;
+        }
+        if batches.len() as u64 <= self.far() && self.must_vote_before(&tip) {
+            return self.note_commit_certificate(&certified, &piece.proof.openings);
         }
         for batch in batches {
             self.note_evidence(&batch.reference(), batch.evidence());

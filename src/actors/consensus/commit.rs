@@ -16,7 +16,9 @@ impl Consensus {
             if self.contradicts_chain(&batch) {
                 return self.stop_at_fork(batch, self.tallies.commit_certificate(&batch));
             }
-            if !self.holds_chain(&batch.id) {
+            if !self.holds_chain(&batch.id)
+                || self.must_vote_before(&self.tree.nodes[&batch.id].tip.clone())
+            {
                 continue;
             }
             let Some(openings) = self.tallies.commit_certificate(&batch) else { continue };
@@ -33,6 +35,26 @@ impl Consensus {
     pub(super) fn holds_chain(&self, id: &BatchId) -> bool {
         self.tree.nodes.contains_key(id)
             && self.tree.path(id).iter().all(|id| self.tree.nodes[id].batch().is_some())
+    }
+
+    /// Whether to put off committing `tip`. The primary must show a certificate for each batch, and
+    /// one that commits through a descendant may lack ours. Skipping it would then stall the view,
+    /// which one faulty backup could arrange again and again. The wait is bounded.
+    pub(super) fn must_vote_before(&mut self, tip: &ChainTip) -> bool {
+        let head = tip.reference();
+        let ancestors = tip.run().iter().rev().zip(0..).skip(1).map(|(id, depth)| BatchRef {
+            id: *id,
+            seq: head.seq - depth,
+            ..head
+        });
+        let mut skipped = ancestors
+            .filter(|batch| batch.seq > self.tree.committed().seq() && self.is_in_view(batch));
+        let owed = skipped.any(|batch| {
+            self.tallies.commit_certificate(&batch).is_none()
+                && !self.tree.nodes.get(&batch.id).is_some_and(|node| node.voted)
+        });
+        let (now, patience) = (self.now.monotonic, self.timeout() / 2);
+        owed && self.signer().is_some() && now < *self.holding_back.get_or_insert(now) + patience
     }
 
     fn contradicts_chain(&self, batch: &BatchRef) -> bool {
@@ -87,6 +109,7 @@ impl Consensus {
         self.tallies.prune(head.seq - 2 * depth);
         self.executing.retain(|id| self.tree.nodes.contains_key(id));
         self.proposals = self.proposals.split_off(&(head.seq + 1));
+        self.holding_back = None;
         self.pulse.note_progress(self.now.monotonic);
         if head.configuration == self.epoch.id {
             self.move_to(head.view, LeaveReason::OthersAhead, out);

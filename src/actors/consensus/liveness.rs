@@ -6,12 +6,11 @@ use crate::actors::network::{Audience, ToNetwork};
 use crate::actors::view_change::{Progress, ToViewChange};
 use crate::actors::{Millis, Outbox};
 use crate::crypto::PublicKey;
-use crate::net::{Heartbeat, PeerMessage};
+use crate::net::{Heartbeat, MAX_FORWARDED_REQUESTS, PeerMessage};
 use crate::protocol::Refusal;
 
 const HEARTBEATS_PER_TIMEOUT: u64 = 5;
 const RESENDS_PER_TIMEOUT: u64 = 6;
-const MAX_FORWARDED: usize = 1024;
 const MAX_FORWARDED_BYTES: usize = 1 << 20;
 /// A configuration can be 100 KB, so a few are sent at a time.
 const MAX_HANDOVERS_AT_ONCE: usize = 8;
@@ -73,6 +72,7 @@ impl Consensus {
     fn batch_waits(&self) -> bool {
         !self.is_settled()
             || self.tree.committed().has_ended()
+            || self.holding_back.is_some()
             || !self.proposals.is_empty()
             || self.tree.nodes.values().any(|node| self.is_in_view(&node.tip.reference()))
     }
@@ -118,7 +118,7 @@ impl Consensus {
         }
         let newly_here =
             self.peers.get(&from).is_none_or(|peer| peer.heartbeat.epoch != heartbeat.epoch);
-        self.peers.record(from, heartbeat, self.now);
+        self.peers.record(from, heartbeat, self.tree.committed().seq(), self.now);
         let Some(replica) = self
             .epoch
             .configuration
@@ -174,7 +174,7 @@ impl Consensus {
             out.send_to(
                 self.primary_key(),
                 PeerMessage::Forward(within(
-                    self.pool.ready().take(MAX_FORWARDED),
+                    self.pool.ready().take(MAX_FORWARDED_REQUESTS),
                     MAX_FORWARDED_BYTES,
                 )),
             );

@@ -21,7 +21,7 @@ pub enum ToConsensus {
     /// From the network: a link to this peer is up.
     Connected(PublicKey),
     /// From execution: requests that have not run on its chain, and may.
-    Fresh { requests: Verified<Vec<Request>>, forwarded: bool },
+    Fresh { requests: Verified<Vec<Request>>, forwarder: Option<PublicKey> },
     /// From execution: waiting requests that can no longer run.
     Stale(Vec<Request>),
     /// From execution: what may run has changed, so every waiting request must be screened again.

@@ -71,6 +71,8 @@ pub struct Consensus {
     damaged: Vec<(SeqNo, BatchId)>,
     ending: handover::Ending,
     witness: witness::Witness,
+    /// Since when a commit has been put off so that we can vote first.
+    holding_back: Option<Millis>,
     retire_at: Option<Millis>,
     /// Set on a commit certificate that contradicts the committed chain.
     forked: bool,
@@ -108,6 +110,7 @@ impl Consensus {
             damaged: Vec::new(),
             ending: handover::Ending::default(),
             witness: witness::Witness::default(),
+            holding_back: None,
             retire_at: None,
             forked: false,
         };
@@ -171,8 +174,8 @@ impl Machine for Consensus {
         match message {
             ToConsensus::Peer(from, message) => self.on_peer(from, message.into_inner(), out),
             ToConsensus::Connected(peer) => self.on_connected(peer, out),
-            ToConsensus::Fresh { requests, forwarded } => {
-                self.on_fresh(requests.into_inner(), forwarded, out)
+            ToConsensus::Fresh { requests, forwarder } => {
+                self.on_fresh(requests.into_inner(), forwarder, out)
             }
             ToConsensus::Stale(requests) => {
                 requests.iter().for_each(|request| self.pool.remove(request))

@@ -3,7 +3,7 @@
 use crate::actors::{Millis, Now};
 use crate::crypto::PublicKey;
 use crate::net::Heartbeat;
-use crate::protocol::Epoch;
+use crate::protocol::{Epoch, SeqNo};
 use std::collections::BTreeMap;
 
 pub(super) struct Peer {
@@ -11,6 +11,8 @@ pub(super) struct Peer {
     pub heard_at: Millis,
     /// Its clock minus ours.
     pub clock_lead: i64,
+    /// By how many batches it was behind us then.
+    pub behind: u64,
     /// Until when its pleas for help are ignored.
     quiet_until: Millis,
 }
@@ -20,11 +22,20 @@ pub(super) struct Peer {
 pub(super) struct Peers(BTreeMap<PublicKey, Peer>);
 
 impl Peers {
-    pub fn record(&mut self, key: PublicKey, heartbeat: Heartbeat, now: Now) {
+    pub fn record(&mut self, key: PublicKey, heartbeat: Heartbeat, committed: SeqNo, now: Now) {
         let clock_lead = (i128::from(heartbeat.clock) - i128::from(now.wall))
             .clamp(-i128::from(i64::MAX), i64::MAX.into()) as i64;
         let quiet_until = self.0.get(&key).map_or(0, |peer| peer.quiet_until);
-        self.0.insert(key, Peer { heartbeat, heard_at: now.monotonic, clock_lead, quiet_until });
+        self.0.insert(
+            key,
+            Peer {
+                heartbeat,
+                heard_at: now.monotonic,
+                clock_lead,
+                behind: (committed - heartbeat.committed.0).0,
+                quiet_until,
+            },
+        );
     }
 
     pub fn get(&self, key: &PublicKey) -> Option<&Peer> {

@@ -1,21 +1,29 @@
 //! Verified requests that have not run on execution's chain.
 
 use crate::actors::Millis;
-use crate::crypto::Digest;
+use crate::crypto::{Digest, PublicKey};
 use crate::protocol::{Index, Request, RequestId, Settings};
 use hashbrown::HashMap;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 const MAX_REQUESTS: usize = 1 << 16;
 const MAX_BYTES: usize = 64 << 20;
-/// Room beyond the limits for forwarded requests, so that overload alone deposes nobody.
-const MAX_FORWARDED: usize = 8192;
-const FORWARDED_BYTES: usize = 16 << 20;
+/// Room beyond the limits for what each backup forwards, so that overload alone deposes nobody.
+const FORWARDED_BYTES_EACH: usize = 2 << 20;
 /// How long a request may wait for the ledger to reach its `min_index`.
 const EARLY_PATIENCE: Millis = 30_000;
 
 /// Counts up, so that it orders requests by age and names the oldest.
 type Arrival = u64;
+
+/// Those of the ready requests that one backup has forwarded.
+#[derive(Default)]
+struct Complaints {
+    /// In the backup's own order, since it judges us by its oldest. May hold some that have gone.
+    order: VecDeque<Arrival>,
+    waiting: BTreeSet<Arrival>,
+    bytes: usize,
+}
 
 pub(super) struct Pool {
     next_index: Index,
@@ -25,8 +33,7 @@ pub(super) struct Pool {
     ready: BTreeMap<Arrival, Request>,
     by_id: HashMap<RequestId, Arrival>,
     by_digest: HashMap<Digest, Request>,
-    /// Those of `ready` that a backup has complained about.
-    forwarded: BTreeSet<Arrival>,
+    forwarded: BTreeMap<PublicKey, Complaints>,
     /// Those whose `min_index` is still ahead. They may take half of the room.
     early: BTreeMap<(Index, RequestId), (Request, Millis)>,
 }
@@ -40,13 +47,13 @@ impl Pool {
             ready: BTreeMap::new(),
             by_id: HashMap::new(),
             by_digest: HashMap::new(),
-            forwarded: BTreeSet::new(),
+            forwarded: BTreeMap::new(),
             early: BTreeMap::new(),
         }
     }
 
     /// Says whether there was room.
-    pub fn insert(&mut self, request: &Request, forwarded: bool, now: Millis) -> bool {
+    pub fn insert(&mut self, request: &Request, forwarder: Option<PublicKey>, now: Millis) -> bool {
         let count = self.len();
         if request.body().min_index > self.next_index {
             let place = (request.body().min_index, *request.id());
@@ -58,18 +65,22 @@ impl Pool {
             }
             return room || known;
         }
-        let urgent = forwarded && self.forwarded.len() < MAX_FORWARDED;
-        let room = if urgent {
-            count < MAX_REQUESTS + MAX_FORWARDED && self.bytes < MAX_BYTES + FORWARDED_BYTES
-        } else {
-            count < MAX_REQUESTS && self.bytes < MAX_BYTES
+        let has_share = |backup: &PublicKey| {
+            self.forwarded
+                .get(backup)
+                .is_none_or(|complaints| complaints.bytes < FORWARDED_BYTES_EACH)
         };
+        let forwarder = forwarder.filter(has_share);
+        let room = forwarder.is_some() || (count < MAX_REQUESTS && self.bytes < MAX_BYTES);
         let known = self.by_id.get(request.id()).copied();
         let Some(arrival) = known.or_else(|| room.then(|| self.enqueue(request))) else {
             return false;
         };
-        if urgent {
-            self.forwarded.insert(arrival);
+        if let Some(complaints) = forwarder.map(|backup| self.forwarded.entry(backup).or_default())
+            && complaints.waiting.insert(arrival)
+        {
+            complaints.bytes += request.size();
+            complaints.order.push_back(arrival);
         }
         true
     }
@@ -80,7 +91,13 @@ impl Pool {
             self.by_id.remove(request.id()).and_then(|arrival| self.ready.remove_entry(&arrival))
         {
             self.by_digest.remove(held.digest());
-            self.forwarded.remove(&arrival);
+            self.forwarded.retain(|_, Complaints { order, waiting, bytes }| {
+                *bytes -= if waiting.remove(&arrival) { held.size() } else { 0 };
+                if order.len() > 2 * waiting.len() {
+                    order.retain(|arrival| waiting.contains(arrival));
+                }
+                !waiting.is_empty()
+            });
             self.bytes -= held.size();
         } else if let Some((held, _)) =
             self.early.remove(&(request.body().min_index, *request.id()))
@@ -100,13 +117,13 @@ impl Pool {
                 .collect();
             for request in too_early {
                 self.remove(&request);
-                self.insert(&request, false, now);
+                self.insert(&request, None, now);
             }
         }
         while let Some(due) = self.early.first_entry().filter(|entry| entry.key().0 <= next_index) {
             let (request, _) = due.remove();
             self.bytes -= request.size();
-            self.insert(&request, false, now);
+            self.insert(&request, None, now);
         }
     }
 
@@ -133,22 +150,28 @@ impl Pool {
         self.ready().chain(self.early.values().map(|(request, _)| request))
     }
 
-    /// Enough for one batch. Forwarded requests go first, but take half of it at most, so that a
-    /// faulty backup cannot starve the others.
-    pub fn candidates(&self, limits: &Settings) -> Vec<Request> {
-        let most = limits.max_batch_transactions as usize;
-        let urgent: Vec<Arrival> = self.forwarded.iter().copied().take(most.div_ceil(2)).collect();
-        let first = within(
-            urgent.iter().filter_map(|arrival| self.ready.get(arrival)),
-            limits.max_batch_bytes as usize / 2,
-        );
-        let taken = &urgent[..first.len()];
+    /// Enough for one batch. Every other batch starts with forwarded requests, one from each backup
+    /// in turn and starting with another each time. So no backup can starve anyone.
+    pub fn candidates(&self, limits: &Settings, turn: u64) -> Vec<Request> {
+        let mut queues: VecDeque<_> = (self.forwarded.values().filter(|_| turn % 2 == 1))
+            .map(|Complaints { order, waiting, .. }| {
+                order.iter().filter(|arrival| waiting.contains(arrival))
+            })
+            .collect();
+        queues.rotate_left((turn / 2) as usize % queues.len().max(1));
+        let in_turn = std::iter::from_fn(|| {
+            let mut queue = queues.pop_front()?;
+            Some(queue.next().inspect(|_| queues.push_back(queue)))
+        });
+        let (most, mut taken) = (limits.max_batch_transactions as usize, BTreeSet::new());
+        let urgent = in_turn.flatten().filter(|arrival| taken.insert(**arrival)).take(most);
+        let first: Vec<&Request> = urgent.filter_map(|arrival| self.ready.get(arrival)).collect();
         let rest = self
             .ready
             .iter()
-            .filter(|(arrival, _)| taken.binary_search(arrival).is_err())
+            .filter(|(arrival, _)| !taken.contains(arrival))
             .map(|(_, request)| request);
-        within(first.iter().chain(rest).take(most), limits.max_batch_bytes as usize)
+        within(first.into_iter().chain(rest).take(most), limits.max_batch_bytes as usize)
     }
 
     /// Takes the oldest requests for as long as their window has passed.

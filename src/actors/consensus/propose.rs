@@ -54,7 +54,11 @@ impl Consensus {
             Some(earlier) => Evidence::Commit(earlier, self.tallies.commit_certificate(&earlier)?),
             None => Evidence::None,
         };
-        Some((parent, evidence, self.pool.candidates(&self.epoch.configuration.settings)))
+        Some((
+            parent,
+            evidence,
+            self.pool.candidates(&self.epoch.configuration.settings, tip.seq().0),
+        ))
     }
 
     /// The first batch extends the highest lock or, at the bottom, the batch that made the configuration.

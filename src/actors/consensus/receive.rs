@@ -128,11 +128,11 @@ impl Consensus {
     pub(super) fn on_fresh(
         &mut self,
         mut requests: Vec<Request>,
-        forwarded: bool,
+        forwarder: Option<PublicKey>,
         out: &mut Outbox,
     ) {
         requests.retain(|request| {
-            self.me.is_none() || !self.pool.insert(request, forwarded, self.now.monotonic)
+            self.me.is_none() || !self.pool.insert(request, forwarder, self.now.monotonic)
         });
         if !requests.is_empty() {
             out.send(ToNetwork::Refuse(Refusal::Busy, requests));

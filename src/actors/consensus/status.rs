@@ -30,6 +30,13 @@ impl Consensus {
                     .get(&replica.key)
                     .map(|peer| (peer.heartbeat.view, peer.heartbeat.committed))
             },
+            behind: self.peers.get(&replica.key).map_or(0, |peer| {
+                if peer.heard_at < self.live_since() {
+                    (own.1 - peer.heartbeat.committed.0).0
+                } else {
+                    peer.behind
+                }
+            }),
             last_vote: self.tallies.last_vote_of(ReplicaId(id)),
         };
         let in_flight =

@@ -2,7 +2,7 @@
 
 use crate::actors::verifier::Verified;
 use crate::actors::{Letter, Probe};
-use crate::crypto::Digest;
+use crate::crypto::{Digest, PublicKey};
 use crate::execution::Executor;
 use crate::kv::CheckpointId;
 use crate::protocol::{Batch, BatchId, Evidence, Header, Request, SeqNo, View};
@@ -41,8 +41,8 @@ pub enum ToExecution {
 pub enum Origin {
     /// A client, to have them ordered.
     Client,
-    /// A backup, at which they have waited too long.
-    Forwarded,
+    /// This backup, at which they have waited too long.
+    Forwarded(PublicKey),
     /// A client, only to learn whether they ran.
     Lookup,
 }

@@ -28,8 +28,9 @@ impl Execution {
         match origin {
             _ if requests.is_empty() => {}
             Origin::Lookup => out.send(ToNetwork::Refuse(Refusal::NotFound, requests.into_inner())),
-            Origin::Client | Origin::Forwarded => {
-                out.send(ToConsensus::Fresh { requests, forwarded: origin == Origin::Forwarded })
+            Origin::Client => out.send(ToConsensus::Fresh { requests, forwarder: None }),
+            Origin::Forwarded(backup) => {
+                out.send(ToConsensus::Fresh { requests, forwarder: Some(backup) })
             }
         }
         Ok(())

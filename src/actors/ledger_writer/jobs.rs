@@ -8,7 +8,7 @@ use crate::actors::network::{ConnectionId, ToNetwork};
 use crate::actors::{Outbox, Probe, Work};
 use crate::crypto::PublicKey;
 use crate::ledger::{Ledger, LedgerError};
-use crate::net::{ChainPiece, ClientMessage, PeerMessage, ServerMessage};
+use crate::net::{ChainPiece, ClientMessage, MAX_PIECE_BATCHES, PeerMessage, ServerMessage};
 use crate::protocol::{Batch, BatchId, Index, Refusal, SeqNo};
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -16,12 +16,11 @@ use std::sync::Arc;
 /// Waiting queries, in all and from one requester. Further ones are answered "busy".
 const MAX_QUERIES: usize = 1024;
 const MAX_QUERIES_EACH: usize = 16;
-const MAX_PACKAGES: usize = 2;
+const MAX_PACKAGES: usize = 8;
 /// Waiting announcements. Further ones are dropped, and their clients retry.
 const MAX_ANNOUNCEMENTS: usize = 1 << 16;
-/// A piece of the chain ends with the batch that takes it to either of these.
+/// A piece of the chain ends with the batch that takes it to this size.
 const PIECE_BYTES: usize = 1 << 20;
-const PIECE_BATCHES: usize = 128;
 
 pub(super) enum Job {
     Read(u64, ReadFrom),
@@ -120,7 +119,7 @@ fn start_of(ledger: &Ledger, from: ReadFrom) -> Result<SeqNo, LedgerError> {
 fn read_piece(ledger: &Ledger, start: SeqNo) -> Result<Vec<Arc<Batch>>, LedgerError> {
     let (mut batches, mut bytes) = (Vec::new(), 0);
     while bytes < PIECE_BYTES
-        && batches.len() < PIECE_BATCHES
+        && batches.len() < MAX_PIECE_BATCHES
         && let Some(batch) = ledger.batch(start + batches.len() as u64)?
     {
         bytes += bcs::serialized_size(batch.evidence()).unwrap_or(0) + batch.size();

@@ -22,7 +22,7 @@ use crate::net::{
 };
 use crate::protocol::{Access, Header, Index, Lineage, Refusal, Request};
 use limiter::Limiter;
-use waiters::Waiters;
+use waiters::{Admission, Waiters};
 
 /// Handovers in one answer to a client.
 const MAX_HANDOVERS: usize = 32;
@@ -168,9 +168,12 @@ impl Network {
         now: Millis,
         out: &mut Outbox,
     ) {
-        let turned_away =
-            requests.extract_if(.., |request| !self.waiters.add(client, request, interest, now));
-        let busy: Vec<_> = turned_away.map(|request| *request.id()).collect();
+        let mut busy = Vec::new();
+        requests.retain(|request| {
+            let admission = self.waiters.add(client, request, interest, now);
+            busy.extend(matches!(admission, Admission::Busy).then_some(*request.id()));
+            matches!(admission, Admission::New)
+        });
         if !busy.is_empty() {
             out.send(Observation::Refused(Refusal::Busy, busy.len()));
             out.send(Transmit::Client(client, ServerMessage::Refused(Refusal::Busy, busy)));

@@ -7,13 +7,24 @@ use crate::net::{Interest, ResultEntry, ServerMessage};
 use crate::protocol::{Batch, CommitProof, Index, Opening, Refusal, Request, RequestId};
 use hashbrown::HashMap;
 use smallvec::SmallVec;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// Unanswered requests, from one connection and in all. Further ones are answered "busy".
 const MAX_PER_CONNECTION: usize = 1 << 14;
 const MAX_IN_ALL: usize = 1 << 17;
+/// The limit for a connection that has sent a bad signature, which is costly to pick out of a batch.
+const MAX_PER_FORGER: usize = 16;
+const SOONEST_REPEAT: Millis = 100;
 /// A request that is neither answered nor sent again for this long is forgotten.
 const PATIENCE: Millis = 60_000;
+
+/// What to do with a request that has just come.
+pub(super) enum Admission {
+    New,
+    /// The same connection sent it a moment ago.
+    UnderWay,
+    Busy,
+}
 
 struct Waiter {
     client: ConnectionId,
@@ -22,6 +33,8 @@ struct Waiter {
     interest: Interest,
     /// Part of the id of the batch for which its result was sent.
     answered: Option<u64>,
+    /// When it first came, and when it last did.
+    arrived: Millis,
     since: Millis,
 }
 
@@ -29,6 +42,7 @@ struct Waiter {
 pub(super) struct Waiters {
     by_request: HashMap<RequestId, SmallVec<[Waiter; 1]>>,
     counts: Counts,
+    forgers: BTreeSet<ConnectionId>,
 }
 
 /// A closed connection is dropped from here at once, and from `by_request` by the next sweep.
@@ -66,37 +80,43 @@ impl Waiter {
 }
 
 impl Waiters {
-    /// Says whether there was room.
     pub fn add(
         &mut self,
         client: ConnectionId,
         request: &Request,
         interest: Interest,
         now: Millis,
-    ) -> bool {
+    ) -> Admission {
         let waiter = Waiter {
             client,
             signed: request.digest().prefix(),
             interest,
             answered: None,
+            arrived: now,
             since: now,
         };
-        if let Some(again) = self
+        if let Some(earlier) = self
             .by_request
             .get_mut(request.id())
             .and_then(|waiters| waiters.iter_mut().find(|other| other.client == client))
         {
-            *again = waiter;
-            return true;
+            let is_new_kind = earlier.interest == Interest::Lookup && interest != Interest::Lookup;
+            if now < earlier.since + SOONEST_REPEAT && !is_new_kind {
+                earlier.interest = interest;
+                return Admission::UnderWay;
+            }
+            *earlier = Waiter { arrived: earlier.arrived, ..waiter };
+            return Admission::New;
         }
+        let most = if self.forgers.contains(&client) { MAX_PER_FORGER } else { MAX_PER_CONNECTION };
         let count = self.counts.by_client.entry(client).or_default();
-        if *count >= MAX_PER_CONNECTION || self.counts.total >= MAX_IN_ALL {
-            return false;
+        if *count >= most || self.counts.total >= MAX_IN_ALL {
+            return Admission::Busy;
         }
         *count += 1;
         self.counts.total += 1;
         self.by_request.entry(*request.id()).or_default().push(waiter);
-        true
+        Admission::New
     }
 
     /// The connections that have sent requests.
@@ -106,6 +126,7 @@ impl Waiters {
 
     pub fn forget_client(&mut self, client: ConnectionId) {
         self.counts.by_client.remove(&client);
+        self.forgers.remove(&client);
     }
 
     pub fn sweep(&mut self, now: Millis) {
@@ -167,8 +188,8 @@ impl Waiters {
             for mut waiter in self.by_request.remove(request.id()).into_iter().flatten() {
                 self.counts.release(waiter.client);
                 match latencies.last_mut() {
-                    Some((latency, count)) if *latency == now - waiter.since => *count += 1,
-                    _ => latencies.push((now - waiter.since, 1)),
+                    Some((latency, count)) if *latency == now - waiter.arrived => *count += 1,
+                    _ => latencies.push((now - waiter.arrived, 1)),
                 }
                 if waiter.wants_result() {
                     replies
@@ -214,6 +235,9 @@ impl Waiters {
                 replies.entry(client).or_default().push(*request.id())
             });
         }
+        self.forgers.extend(replies.keys().filter(|client| {
+            refusal == Refusal::BadSignature && self.counts.by_client.contains_key(client)
+        }));
         replies.into_iter().for_each(|(client, ids)| {
             out.send(Transmit::Client(client, ServerMessage::Refused(refusal, ids)))
         });

@@ -1,7 +1,7 @@
 //! What must hold of each peer message, whatever state consensus is in.
 
 use crate::crypto::{Claim, PublicKey};
-use crate::net::{ChainPiece, PeerMessage, PrePrepare};
+use crate::net::{ChainPiece, MAX_FORWARDED_REQUESTS, MAX_PIECE_BATCHES, PeerMessage, PrePrepare};
 use crate::protocol::limits::MAX_BATCH_TRANSACTIONS;
 use crate::protocol::{Ballot, Batch, BatchRef, Header, Lineage, Malformed, Tail};
 
@@ -52,6 +52,12 @@ pub(super) fn collect(
         }
         PeerMessage::Batch(whole) => batch(whole, lineage, &mut claims)?,
         PeerMessage::Chain(piece) => chain(piece, lineage, &mut claims)?,
+        PeerMessage::Forward(requests) if requests.len() > MAX_FORWARDED_REQUESTS => {
+            return Err(Malformed::Body);
+        }
+        PeerMessage::Requests(requests) if requests.len() > MAX_BATCH_TRANSACTIONS as usize => {
+            return Err(Malformed::Body);
+        }
         PeerMessage::Heartbeat(_) | PeerMessage::Forward(_) | PeerMessage::Requests(_) => {}
         PeerMessage::FetchRequests(..)
         | PeerMessage::FetchBatch(..)
@@ -105,7 +111,12 @@ fn batch(batch: &Batch, lineage: &Lineage, claims: &mut Vec<Claim>) -> Result<()
 }
 
 fn chain(piece: &ChainPiece, lineage: &Lineage, claims: &mut Vec<Claim>) -> Result<(), Malformed> {
-    let last = piece.batches.last().ok_or(Malformed::Body)?.header();
+    let last = piece
+        .batches
+        .last()
+        .filter(|_| piece.batches.len() <= MAX_PIECE_BATCHES)
+        .ok_or(Malformed::Body)?
+        .header();
     if !piece.batches.windows(2).all(|pair| pair[1].header().parent == pair[0].id()) {
         return Err(Malformed::Header("parent"));
     }

@@ -25,8 +25,9 @@ const MAX_WAITING_REQUESTS: usize = 1 << 15;
 const MAX_WAITING_BYTES: usize = 64 << 20;
 /// Bytes that may wait from one peer. Further messages are dropped; the protocol resends.
 const MAX_PEER_BYTES: usize = 16 << 20;
-/// Messages taken from each peer in one round, so that a flood from one delays no other.
-const PER_PEER_PER_ROUND: usize = 32;
+/// A peer's part in a round ends with the message that takes it to this size, so that a flood from
+/// one delays no other for long.
+const BYTES_PER_PEER_PER_ROUND: usize = 8 << 10;
 
 /// A message for the verifier.
 #[derive(Debug)]
@@ -89,47 +90,41 @@ impl Verifier {
         }
     }
 
-    /// Checks one round of peers' messages as a single batch.
+    /// Checks one round of peers' messages as a single batch, and one by one only if that fails.
     fn check_peers(&mut self, out: &mut Outbox) {
         let mut round = Vec::new();
         self.peers.retain(|from, queue| {
-            for (message, size) in
-                queue.messages.drain(..queue.messages.len().min(PER_PEER_PER_ROUND))
+            let mut spent = 0;
+            while spent < BYTES_PER_PEER_PER_ROUND
+                && let Some((message, size)) = queue.messages.pop_front()
             {
-                queue.bytes -= size;
-                round.push((*from, message));
+                (queue.bytes, spent) = (queue.bytes - size, spent + size);
+                match claims::collect(from, message, &mut self.lineage) {
+                    Ok((message, claims)) => round.push((*from, message, claims)),
+                    Err(reason) => refuse(from, &reason, out),
+                }
             }
             !queue.messages.is_empty()
         });
-        let mut formed = Vec::new();
-        for (from, message) in round {
-            match claims::collect(&from, message, &mut self.lineage) {
-                Ok((message, claims)) => formed.push((from, message, claims)),
-                Err(reason) => refuse(&from, &reason, out),
+        let all_good = self.all_hold(round.iter().flat_map(|(_, _, claims)| claims));
+        for (from, message, claims) in round {
+            if all_good || self.all_hold(claims.iter()) {
+                self.pass_on(from, message, out)
+            } else {
+                refuse(&from, &Malformed::Signature, out)
             }
         }
+    }
+
+    fn all_hold<'a>(&mut self, claims: impl Iterator<Item = &'a Claim>) -> bool {
         let mut seen = hashbrown::HashSet::new();
-        let all = formed.iter().flat_map(|(_, _, claims)| claims);
-        let fresh: Vec<Claim> = all
+        let fresh: Vec<Claim> = claims
             .filter(|claim| !self.good_claims.contains(claim) && seen.insert(*claim))
             .copied()
             .collect();
-        drop(seen);
-        let mut bad = hashbrown::HashSet::new();
-        for (claim, holds) in fresh.iter().zip(self.check.verify(&fresh)) {
-            if holds {
-                self.good_claims.insert(*claim);
-            } else {
-                bad.insert(claim);
-            }
-        }
-        for (from, message, claims) in formed {
-            if claims.iter().any(|claim| bad.contains(claim)) {
-                refuse(&from, &Malformed::Signature, out);
-            } else {
-                self.pass_on(from, message, out);
-            }
-        }
+        let all_hold = self.check.all_hold(&fresh);
+        fresh.into_iter().filter(|_| all_hold).for_each(|claim| self.good_claims.insert(claim));
+        all_hold
     }
 
     fn pass_on(&mut self, from: PublicKey, message: PeerMessage, out: &mut Outbox) {
@@ -146,28 +141,34 @@ impl Verifier {
                     self.token.vouch(PeerMessage::ViewChange(configuration, change, tail)),
                 ));
             }
-            PeerMessage::Forward(requests) => {
-                let requests = self.keep_good(requests);
-                out.send(ToExecution::Screen(Origin::Forwarded, self.token.vouch(requests)));
+            // A correct peer has verified these itself, so one bad request condemns the message.
+            PeerMessage::Forward(ref requests) | PeerMessage::Requests(ref requests)
+                if !self.all_good(requests) =>
+            {
+                refuse(&from, &Malformed::Signature, out)
             }
-            PeerMessage::Requests(requests) => {
-                let requests = self.keep_good(requests);
-                out.send(ToConsensus::Peer(
-                    from,
-                    self.token.vouch(PeerMessage::Requests(requests)),
-                ));
+            PeerMessage::Forward(requests) => {
+                out.send(ToExecution::Screen(Origin::Forwarded(from), self.token.vouch(requests)))
             }
             other => out.send(ToConsensus::Peer(from, self.token.vouch(other))),
         }
     }
 
-    fn keep_good(&mut self, requests: Vec<Request>) -> Vec<Request> {
-        let verdicts = self.judge(&requests.iter().collect::<Vec<_>>());
-        requests
+    fn all_good(&mut self, requests: &[Request]) -> bool {
+        let fresh: Vec<&Request> = requests
+            .iter()
+            .filter(|request| !self.good_requests.contains(request.digest()))
+            .collect();
+        let formed = fresh.iter().all(|request| request.check_form(self.lineage.service()).is_ok());
+        let good = formed
+            && self
+                .check
+                .all_hold(&fresh.iter().map(|request| request.claim()).collect::<Vec<_>>());
+        fresh
             .into_iter()
-            .zip(verdicts)
-            .filter_map(|(request, verdict)| verdict.ok().map(|()| request))
-            .collect()
+            .filter(|_| good)
+            .for_each(|request| self.good_requests.insert(*request.digest()));
+        good
     }
 
     /// Checks the form and the signature of each request.

@@ -1,6 +1,6 @@
 //! Where signatures are checked.
 
-use crate::crypto::{Claim, verify_each};
+use crate::crypto::{Claim, verify_all, verify_each};
 use rayon::prelude::*;
 
 /// Signatures in one batch equation. Fewer cost more each; more would keep votes waiting.
@@ -10,6 +10,11 @@ const BATCH: usize = 512;
 pub trait SignatureCheck: Send + Sync {
     /// Which claims hold.
     fn verify(&self, claims: &[Claim]) -> Vec<bool>;
+
+    /// Whether all hold. Unlike finding out which do, this is no slower when they are bad.
+    fn all_hold(&self, claims: &[Claim]) -> bool {
+        self.verify(claims).into_iter().all(|holds| holds)
+    }
 
     /// How many claims are worth handing over at once.
     fn round_size(&self) -> usize {
@@ -38,6 +43,14 @@ impl SignatureCheck for SignaturePool {
         }
         let share = claims.len().div_ceil(claims.len().div_ceil(BATCH));
         self.0.install(|| claims.par_chunks(share).flat_map_iter(verify_each).collect())
+    }
+
+    fn all_hold(&self, claims: &[Claim]) -> bool {
+        if claims.len() <= BATCH {
+            verify_all(claims)
+        } else {
+            self.0.install(|| claims.par_chunks(BATCH).all(verify_all))
+        }
     }
 
     fn round_size(&self) -> usize {

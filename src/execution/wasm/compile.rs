@@ -5,9 +5,13 @@ use super::{MAX_MODULE_BYTES, Runtime};
 use crate::crypto::Digest;
 use serde::{Deserialize, Serialize};
 use wasmi::{CompilationMode, Config, Engine, ExternType, Module};
+use wasmparser::Payload;
 
 /// Bytes of values on the interpreter's stack.
 const MAX_STACK_BYTES: usize = 1 << 20;
+const MAX_FUNCTIONS: u32 = 10_000;
+const MAX_LOCALS: u64 = 1024;
+pub(super) const MAX_TABLE_ELEMENTS: usize = 10_000;
 const MAX_EXPORTS: usize = 256;
 const MAX_EXPORT_NAME_BYTES: usize = 64;
 
@@ -51,6 +55,48 @@ fn require(rule: bool, otherwise: impl FnOnce() -> String) -> Result<(), ModuleE
     if rule { Ok(()) } else { Err(ModuleError { message: otherwise(), detail: None }) }
 }
 
+fn invalid(error: impl ToString) -> ModuleError {
+    ModuleError {
+        message: "it is not valid WebAssembly, or needs a feature that is off".into(),
+        detail: Some(error.to_string()),
+    }
+}
+
+/// Refuses what would be slow to compile or to call out of all proportion to its size, and what
+/// could never be instantiated.
+fn check_shape(code: &[u8]) -> Result<(), ModuleError> {
+    for payload in wasmparser::Parser::new(0).parse_all(code) {
+        match payload.map_err(invalid)? {
+            Payload::TableSection(tables) => {
+                let sizes = tables
+                    .into_iter()
+                    .map(|table| table.map(|table| table.ty.initial))
+                    .collect::<Result<Vec<_>, _>>()
+                    .map_err(invalid)?;
+                require(
+                    sizes.len() <= 1 && sizes.iter().all(|size| *size <= MAX_TABLE_ELEMENTS as u64),
+                    || format!("it may have one table, of {MAX_TABLE_ELEMENTS} elements at most"),
+                )?;
+            }
+            Payload::CodeSectionStart { count, .. } => require(count <= MAX_FUNCTIONS, || {
+                format!("it may have {MAX_FUNCTIONS} functions at most")
+            })?,
+            Payload::CodeSectionEntry(body) => {
+                let groups = body
+                    .get_locals_reader()
+                    .map_err(invalid)?
+                    .into_iter()
+                    .map(|group| group.map(|(count, _)| u64::from(count)));
+                require(groups.sum::<Result<u64, _>>().map_err(invalid)? <= MAX_LOCALS, || {
+                    format!("a function may have {MAX_LOCALS} locals at most")
+                })?;
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
 impl ModuleInfo {
     /// Checks binary `code` as governance does.
     pub fn of(code: &[u8], runtime: &Runtime) -> Result<ModuleInfo, ModuleError> {
@@ -67,6 +113,7 @@ impl Compiled {
         require(code.len() <= MAX_MODULE_BYTES, || {
             format!("a module may have {MAX_MODULE_BYTES} bytes at most")
         })?;
+        check_shape(code)?;
         let mut config = Config::default();
         // Lazy translation charges its fuel to the first caller, so a restarted replica would disagree.
         config
@@ -75,14 +122,12 @@ impl Compiled {
             .ignore_custom_sections(true);
         config
             .wasm_multi_memory(false)
+            .wasm_multi_value(false)
             .wasm_custom_page_sizes(false)
             .set_max_recursion_depth(runtime.call_depth as usize)
             .set_max_stack_height(MAX_STACK_BYTES);
         let engine = Engine::new(&config);
-        let module = Module::new(&engine, code).map_err(|error| ModuleError {
-            message: "it is not valid WebAssembly, or needs a feature that is off".into(),
-            detail: Some(error.to_string()),
-        })?;
+        let module = Module::new(&engine, code).map_err(invalid)?;
 
         let mut imports = Vec::new();
         for import in module.imports() {

@@ -2,7 +2,7 @@
 //! only this machine's own lack of memory does not.
 
 use super::Runtime;
-use super::compile::Compiled;
+use super::compile::{Compiled, MAX_TABLE_ELEMENTS};
 use super::host::Host;
 use crate::execution::arguments::check_nesting;
 use crate::execution::{Arguments, Context, Failure};
@@ -11,7 +11,6 @@ use wasmi::errors::{LimiterError, MemoryError, TableError};
 use wasmi::{Error, Extern, Instance, ResourceLimiter, Store, TrapCode};
 
 const PAGE_BYTES: usize = 64 << 10;
-const MAX_TABLE_ELEMENTS: usize = 10_000;
 /// Making an instance costs one fuel for this many bytes of code, and of memory that it starts with.
 const CODE_BYTES_PER_FUEL: usize = 4;
 const MEMORY_BYTES_PER_FUEL: usize = 64;

@@ -25,7 +25,7 @@ pub const MAX_MODULE_BYTES: usize = 640 << 10;
 
 /// Compiled code, by module name. No outcome depends on what is in here.
 #[derive(Default)]
-pub(super) struct Modules(BTreeMap<String, (Digest, Runtime, Compiled)>);
+pub(super) struct Modules(BTreeMap<String, (Digest, Runtime, Result<Compiled, ModuleError>)>);
 
 impl Modules {
     /// Calls `export` of the module that `context` is for. Returns the fuel burnt too.
@@ -59,14 +59,17 @@ impl Modules {
                 .into());
             }
             let code = context.draft.get(&key(CODE, name.as_bytes()))?.ok_or_else(damaged)?;
+            runtime.check().map_err(|_| damaged())?;
             // It compiled when it was proposed, but the limits may have been lowered since.
-            let compiled = Compiled::new(code, runtime)
-                .map_err(|reason| Failure::new(format!("module {name} cannot run: {reason}")))?;
+            let compiled = Compiled::new(code, runtime);
             if self.0.len() >= 2 * MAX_MODULES {
                 self.0.clear();
             }
             self.0.insert(name.into(), (hash, *runtime, compiled));
         }
-        Ok(&self.0[name].2)
+        self.0[name]
+            .2
+            .as_ref()
+            .map_err(|reason| Failure::new(format!("module {name} cannot run: {reason}")))
     }
 }

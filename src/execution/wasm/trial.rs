@@ -4,7 +4,7 @@ use super::compile::Compiled;
 use super::{ModuleError, Runtime, invoke};
 use crate::crypto::{Digest, PublicKey};
 use crate::execution::Context;
-use crate::execution::application::Cause;
+use crate::execution::application::into_reply;
 use crate::kv::{Overlay, Store, StoreError, StorePosition};
 use crate::protocol::{Index, Reply, SeqNo};
 use std::sync::Arc;
@@ -49,11 +49,7 @@ impl Trial {
             Context { draft: &mut draft, space: SPACE, caller, index, time, written: 0 };
         let (reply, fuel) =
             invoke::invoke(&self.compiled, export, arguments, &Runtime::default(), &mut context);
-        let reply = match reply.map_err(|failure| failure.0) {
-            Ok(result) => Reply::Result(result),
-            Err(Cause::Outcome(message)) => Reply::Error(message),
-            Err(Cause::Local(error)) => return Err(error),
-        };
+        let reply = into_reply(reply)?;
         if matches!(reply, Reply::Error(_)) {
             draft.undo_transaction();
         }

@@ -1,0 +1,6 @@
+//! What several test programs share. Each uses only a part of it.
+#![allow(dead_code)]
+
+pub mod forge;
+pub mod founders;
+pub mod memory;

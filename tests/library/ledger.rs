@@ -1,0 +1,212 @@
+use crate::common::forge::Forge;
+use crate::common::founders::replica_key;
+use crate::common::memory::{MemoryDisk, Power};
+use iaccf::crypto::Digest;
+use iaccf::disk::Disk as _;
+use iaccf::ledger::{Entry, Ledger, LedgerError, Promises, Recovered};
+use iaccf::protocol::{Header, Index, Salt, SeqNo, View};
+use std::sync::Arc;
+
+const LOG: &str = "00000000.log";
+
+fn open(disk: &Arc<MemoryDisk>, forge: &Forge) -> Result<(Ledger, Recovered), LedgerError> {
+    Ledger::open(disk.clone(), &forge.lineage, replica_key(0).public(), u64::MAX)
+}
+
+/// A log in which each group votes for, locks and commits one batch. Returns where each ends.
+fn written(forge: &Forge) -> (Arc<MemoryDisk>, Vec<(usize, Promises)>) {
+    let disk = Arc::new(MemoryDisk::default());
+    Ledger::create(&*disk, Salt([1; 16])).unwrap();
+    let (mut ledger, mut groups) = (open(&disk, forge).unwrap().0, Vec::new());
+    for (entries, batch) in forge.entries().into_iter().zip(&forge.batches) {
+        entries.into_iter().for_each(|entry| ledger.append(entry));
+        let promises = Promises {
+            last_vote: Some(batch.reference()),
+            lock: Some(batch.reference()),
+            ..ledger.promises()
+        };
+        ledger.sync(promises).unwrap();
+        groups.push((disk.bytes(LOG).len(), promises));
+    }
+    (disk, groups)
+}
+
+fn changed(disk: &MemoryDisk, name: &str, change: impl FnOnce(&mut Vec<u8>)) -> Arc<MemoryDisk> {
+    let copy = disk.copy(&Power::default());
+    copy.edit(name, change);
+    copy
+}
+
+fn three_batches() -> Forge {
+    let mut forge = Forge::kv();
+    forge.pad(2);
+    forge
+}
+
+fn assert_can_show_lock(recovered: &Recovered) {
+    assert_eq!(recovered.lock_tail.head().map(Header::reference), recovered.promises.lock);
+}
+
+#[test]
+fn a_write_torn_at_any_byte_loses_only_what_was_never_synced() {
+    let forge = three_batches();
+    let (disk, groups) = written(&forge);
+    for length in (groups[1].0..groups[2].0).step_by(7) {
+        let (_, recovered) =
+            open(&changed(&disk, LOG, |bytes| bytes.truncate(length)), &forge).unwrap();
+        assert!(
+            recovered.promises.last_vote >= groups[1].1.last_vote
+                && recovered.committed.seq() >= SeqNo(2),
+            "cut at {length}"
+        );
+        assert_can_show_lock(&recovered);
+    }
+}
+
+#[test]
+fn a_write_that_loses_sectors_in_its_middle_leaves_a_lock_that_can_be_shown() {
+    let forge = three_batches();
+    let (disk, groups) = written(&forge);
+    let sectors = groups[1].0 / 512..groups[2].0.div_ceil(512);
+    for (first, last) in
+        sectors.clone().flat_map(|first| (first..sectors.end).map(move |last| (first, last)))
+    {
+        let lost = (first * 512).max(groups[1].0)..(last * 512 + 512).min(groups[2].0);
+        let (_, recovered) =
+            open(&changed(&disk, LOG, |bytes| bytes[lost].fill(0)), &forge).unwrap();
+        assert!(recovered.promises.lock >= groups[1].1.lock);
+        assert_can_show_lock(&recovered);
+    }
+}
+
+#[test]
+fn one_flipped_bit_anywhere_costs_no_promise_and_is_never_served() {
+    let forge = three_batches();
+    let (disk, groups) = written(&forge);
+    for at in (0..groups[2].0).step_by(13) {
+        let (ledger, recovered) =
+            open(&changed(&disk, LOG, |bytes| bytes[at] ^= 1 << (at % 8)), &forge).unwrap();
+        assert_eq!(recovered.promises, groups[2].1, "byte {at}");
+        assert_can_show_lock(&recovered);
+        for index in [Index(1), Index(2)] {
+            assert!(
+                ledger
+                    .receipt(index)
+                    .unwrap()
+                    .is_none_or(|receipt| receipt == forge.receipt(index)),
+                "byte {at}"
+            );
+        }
+    }
+}
+
+#[test]
+fn losing_both_copies_of_the_last_promises_is_losing_the_data() {
+    let forge = three_batches();
+    let (disk, groups) = written(&forge);
+    let (end, record) = (groups[2].0, 24 + iaccf::crypto::encode(&groups[2].1).len());
+    let damaged = changed(&disk, LOG, |bytes| {
+        [end - 5, end - record - 5].into_iter().for_each(|at| bytes[at] ^= 1)
+    });
+    // Asking twice must not wear the refusal down.
+    (0..2).for_each(|_| {
+        assert!(open(&damaged, &forge).err().unwrap().to_string().contains("rotate_replica_key"))
+    });
+}
+
+#[test]
+fn a_restart_reads_only_the_last_segment_and_a_damaged_index_is_rebuilt() {
+    let (mut forge, disk) = (Forge::kv(), Arc::new(MemoryDisk::default()));
+    forge.pad(40);
+    let segments = forge.write_ledger(disk.clone(), 20_000).segments();
+    assert!(segments > 5);
+    let gutted = changed(&disk, "00000001.log", |bytes| bytes.truncate(100));
+    assert_eq!(open(&gutted, &forge).unwrap().1.committed.id(), forge.tip.id());
+
+    let (ledger, _) =
+        open(&changed(&disk, "chain.v1.index", |bytes| bytes.fill(1)), &forge).unwrap();
+    assert!(
+        (1..=40)
+            .map(Index)
+            .all(|index| ledger.receipt(index).unwrap() == Some(forge.receipt(index)))
+    );
+    disk.remove("00000002.log").unwrap();
+    assert!(matches!(open(&disk, &forge), Err(LedgerError::DataGone(_))));
+}
+
+#[test]
+fn an_abandoned_branch_is_archived_and_served_by_id() {
+    let (mut lost, mut won) = (Forge::kv(), Forge::kv());
+    lost.put("lost");
+    let disk = Arc::new(MemoryDisk::default());
+    let mut ledger = won.write_ledger(disk.clone(), 5000);
+    ledger.append(Entry::Batch(lost.batches[1].clone()));
+    won.start_view(View(1));
+    won.pad(5);
+    for group in won.entries().into_iter().skip(1) {
+        group.into_iter().for_each(|entry| ledger.append(entry));
+        ledger.sync(ledger.promises()).unwrap();
+    }
+    let (ledger, recovered) = open(&disk, &won).unwrap();
+    assert!(recovered.pending.is_empty());
+    assert_eq!(
+        ledger.find(SeqNo(2), &lost.tip.id()).unwrap().unwrap().transactions(),
+        lost.batches[1].transactions()
+    );
+}
+
+/// A frame as the log writes it. Whoever holds a data folder knows its salt.
+fn frame(offset: usize, kind: u8, length: usize, sum: u64) -> Vec<u8> {
+    let fields = ([0xd1u8, 0xac, 0xcf], kind, length as u32, sum);
+    let checksum = Digest::of_parts(&[&iaccf::crypto::encode(&(
+        Salt([1; 16]),
+        (0u32, offset as u32),
+        fields,
+    ))])
+    .prefix();
+    iaccf::crypto::encode(&(fields, checksum))
+}
+
+fn inspect(bytes: impl FnOnce(&mut Vec<u8>), forge: &Forge) -> Result<Ledger, LedgerError> {
+    let disk = Arc::new(MemoryDisk::default());
+    Ledger::create(&*disk, Salt([1; 16])).unwrap();
+    disk.edit(LOG, bytes);
+    Ledger::inspect(disk, &MemoryDisk::default(), Some(&forge.lineage)).map(|(ledger, _)| ledger)
+}
+
+#[test]
+fn a_log_of_overlapping_false_frames_is_refused() {
+    let frames = |bytes: &mut Vec<u8>| {
+        (0..2000).for_each(|number| bytes.extend(frame(bytes.len(), 3, 24 * (1999 - number), 0)))
+    };
+    assert!(matches!(inspect(frames, &Forge::kv()), Err(LedgerError::Segment(..))));
+}
+
+#[test]
+fn a_log_that_starts_with_a_batch_as_its_own_parent_is_refused() {
+    let forge = Forge::kv();
+    let Entry::Commit(commit) = forge.entries().remove(0).remove(2) else { unreachable!() };
+    let own_parent = (forge.tip.id(), 1u64, forge.tip.id(), 1u64, (99u32, 0u32));
+    let summary = iaccf::crypto::encode(&(
+        forge.lineage.service(),
+        replica_key(0).public(),
+        None::<()>,
+        vec![own_parent],
+        0u64,
+        [0u8; 2],
+    ));
+    let records = |bytes: &mut Vec<u8>| {
+        for (kind, payload) in
+            [(1, summary), (5, iaccf::crypto::encode(&commit))].into_iter().take(1)
+        {
+            bytes.extend(frame(
+                bytes.len(),
+                kind,
+                payload.len(),
+                Digest::of_parts(&[&payload]).prefix(),
+            ));
+            bytes.extend(payload);
+        }
+    };
+    assert!(matches!(inspect(records, &forge), Err(LedgerError::Segment(..))));
+}

@@ -1,0 +1,85 @@
+use crate::common::forge::{Forge, SMALL};
+use crate::common::founders::{founding, replica};
+use crate::common::memory::MemoryDisk;
+use iaccf::execution::apps::Kv;
+use iaccf::execution::governance::Action;
+use iaccf::ledger::{Entry, Ledger};
+use iaccf::protocol::{Index, Malformed, Receipt, Salt};
+use std::sync::Arc;
+
+#[test]
+fn changing_any_single_value_makes_a_receipt_fail() {
+    let mut forge = Forge::kv();
+    forge.pass(&[Action::AddReplica(replica(4, 0))]);
+    let requests: Vec<_> = (0..5).map(|number| forge.put_request(&number.to_string())).collect();
+    let index = forge.add(&requests).header().first_index + 2;
+    forge.pad(2);
+
+    // A ledger that saw only the last batch's certificate gives the second form.
+    let disk = Arc::new(MemoryDisk::default());
+    Ledger::create(&*disk, Salt([0; 16])).unwrap();
+    let (mut ledger, _) = Ledger::open(disk, &forge.lineage, replica(0, 0).key, u64::MAX).unwrap();
+    let entries = forge.entries().into_iter().flatten();
+    entries
+        .filter(
+            |entry| !matches!(entry, Entry::Commit(commit) if commit.header != *forge.tip.header()),
+        )
+        .for_each(|entry| ledger.append(entry));
+    ledger.sync(ledger.promises()).unwrap();
+    let second_form = ledger.receipt(index).unwrap().unwrap();
+    assert!(second_form.commit.descendant.is_some());
+    ledger.receipt(Index(1)).unwrap().unwrap().verify(&forge.lineage).unwrap();
+
+    for receipt in [forge.receipt(index), second_form] {
+        receipt.verify(&forge.lineage).unwrap();
+        let changes = crate::single_changes(&serde_json::to_value(&receipt).unwrap());
+        assert!(changes.len() > 300);
+        for changed in changes {
+            let verifies = serde_json::from_value::<Receipt>(changed.clone())
+                .is_ok_and(|changed| changed.verify(&forge.lineage).is_ok());
+            assert!(!verifies, "this still verifies: {changed}");
+        }
+    }
+}
+
+#[test]
+fn signers_are_counted_and_each_needs_its_nonce() {
+    for replicas in [1, 4, 5, 6, 7] {
+        let mut forge = Forge::new(founding(replicas, SMALL), Arc::new(Kv));
+        let receipt = forge.put("x");
+        let verdict = |change: &dyn Fn(&mut Vec<iaccf::protocol::Opening>)| {
+            let mut changed = receipt.clone();
+            change(&mut changed.commit.openings.0);
+            changed.verify(&forge.lineage).map(drop)
+        };
+        let needed = [0, 1, 0, 0, 3, 4, 5, 5][replicas];
+        assert_eq!(verdict(&|_| {}), Ok(()));
+        assert_eq!(
+            verdict(&|openings| _ = openings.pop()),
+            Err(Malformed::SignerCount { found: needed - 1, needed })
+        );
+        assert_eq!(
+            verdict(&|openings| openings[0].nonce.0 = openings[0].nonce.commitment().0),
+            Err(Malformed::Signature)
+        );
+        if replicas > 1 {
+            assert_eq!(
+                verdict(&|openings| openings.truncate(1)),
+                Err(Malformed::SignerCount { found: 1, needed })
+            );
+            assert_eq!(verdict(&|openings| openings[1] = openings[0]), Err(Malformed::SignerOrder));
+        }
+    }
+}
+
+#[test]
+fn a_receipt_fails_under_another_genesis_with_the_same_replicas() {
+    let other = Forge::new(
+        iaccf::execution::Founding { salt: Salt([8; 16]), ..founding(4, SMALL) },
+        Arc::new(Kv),
+    );
+    assert_eq!(
+        Forge::kv().put("x").verify(&other.lineage).map(drop),
+        Err(Malformed::UnknownConfiguration)
+    );
+}

@@ -1,0 +1,15 @@
+//! Tests of the binary: real processes, TCP, TLS, LMDB and fsync. `IACCF_BINARY` names another
+//! build of it than cargo's.
+
+mod audits;
+mod clients;
+#[path = "../common/cluster.rs"]
+#[allow(dead_code, reason = "the benchmarks share it")]
+mod cluster;
+mod commands;
+mod faults;
+mod files;
+mod governance;
+mod operator;
+mod swaps;
+mod traffic;

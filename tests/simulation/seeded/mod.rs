@@ -1,0 +1,163 @@
+//! Runs many seeds. `IACCF_SEEDS` is a range such as `0..20000`, or one seed.
+
+mod chaos;
+mod lawless;
+
+use crate::world::{AuditOutcome, Setup, World};
+use iaccf::protocol::Parameters;
+use rayon::prelude::*;
+use std::collections::BTreeMap;
+use std::panic::catch_unwind;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+type Tally = BTreeMap<String, u64>;
+
+fn seeds() -> std::ops::Range<u64> {
+    let text = std::env::var("IACCF_SEEDS").unwrap_or("0..300".into());
+    let number = |text: &str| text.parse::<u64>().expect("IACCF_SEEDS is a number or a range");
+    text.split_once("..")
+        .map_or_else(|| number(&text)..number(&text) + 1, |(start, end)| number(start)..number(end))
+}
+
+fn setup(seed: u64) -> Setup {
+    let mut random = fastrand::Rng::with_seed(!seed);
+    let pipeline_depth = random.choice([1, 2, 2, 2, 3, 4]).unwrap();
+    let parameters = Parameters {
+        pipeline_depth,
+        checkpoint_interval: pipeline_depth + random.u64(1..5),
+        request_window: random.choice([8, 1000, 1000]).unwrap(),
+        checkpoint_chunk_bytes: random.choice([64, 4096]).unwrap(),
+    };
+    let replicas =
+        random.choice([1, 2, 3, 4, 4, 4, 4, 4, 4, 4, 4, 5, 5, 5, 6, 6, 7, 7, 8, 9, 10]).unwrap();
+    Setup {
+        seed,
+        replicas,
+        parameters,
+        clients: 2,
+        max_batch: random.choice([1, 4, 64]).unwrap(),
+        segment_bytes: random.choice([6 << 10, 1 << 20]).unwrap(),
+    }
+}
+
+fn summarise(world: &World, outcome: &AuditOutcome) -> Tally {
+    let (counts, proof) = (
+        world.counts,
+        if let AuditOutcome::Convicted(proof) = outcome { Some(proof) } else { None },
+    );
+    let reached = [
+        ("a view change", counts.view_changes > 0),
+        ("an undo", counts.undos > 0),
+        ("a crash", counts.crashes > 0),
+        ("a state transfer", counts.transfers > 0),
+        ("a handover", world.lineage.current().number > 0),
+        ("a faulty replica", world.nodes.iter().any(|node| node.faulty)),
+        ("more than f faulty", world.lawless),
+        ("conflicting receipts", world.receipts_conflict()),
+        ("a default (R5)", matches!(outcome, AuditOutcome::Default)),
+    ];
+    let mut tally: Tally = reached
+        .into_iter()
+        .map(|(what, happened)| (format!("runs with {what}"), u64::from(happened)))
+        .collect();
+    tally.extend(proof.map(|proof| (format!("runs with a proof by {:?}", proof.verdict.rule), 1)));
+    tally.insert(
+        "hostile proofs tried".into(),
+        crate::hostile_auditor::attack(world, proof, world.setup.seed),
+    );
+    tally
+}
+
+/// Returns how often each thing happened, and panics with the commands that replay the failures.
+fn sweep(test: &str, run: fn(Setup) -> (World, AuditOutcome)) -> Tally {
+    // With `IACCF_UNTIL`, the sweep ends at the first failure whose message has that text.
+    let (until, found) = (std::env::var("IACCF_UNTIL").ok(), AtomicBool::new(false));
+    let one = |seed| {
+        catch_unwind(|| {
+            let (world, outcome) = run(setup(seed));
+            summarise(&world, &outcome)
+        })
+        .map_err(|panic| {
+            let message = panic
+                .downcast_ref::<String>()
+                .map(String::as_str)
+                .or(panic.downcast_ref::<&str>().copied());
+            found.fetch_or(
+                until.as_deref().zip(message).is_some_and(|(text, message)| message.contains(text)),
+                Relaxed,
+            );
+            seed
+        })
+    };
+    let results: Vec<Result<Tally, u64>> =
+        seeds().into_par_iter().filter(|_| !found.load(Relaxed)).map(one).collect();
+    let replays = results.iter().filter_map(|result| result.as_ref().err()).map(|seed| {
+        format!("IACCF_SEEDS={seed} cargo test --test simulation {test} -- --nocapture")
+    });
+    let replays: Vec<String> = replays.collect();
+    assert!(
+        replays.is_empty(),
+        "{} seeds failed. To replay one:\n{}",
+        replays.len(),
+        replays[..replays.len().min(10)].join("\n")
+    );
+    let mut total = Tally::from([("seeds".into(), results.len() as u64)]);
+    results
+        .into_iter()
+        .flatten()
+        .flatten()
+        .for_each(|(what, count)| *total.entry(what).or_default() += count);
+    println!("{test}: {total:#?}");
+    total
+}
+
+/// A sweep that no longer reaches the hard cases would pass for the wrong reason.
+fn assert_reaches(total: &Tally, cases: &[&str]) {
+    for case in cases.iter().filter(|_| total["seeds"] >= 200) {
+        assert!(
+            total.get(&format!("runs with {case}")).is_some_and(|count| *count > 0),
+            "no run had {case}"
+        );
+    }
+}
+
+#[test]
+fn up_to_f_faulty() {
+    let total = sweep("up_to_f_faulty", |setup| (chaos::run(setup), AuditOutcome::Consistent));
+    assert_reaches(
+        &total,
+        &[
+            "a view change",
+            "an undo",
+            "a crash",
+            "a state transfer",
+            "a handover",
+            "a faulty replica",
+        ],
+    );
+}
+
+#[test]
+fn any_number_faulty() {
+    let total = sweep("any_number_faulty", lawless::run);
+    assert_reaches(
+        &total,
+        &[
+            "conflicting receipts",
+            "a proof by R1",
+            "a proof by R2",
+            "a proof by R3",
+            "a proof by R4",
+        ],
+    );
+}
+
+#[test]
+fn a_seed_always_gives_the_same_run() {
+    let trace = |seed| {
+        let world = chaos::run(setup(seed));
+        (world.now(), world.witness.committed.values().map(|batch| batch.id()).collect::<Vec<_>>())
+    };
+    (0..8).for_each(|seed| assert_eq!(trace(seed), trace(seed), "seed {seed}"));
+}
