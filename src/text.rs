@@ -17,3 +17,15 @@ pub fn printable(text: &str) -> String {
     }
     shown
 }
+
+/// Such as "1 batch" or "2 batches".
+pub fn counted(count: u64, noun: &str) -> String {
+    let ending = if count == 1 {
+        ""
+    } else if noun.ends_with("ch") {
+        "es"
+    } else {
+        "s"
+    };
+    format!("{count} {noun}{ending}")
+}

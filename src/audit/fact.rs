@@ -20,8 +20,12 @@ pub struct Fact {
 impl Fact {
     /// The facts in a receipt: its batch, and the end of each earlier configuration.
     pub fn of_receipt(receipt: &Receipt, lineage: &Lineage) -> Result<Vec<Fact>, Malformed> {
-        receipt.verify(lineage)?;
-        Fact::with_handovers(&receipt.header, &receipt.commit, &receipt.handovers, lineage)
+        let own = receipt.verified_lineage(lineage)?;
+        let ends = receipt.handovers.iter().map(|handover| (&handover.header, &handover.commit));
+        let batches = ends.chain([(&receipt.header, &receipt.commit)]).enumerate();
+        Ok(batches
+            .map(|(number, (header, proof))| Fact::unchecked(own.up_to(number), header, proof))
+            .collect())
     }
 
     /// The fact that `proof` commits `header`, after those of the handovers that lead to it.

@@ -87,12 +87,6 @@ pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Fai
         )));
     }
     let (bench, facts) = (Workbench::new(&lineage)?, read_facts(&options.receipts, &lineage)?);
-    let connected = match &options.profile {
-        Some(profile) => Some(connect_to(profile, options.key.clone(), &lineage).await?),
-        None => None,
-    };
-    let (client, runtime, printer) =
-        (connected.as_ref().map(|connected| connected.client.clone()), Handle::current(), *printer);
     let stopping = Arc::new(AtomicBool::new(false));
     if options.follow {
         let (signal, stopping) = (super::replica::stop_signal()?, stopping.clone());
@@ -101,6 +95,12 @@ pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Fai
             stopping.store(true, Ordering::Relaxed);
         });
     }
+    let connected = match &options.profile {
+        Some(profile) => Some(connect_to(profile, options.key.clone(), &lineage).await?),
+        None => None,
+    };
+    let (client, runtime, printer) =
+        (connected.as_ref().map(|connected| connected.client.clone()), Handle::current(), *printer);
     let work = move || {
         let report = match client {
             Some(client) if options.follow => follow(
@@ -220,8 +220,8 @@ fn conclude(
                 Exit::Done,
                 document,
                 vec![format!(
-                    "Consistent{scope}: one correct execution explains {} receipts and the ledger up to index {transactions}, batch {batches}.",
-                    options.receipts.len()
+                    "Consistent{scope}: one correct execution explains {} and the ledger up to index {transactions}, batch {batches}.",
+                    crate::text::counted(options.receipts.len() as u64, "receipt")
                 )],
             )
         }

@@ -307,9 +307,9 @@ async fn history(client: &Connected, printer: &Printer) -> Result<Exit, Failure>
         ))
     };
     let total = format!(
-        "{} governance transactions in {} configurations, all verified.",
-        receipts.len(),
-        history.configurations
+        "{} in {}, all verified.",
+        crate::text::counted(receipts.len() as u64, "governance transaction"),
+        crate::text::counted(history.configurations as u64, "configuration")
     );
     printer.show(&history, receipts.iter().filter_map(line).chain([total]))
 }

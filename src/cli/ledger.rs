@@ -5,6 +5,7 @@ use crate::actors::DataFolder;
 use crate::audit::{OfflineLedger, Source as _, Workbench, verify_ledger};
 use crate::files;
 use crate::protocol::{DecodedTransaction, Index, SeqNo};
+use crate::text::counted;
 use std::path::{Path, PathBuf};
 
 #[derive(clap::Subcommand)]
@@ -61,8 +62,9 @@ fn verify(data: &Path, genesis: &Path, printer: &Printer) -> Result<Exit, Failur
         &summary,
         [
             format!(
-                "The ledger verifies: {} transactions in {} batches.",
-                summary.transactions, summary.batches
+                "The ledger verifies: {} in {}.",
+                counted(summary.transactions.0, "transaction"),
+                counted(summary.batches.0, "batch")
             ),
             format!("State digest {}", summary.state_digest),
         ],
@@ -106,8 +108,9 @@ fn export(data: &Path, out: &Path, printer: &Printer) -> Result<Exit, Failure> {
     printer.show(
         &serde_json::json!({ "transactions": transactions, "batches": head.seq }),
         [format!(
-            "Exported {transactions} transactions in {} batches to {}.",
-            head.seq,
+            "Exported {} in {} to {}.",
+            counted(transactions.0, "transaction"),
+            counted(head.seq.0, "batch"),
             out.display()
         )],
     )

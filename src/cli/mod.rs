@@ -36,7 +36,7 @@ struct Cli {
     #[arg(long, global = true)]
     json: bool,
     /// Write logs as JSON lines; IACCF_LOG sets the level
-    #[arg(long, global = true, env = "IACCF_LOG_JSON")]
+    #[arg(long, global = true, env = "IACCF_LOG_JSON", value_parser = clap::builder::BoolishValueParser::new())]
     log_json: bool,
     #[command(subcommand)]
     command: Command,

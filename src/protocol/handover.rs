@@ -112,10 +112,15 @@ impl Lineage {
 
     /// This lineage with nothing after genesis.
     pub fn founding(&self) -> Lineage {
+        self.up_to(0)
+    }
+
+    /// This lineage with nothing after epoch `number`.
+    pub(crate) fn up_to(&self, number: usize) -> Lineage {
         Lineage {
             genesis: self.genesis.clone(),
             service: self.service,
-            epochs: self.epochs[..1].to_vec(),
+            epochs: self.epochs.iter().take(number + 1).cloned().collect(),
         }
     }
 

@@ -40,6 +40,11 @@ impl Receipt {
 
     /// Checks every field, trusting only the genesis of `lineage`. Returns the epoch that signed.
     pub fn verify(&self, lineage: &Lineage) -> Result<Arc<Epoch>, Malformed> {
+        Ok(self.verified_lineage(lineage)?.current().clone())
+    }
+
+    /// Verifies, and gives the lineage that ends with the receipt's configuration.
+    pub(crate) fn verified_lineage(&self, lineage: &Lineage) -> Result<Lineage, Malformed> {
         let own = lineage.follow(&self.handovers)?;
         require(
             self.header.includes(self.index, &self.transaction.leaf(self.index), &self.path),
@@ -48,6 +53,6 @@ impl Receipt {
         let mut claims = Vec::new();
         self.commit.claims(&self.header, own.current(), &mut claims)?;
         require_signatures(&claims)?;
-        Ok(own.current().clone())
+        Ok(own)
     }
 }

@@ -39,6 +39,10 @@ pub fn number_of(key: &iaccf::crypto::PublicKey) -> usize {
     REPLICAS.iter().position(|replica| replica.public() == *key).expect("a replica's key")
 }
 
+pub fn secret_of(key: &iaccf::crypto::PublicKey) -> Option<&'static Arc<SecretKey>> {
+    REPLICAS.iter().chain(CLIENTS.iter()).find(|secret| secret.public() == *key)
+}
+
 pub fn member(number: usize) -> Member {
     Member { name: format!("member-{number}"), key: member_key(number).public() }
 }

@@ -2,7 +2,7 @@
 
 use iaccf::actors::verifier::SignatureCheck;
 use iaccf::audit::{Scratch, Workbench};
-use iaccf::crypto::{Claim, verify_each};
+use iaccf::crypto::Claim;
 use iaccf::disk::{Disk, DiskFile};
 use iaccf::execution::Application;
 use iaccf::kv::{
@@ -261,10 +261,13 @@ impl CheckedOnce {
 impl SignatureCheck for CheckedOnce {
     fn verify(&self, claims: &[Claim]) -> Vec<bool> {
         let mut known = self.0.lock().unwrap();
-        let fresh: Vec<Claim> =
-            claims.iter().filter(|claim| !known.contains_key(claim)).copied().collect();
-        known.extend(fresh.iter().copied().zip(verify_each(&fresh)));
-        claims.iter().map(|claim| known[claim]).collect()
+        // Signing again is quicker than verifying, and settles every signature that we made.
+        let holds = |claim: &Claim| {
+            super::founders::secret_of(&claim.key)
+                .is_some_and(|key| key.sign(&claim.message) == claim.signature)
+                || claim.holds()
+        };
+        claims.iter().map(|claim| *known.entry(*claim).or_insert_with_key(holds)).collect()
     }
 }
 

@@ -13,6 +13,7 @@ mod modules;
 mod receipts;
 mod store;
 mod vectors;
+mod wire_page;
 
 /// Property tests always try the same cases, so that a failure is never a matter of luck.
 fn seeded(cases: u32) -> proptest::test_runner::Config {

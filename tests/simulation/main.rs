@@ -9,3 +9,6 @@ mod planted;
 mod scenarios;
 mod seeded;
 mod world;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

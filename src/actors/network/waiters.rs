@@ -43,9 +43,11 @@ pub(super) struct Waiters {
     by_request: HashMap<RequestId, SmallVec<[Waiter; 1]>>,
     counts: Counts,
     forgers: BTreeSet<ConnectionId>,
+    /// Their waiters and counts go together, at the next sweep.
+    closed: BTreeSet<ConnectionId>,
 }
 
-/// A closed connection is dropped from here at once, and from `by_request` by the next sweep.
+/// How many waiters there are.
 #[derive(Default)]
 struct Counts {
     by_client: BTreeMap<ConnectionId, usize>,
@@ -121,19 +123,17 @@ impl Waiters {
 
     /// The connections that have sent requests.
     pub fn clients(&self) -> impl Iterator<Item = ConnectionId> {
-        self.counts.by_client.keys().copied()
+        self.counts.by_client.keys().copied().filter(|client| !self.closed.contains(client))
     }
 
     pub fn forget_client(&mut self, client: ConnectionId) {
-        self.counts.by_client.remove(&client);
-        self.forgers.remove(&client);
+        self.closed.extend(self.counts.by_client.contains_key(&client).then_some(client));
     }
 
     pub fn sweep(&mut self, now: Millis) {
         self.by_request.retain(|_, waiters| {
             waiters.retain(|waiter| {
-                let keep = now < waiter.since + PATIENCE
-                    && self.counts.by_client.contains_key(&waiter.client);
+                let keep = now < waiter.since + PATIENCE && !self.closed.contains(&waiter.client);
                 if !keep {
                     self.counts.release(waiter.client);
                 }
@@ -141,6 +141,10 @@ impl Waiters {
             });
             !waiters.is_empty()
         });
+        for client in std::mem::take(&mut self.closed) {
+            self.counts.by_client.remove(&client);
+            self.forgers.remove(&client);
+        }
     }
 
     /// Waiters stay until the commit, since a view change may yet undo the batch.

@@ -68,3 +68,23 @@ fn overload_alone_deposes_nobody() {
     });
     assert_eq!(super::highest_view(&world), 0);
 }
+
+#[test]
+fn a_request_that_comes_after_its_connection_closed_is_still_counted_right() {
+    use iaccf::actors::network::{ConnectionId, ToNetwork};
+    use iaccf::net::{ClientMessage, Interest};
+    let (mut world, connection) = (four(), ConnectionId(u64::MAX));
+    let [first, second] = ["a", "b"].map(|key| {
+        let request = world.sign(0, client_key(0), "kv.get", json!({ "key": key })).unwrap();
+        ToNetwork::FromClient(
+            connection,
+            client_key(0).public(),
+            ClientMessage::Submit(Interest::Result, vec![request]),
+        )
+    });
+    for message in [first, ToNetwork::ClientGone(connection), second] {
+        world.tell_network(0, 0, message);
+    }
+    world.run_for(T);
+    assert_eq!(world.put(T).index(), Index(3));
+}

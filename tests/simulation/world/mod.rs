@@ -278,7 +278,7 @@ impl World {
         }
     }
 
-    fn tell_network(&mut self, node: usize, delay: Micros, message: ToNetwork) {
+    pub fn tell_network(&mut self, node: usize, delay: Micros, message: ToNetwork) {
         let input = node::Input::Message(Envelope::Network(message));
         self.schedule(
             delay,

@@ -1,0 +1,49 @@
+//! The worked examples in docs/wire.md, which other implementations are checked against.
+
+use iaccf::crypto::{Digest, SecretKey, Tag, encode};
+use iaccf::net::{ClientMessage, Interest, ServerMessage};
+use iaccf::protocol::{Index, Outcome, Refusal, Reply, RequestBody, Salt, Transaction, Version};
+
+fn example(name: &str) -> Vec<u8> {
+    let page = include_str!("../../docs/wire.md");
+    let block =
+        page.split_once(&format!("```hex {name}\n")).unwrap().1.split_once("```").unwrap().0;
+    let words = block.lines().flat_map(|line| line.split('#').next().unwrap().split_whitespace());
+    hex::decode(words.collect::<String>()).unwrap()
+}
+
+fn frame(message: &impl serde::Serialize) -> Vec<u8> {
+    let bytes = encode(message);
+    [&(bytes.len() as u32).to_le_bytes()[..], &bytes].concat()
+}
+
+#[test]
+fn the_examples_are_what_the_code_makes() {
+    let (service, key) = (Digest([0x11; 32]), SecretKey::from_seed([0x22; 32]));
+    let body = RequestBody {
+        service,
+        client: key.public(),
+        procedure: "kv.get".into(),
+        arguments: r#"{"key":"a"}"#.into(),
+        min_index: Index(7),
+        salt: Salt([0x33; 16]),
+    };
+    let request = body.sign(&key);
+    let write_set = Digest::of(Tag::WriteSet, &Vec::<u8>::new());
+    let outcome = Outcome { reply: Reply::Result(r#"{"value":null}"#.into()), write_set };
+    let made = [
+        ("greeting", frame(&(*b"iaccf", Version, service))),
+        ("request-body", encode(request.body())),
+        ("request-id", encode(request.id())),
+        ("request-signature", encode(&request.claim().signature)),
+        ("request-digest", encode(request.digest())),
+        ("submit-frame", frame(&ClientMessage::Submit(Interest::Result, vec![request.clone()]))),
+        ("status-frame", frame(&ClientMessage::Status)),
+        ("refused-frame", frame(&ServerMessage::Refused(Refusal::Busy, vec![*request.id()]))),
+        ("write-set", encode(&write_set)),
+        ("leaf", encode(&Transaction { request, outcome }.leaf(Index(7)))),
+    ];
+    for (name, bytes) in made {
+        assert_eq!(hex::encode(example(name)), hex::encode(bytes), "{name}");
+    }
+}
