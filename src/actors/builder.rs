@@ -49,7 +49,7 @@ pub struct ReplicaBuilder {
     settings: ReplicaSettings,
     parts: Parts,
     machines: Machines,
-    decorators: Vec<Box<dyn FnOnce(&mut Mailboxes)>>,
+    decorators: Vec<Decorator>,
     listeners: [TcpListener; 2],
     lock: File,
 }
@@ -265,6 +265,7 @@ impl Drop for RunningReplica {
     }
 }
 
+type Decorator = Box<dyn FnOnce(&mut Mailboxes)>;
 type Launch = Box<dyn FnOnce(Mailboxes) + Send>;
 
 struct Wiring {

@@ -11,6 +11,9 @@ use serde_json::{Value, json};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+/// An actor's messages handled, and microseconds busy.
+type Totals = (u64, u64);
+
 const INTERVAL: Duration = Duration::from_secs(1);
 const KEPT_SAMPLES: usize = 300;
 
@@ -53,16 +56,14 @@ pub(super) async fn sample_forever(admin: web::Data<Admin>) {
             std::mem::replace(&mut since, Instant::now()).elapsed().as_secs_f64().max(0.5),
         );
         let load =
-            |(place, (before, after)): (&crate::actors::Place, (&(u64, u64), &(u64, u64)))| {
-                ActorLoad {
-                    name: place.actor,
-                    implementation: place.implementation,
-                    thread: place.thread,
-                    depth: place.gauges.depth.load(Relaxed),
-                    messages_per_second: ((after.0 - before.0) as f64 / seconds).round(),
-                    busy: ((after.1 - before.1) as f64 / 1e6 / seconds).min(1.0),
-                    dropped: place.gauges.dropped.load(Relaxed),
-                }
+            |(place, (before, after)): (&crate::actors::Place, (&Totals, &Totals))| ActorLoad {
+                name: place.actor,
+                implementation: place.implementation,
+                thread: place.thread,
+                depth: place.gauges.depth.load(Relaxed),
+                messages_per_second: ((after.0 - before.0) as f64 / seconds).round(),
+                busy: ((after.1 - before.1) as f64 / 1e6 / seconds).min(1.0),
+                dropped: place.gauges.dropped.load(Relaxed),
             };
         let actors = places.iter().zip(before.iter().zip(&after)).map(load).collect();
         {

@@ -80,8 +80,7 @@ fn read_actions(file: &Path) -> Result<Vec<Action>, Failure> {
         )
         .map(|(code, _)| Blob(code))
     };
-    let read = |(number, action): (usize, &Box<RawValue>)| match serde_json::from_str(action.get())
-    {
+    let read = |(number, action): (usize, &RawValue)| match serde_json::from_str(action.get()) {
         Ok(ModuleAction::InstallModule { name, path }) => {
             Ok(Action::InstallModule { name, code: code(path)? })
         }
@@ -92,7 +91,10 @@ fn read_actions(file: &Path) -> Result<Vec<Action>, Failure> {
             Failure::error(format!("{}, action {number}: {problem}", file.display()))
         }),
     };
-    (1..).zip(&files::read_json::<ProposalFile>(file)?.actions).map(read).collect()
+    (1..)
+        .zip(files::read_json::<ProposalFile>(file)?.actions.iter().map(Box::as_ref))
+        .map(read)
+        .collect()
 }
 
 pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> {

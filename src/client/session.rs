@@ -267,13 +267,11 @@ impl Session {
             by_interest.map(|requests| groups(requests.into_iter()));
         for group in designated {
             let chosen = self.designate(&replicas, now);
-            group.iter().for_each(|request| {
-                drop(
-                    self.pending
-                        .entry(*request.id())
-                        .and_modify(|pending| pending.designated = Some(chosen)),
-                )
-            });
+            for request in &group {
+                self.pending
+                    .entry(*request.id())
+                    .and_modify(|pending| pending.designated = Some(chosen));
+            }
             self.outputs.push(Output::Send(
                 vec![chosen],
                 ClientMessage::Submit(Interest::Result, group.clone()),

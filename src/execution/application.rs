@@ -73,6 +73,8 @@ impl std::fmt::Display for Failure {
     }
 }
 
+type KeyAndValue<'a> = (&'a [u8], &'a [u8]);
+
 /// One transaction's view of its application's keys, and of who called when.
 pub struct Context<'a, 'store> {
     pub(super) draft: &'a mut Draft<'store>,
@@ -132,8 +134,7 @@ impl Context<'_, '_> {
     pub fn scan<'s>(
         &'s self,
         start: &[u8],
-    ) -> Result<impl Iterator<Item = Result<(&'s [u8], &'s [u8]), Failure>> + use<'s>, Failure>
-    {
+    ) -> Result<impl Iterator<Item = Result<KeyAndValue<'s>, Failure>> + use<'s>, Failure> {
         let prefix = stored_key(self.space, b"")?;
         let entries = self.draft.scan(&stored_key(self.space, start)?)?;
         Ok(entries.map_while(move |entry| match entry {

@@ -28,6 +28,10 @@ pub struct Commit {
 
 /// Something that consensus asks to have stored.
 #[derive(Clone, Debug)]
+#[expect(
+    clippy::large_enum_variant,
+    reason = "every batch has a commit, so a box would save nothing"
+)]
 pub enum Entry {
     /// Comes after its parent.
     Batch(Arc<Batch>),

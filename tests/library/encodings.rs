@@ -9,11 +9,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::sync::{Arc, LazyLock};
 
-/// Encoded values, each with a check that whatever decodes as its type encodes to the same bytes.
-static SAMPLES: LazyLock<Vec<(Vec<u8>, fn(&[u8]) -> Option<Vec<u8>>)>> = LazyLock::new(|| {
-    fn sample<T: Serialize + DeserializeOwned>(
-        value: &T,
-    ) -> (Vec<u8>, fn(&[u8]) -> Option<Vec<u8>>) {
+/// An encoded value, and a way to decode bytes as its type and encode them again.
+type Sample = (Vec<u8>, fn(&[u8]) -> Option<Vec<u8>>);
+
+static SAMPLES: LazyLock<Vec<Sample>> = LazyLock::new(|| {
+    fn sample<T: Serialize + DeserializeOwned>(value: &T) -> Sample {
         (encode(value), |bytes| decode::<T>(bytes).ok().map(|value| encode(&value)))
     }
     let mut forge = Forge::kv();

@@ -12,10 +12,12 @@ const POSITION: StorePosition =
     StorePosition { seq: SeqNo(1), batch: None, checkpoint: Digest::ZERO };
 const MAP: usize = 64 << 20;
 
+type Writes = Vec<(u8, Option<u8>)>;
+
 #[derive(Clone, Debug)]
 enum Step {
     /// Transactions, each with its writes and whether it is kept.
-    Batch(Vec<(Vec<(u8, Option<u8>)>, bool)>),
+    Batch(Vec<(Writes, bool)>),
     Undo,
     Commit,
     Freeze,

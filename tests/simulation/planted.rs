@@ -104,7 +104,10 @@ fn planted_bugs_are_caught() {
     );
     std::fs::write(
         scratch.join("Cargo.toml"),
-        manifest.replacen("version = \"", "version = \"99", 1) + "\n[workspace]\n",
+        manifest
+            .replacen("version = \"", "version = \"99", 1)
+            .replace("opt-level = 1", "opt-level = 0")
+            + "\n[workspace]\n",
     )
     .unwrap();
 

@@ -106,10 +106,10 @@ impl Network {
             PeerMessage::Checkpoint(message) => out.send(ToCheckpoint::Peer(from, message)),
             PeerMessage::FetchBatch(..) => out.send(ToVerifier::Peer(from, message)),
             // A stranger may be a replica of a configuration that we have yet to hear of.
-            PeerMessage::Heartbeat(_) | PeerMessage::Handovers(_) if !is_replica => {
-                if self.limiter.spend(&from, STRANGER_COST, false) {
-                    out.send(ToVerifier::Peer(from, message));
-                }
+            PeerMessage::Heartbeat(_) | PeerMessage::Handovers(_)
+                if !is_replica && self.limiter.spend(&from, STRANGER_COST, false) =>
+            {
+                out.send(ToVerifier::Peer(from, message))
             }
             PeerMessage::Forward(_) | PeerMessage::Requests(_)
                 if self.lineage.current().configuration.replica_id(&from).is_none() => {}

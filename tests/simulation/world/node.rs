@@ -22,6 +22,7 @@ pub const NETWORK: usize = 6;
 /// Some day in 2030.
 const EPOCH: u64 = 1_900_000_000_000;
 
+#[expect(clippy::large_enum_variant, reason = "the event around it is boxed")]
 pub enum Input {
     Message(Envelope),
     Tick,
