@@ -9,6 +9,9 @@ use crate::execution::{Executor, RequestWindow};
 use crate::kv::{CheckpointId, StorePosition};
 use crate::protocol::{Header, SeqNo};
 
+/// Replay waits during each try at a checkpoint, so tries must end even if newer ones keep coming.
+const MAX_UNAVAILABLE: usize = 3;
+
 /// The store holds a state, and the ids of the requests before it are being read. They come from
 /// the ledger, never from a checkpoint, which therefore cannot hide a repeat.
 pub(super) struct Windowing {
@@ -35,11 +38,13 @@ impl Execution {
             seq: genesis.parameters.named_checkpoint(self.target.seq),
             digest: self.target.checkpoint,
         };
+        let must_replay =
+            self.unavailable.contains(&named) || self.unavailable.len() >= MAX_UNAVAILABLE;
         let saves_much = |held: SeqNo| {
-            !self.must_replay && named.seq >= held + genesis.parameters.checkpoint_interval
+            !must_replay && named.seq >= held + genesis.parameters.checkpoint_interval
         };
         self.loading = match &self.stage {
-            Stage::Empty if self.must_replay => {
+            Stage::Empty if must_replay => {
                 Some(CheckpointId { seq: SeqNo(0), digest: genesis.state_digest })
             }
             Stage::Empty => Some(named),
@@ -55,10 +60,10 @@ impl Execution {
         self.loading = None;
         if !loaded {
             tracing::warn!(
-                "no peer supplied checkpoint {}; replaying the ledger instead",
+                "no peer supplied checkpoint {}; replaying the ledger, unless it names a newer one",
                 checkpoint.seq
             );
-            self.must_replay = true;
+            self.unavailable.push(checkpoint);
             return;
         }
         if let Stage::Running(running) = &mut self.stage {

@@ -28,8 +28,8 @@ pub struct Execution {
     target: Header,
     /// While a checkpoint is being loaded, the store must not be read.
     loading: Option<CheckpointId>,
-    /// Set when no peer had the checkpoint, until replay has caught up.
-    must_replay: bool,
+    /// The checkpoints that no peer supplied, until replay has caught up.
+    unavailable: Vec<CheckpointId>,
     deferred: bool,
     /// The number of the latest read from the ledger, and whether its answer is outstanding.
     read: (u64, bool),
@@ -62,7 +62,7 @@ impl Execution {
             stage: position.map_or(Stage::Empty, Stage::windowing),
             target,
             loading: None,
-            must_replay: false,
+            unavailable: Vec::new(),
             deferred: false,
             read: (0, false),
             replay: VecDeque::new(),
@@ -103,7 +103,7 @@ impl Execution {
         };
         let committed = running.executor.committed().seq;
         if committed >= self.target.seq {
-            self.must_replay = false;
+            self.unavailable.clear();
             self.replay.clear();
             return self.obey(out);
         }
@@ -151,7 +151,11 @@ impl Machine for Execution {
             ToExecution::Recheck(requests) => self.recheck(requests, out)?,
             ToExecution::Execute(order) => self.orders.push_back((*order, false)),
             ToExecution::Propose(order) => self.orders.push_back((*order, true)),
-            ToExecution::Defer(deferred) => self.deferred = deferred,
+            ToExecution::Defer(deferred) => {
+                self.deferred = deferred;
+                // Whatever we asked for while that far behind, peers have pruned.
+                self.unavailable.retain(|_| !deferred);
+            }
             ToExecution::Committed(header) => {
                 self.orders.retain(|(order, own)| *own || order.header.seq > header.seq);
                 self.target = *header;

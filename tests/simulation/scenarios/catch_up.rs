@@ -82,3 +82,22 @@ fn if_nobody_supplies_the_checkpoint_it_replays() {
     });
     assert_takes_over(&mut world, last);
 }
+
+#[test]
+fn having_asked_for_a_pruned_checkpoint_it_fetches_the_newest_and_does_not_replay() {
+    let mut world = four();
+    let last = miss(&mut world, 200);
+    // With one peer's word, it cannot tell how far behind the first piece of the chain leaves it.
+    world.filter(|from, to, message| match message {
+        _ if to != 3 => true,
+        PeerMessage::Chain(piece) => piece.batches[0].header().seq.0 < 10,
+        PeerMessage::Checkpoint(_) => false,
+        _ => from == 0,
+    });
+    world.expect("it has the first piece", 10 * T, |world| world.committed_everywhere(10));
+    world.run_for(T);
+    assert!(!world.committed_everywhere(last));
+    world.heal();
+    assert_takes_over(&mut world, last);
+    assert_eq!(world.counts.transfers, 1);
+}
