@@ -117,7 +117,9 @@ fn catch_up(count: usize, size: usize) {
     let last = (0..100).map(|_| cluster.runtime.block_on(put(count, 1)).unwrap()).max().unwrap();
     cluster.start(3);
     cluster.await_index([3], last);
-    assert!(cluster.log(3).contains("fetched checkpoint"));
+    eventually("it fetches a checkpoint", || {
+        cluster.log(3).contains("fetched checkpoint").then_some(())
+    });
     cluster.kill(2);
     assert_eq!(
         cluster.run(r#"call kv.get {"key":"7"}"#).json(0)["result"]["value"]
@@ -171,11 +173,9 @@ fn damage_to_the_ledger_the_store_and_the_snapshots_is_named_and_repaired() {
     traffic.await_more(50);
     traffic.finish(&cluster, 2);
     cluster.run("ledger verify --data replica-2/data --genesis genesis.json").json(0);
-    assert!(
-        ["damaged bytes in ledger", "rebuilding it from a checkpoint", "checkpoint file"]
-            .iter()
-            .all(|words| cluster.log(2).contains(words))
-    );
+    for words in ["damaged bytes in ledger", "rebuilding it from a checkpoint", "checkpoint file"] {
+        eventually(words, || cluster.log(2).contains(words).then_some(()));
+    }
 }
 
 #[test]
