@@ -101,11 +101,13 @@ impl Scan {
                 .filter(|record| record.0 == Kind::Promises && record.1.offset > offset)
                 .count()
         };
-        let last_group = self
-            .damaged
-            .iter()
+        // A start that was itself cut short has marked the stretch already.
+        let marked = self.records.iter().filter(|record| record.0 == Kind::Void);
+        let marked = marked.map(|(_, position, payload)| position.offset..payload.end as u32);
+        let last_group = marked
+            .chain(self.damaged.iter().cloned())
             .filter(|stretch| promises_after(stretch.start) <= Kind::Promises.copies());
-        let has_hole = |stretch: &&Range<u32>| {
+        let has_hole = |stretch: &Range<u32>| {
             self.bytes[stretch.start as usize..stretch.end as usize]
                 .windows(HOLE_BYTES)
                 .any(|bytes| bytes == [0; HOLE_BYTES])

@@ -72,10 +72,18 @@ fn a_write_that_loses_sectors_in_its_middle_leaves_a_lock_that_can_be_shown() {
         sectors.clone().flat_map(|first| (first..sectors.end).map(move |last| (first, last)))
     {
         let lost = (first * 512).max(groups[1].0)..(last * 512 + 512).min(groups[2].0);
-        let (_, recovered) =
-            open(&changed(&disk, LOG, |bytes| bytes[lost].fill(0)), &forge).unwrap();
-        assert!(recovered.promises.lock >= groups[1].1.lock);
-        assert_can_show_lock(&recovered);
+        let torn = changed(&disk, LOG, |bytes| bytes[lost].fill(0));
+        // The power may fail again, at any sync of the first start.
+        for syncs in 1..6 {
+            let power = Power::default();
+            let torn = torn.copy(&power);
+            power.fail_after(Some(syncs));
+            let _ = open(&torn, &forge);
+            power.fail_after(None);
+            let (_, recovered) = open(&torn, &forge).unwrap();
+            assert!(recovered.promises.lock >= groups[1].1.lock);
+            assert_can_show_lock(&recovered);
+        }
     }
 }
 
