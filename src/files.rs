@@ -11,22 +11,28 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 /// The largest text file that is read.
-pub const MAX_FILE_BYTES: u64 = 64 << 20;
+pub(crate) const MAX_FILE_BYTES: u64 = 64 << 20;
 
 /// A process that was just killed may hold a lock for a moment longer.
 const LOCK_PATIENCE: Duration = Duration::from_secs(1);
 
 /// A file that could not be read, understood or written.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum FileError {
+    /// Reading failed.
     #[error("cannot read {0}: {1}; check the path and its permissions")]
     Read(PathBuf, io::Error),
+    /// Writing failed.
     #[error("cannot write {0}: {1}; check the folder, its permissions and the free space")]
     Write(PathBuf, io::Error),
+    /// The file is there already, and is never overwritten.
     #[error("{0} already exists; choose another path or remove it first")]
     Exists(PathBuf),
+    /// Another process holds the folder's lock.
     #[error("{0} is in use by another process; stop that one first")]
     InUse(PathBuf),
+    /// What it says is wrong, for this reason.
     #[error("{0}: {1}")]
     Content(PathBuf, String),
 }
@@ -39,7 +45,7 @@ impl FileError {
 }
 
 /// Reads UTF-8 or UTF-16 text, with or without a byte-order mark.
-pub fn read_text(path: &Path) -> Result<String, FileError> {
+pub(crate) fn read_text(path: &Path) -> Result<String, FileError> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
@@ -91,7 +97,7 @@ pub(crate) fn parse_json<T: DeserializeOwned>(text: &str) -> Result<T, String> {
 
 /// Reads TOML settings. With a `prefix`, variables named `<prefix>_<SETTING>` override the file;
 /// those for the settings in `lists` are split at commas.
-pub fn read_settings<T: DeserializeOwned>(
+pub(crate) fn read_settings<T: DeserializeOwned>(
     path: &Path,
     prefix: Option<&str>,
     lists: &[&str],
@@ -146,7 +152,7 @@ pub(crate) fn write_secret(path: &Path, text: &str) -> Result<(), FileError> {
 }
 
 /// Writes a file that must not exist yet.
-pub fn create_text(path: &Path, text: &str) -> Result<(), FileError> {
+pub(crate) fn create_text(path: &Path, text: &str) -> Result<(), FileError> {
     write(path, |file| file.write_all(text.as_bytes()), 0o644, false)
 }
 
@@ -156,12 +162,12 @@ pub fn write_json<T: Serialize>(path: &Path, value: &T) -> Result<(), FileError>
 }
 
 /// `value` as the text of a JSON file.
-pub fn pretty_json<T: Serialize>(value: &T) -> String {
+pub(crate) fn pretty_json<T: Serialize>(value: &T) -> String {
     serde_json::to_string_pretty(value).expect("file types have string keys") + "\n"
 }
 
 /// Writes or replaces a file with whatever `fill` writes.
-pub fn write_with(
+pub(crate) fn write_with(
     path: &Path,
     fill: impl FnOnce(&mut dyn Write) -> io::Result<()>,
 ) -> Result<(), FileError> {
@@ -196,12 +202,12 @@ pub(crate) fn lock_folder(path: &Path) -> Result<File, FileError> {
 }
 
 /// Creates a folder and its parents.
-pub fn create_folder(path: &Path) -> Result<(), FileError> {
+pub(crate) fn create_folder(path: &Path) -> Result<(), FileError> {
     fs::create_dir_all(path).map_err(|error| FileError::Write(path.to_owned(), error))
 }
 
 /// The folder that holds `path`, where its relative paths start.
-pub fn folder_of(path: &Path) -> &Path {
+pub(crate) fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 

@@ -5,6 +5,11 @@
 //! - To give a service its own logic, implement [`execution::Application`].
 //! - To run a replica, or to swap one of its actors, start at [`actors::ReplicaBuilder`].
 //! - To check ledgers and receipts, start at [`audit`] and [`protocol::Receipt`].
+//!
+//! What these pages show keeps working in later releases. Items that they hide serve only this
+//! package's binary, tests and benchmarks, and may change at any time.
+
+#![warn(missing_docs)]
 
 pub mod actors;
 pub mod admin;

@@ -19,15 +19,23 @@ use std::sync::Arc;
 /// What a replica is made from.
 #[derive(Clone)]
 pub struct Parts {
+    /// The replica's own key.
     pub key: Arc<SecretKey>,
     /// The genesis.
     pub lineage: Lineage,
+    /// The service's built-in logic.
     pub application: Arc<dyn Application>,
+    /// The committed state, as far as it has been flushed.
     pub store: Arc<dyn Store>,
+    /// Holds the log and its index.
     pub ledger_disk: Arc<dyn Disk>,
+    /// Holds the snapshots.
     pub checkpoint_disk: Arc<dyn Disk>,
+    /// Holds the proofs that the replica saves.
     pub proof_disk: Arc<dyn Disk>,
+    /// Checks signatures for the verifier.
     pub signatures: Arc<dyn SignatureCheck>,
+    /// The size past which the log starts a new segment.
     pub segment_bytes: u64,
     /// Peer addresses to ask for the current configuration, for a replica that is not a founder.
     pub join: Vec<String>,
@@ -35,12 +43,19 @@ pub struct Parts {
 
 /// One machine for each place.
 pub struct Machines {
+    /// Votes and opens.
     pub consensus: BoxedMachine<ToConsensus>,
+    /// Keeps the timers.
     pub view_change: BoxedMachine<ToViewChange>,
+    /// Runs batches.
     pub execution: BoxedMachine<ToExecution>,
+    /// Owns the log.
     pub ledger_writer: BoxedMachine<ToLedger>,
+    /// Checks signatures.
     pub verifier: BoxedMachine<ToVerifier>,
+    /// Writes the store and snapshots.
     pub checkpoint: BoxedMachine<ToCheckpoint>,
+    /// Talks to peers and clients.
     pub network: BoxedMachine<ToNetwork>,
     /// For whichever machine replaces the verifier.
     pub verifier_token: VerifierToken,

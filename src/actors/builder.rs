@@ -2,17 +2,18 @@
 
 use super::mailbox::Queue;
 use super::network::transport::Transport;
+use super::priority::Priority;
 use super::shell::{Alarm, Clock, Shell};
 use super::verifier::SignaturePool;
 use super::{
     Addressed, BoxedMachine, DataFolder, Halt, Instruments, Machine, Machines, Mailbox, Mailboxes,
-    Now, Observation, Outbox, Parts, Place, ReplicaSettings,
+    Millis, Now, Observation, Outbox, Parts, Place, ReplicaSettings,
 };
 use crate::disk::Folder;
 use crate::execution::{Application, apps};
 use crate::files::{self, FileError};
 use crate::kv::{LmdbStore, StoreError};
-use crate::ledger::{LedgerError, SEGMENT_BYTES};
+use crate::ledger::{Ledger, LedgerError, SEGMENT_BYTES};
 use crate::net::Endpoint;
 use actix::{Actor as _, Arbiter};
 use std::fs::File;
@@ -25,19 +26,26 @@ use tokio::sync::mpsc;
 
 /// Descriptors kept back from clients, for peers, the ledger and the store.
 const RESERVED_DESCRIPTORS: u64 = 400;
+/// How often each thread's actors get a tick. Every wake-up costs, and some have no close deadlines.
+const TICKS: [Millis; 4] = [10, 100, 10, 100];
 
 /// Why a replica cannot start.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum StartError {
+    /// A file or setting is wrong.
     #[error(transparent)]
     File(#[from] FileError),
+    /// The log cannot be opened.
     #[error(transparent)]
     Ledger(#[from] LedgerError),
+    /// The store cannot be opened.
     #[error(transparent)]
     Store(#[from] StoreError),
+    /// An actor could not be made.
     #[error(transparent)]
     Halted(#[from] Halt),
+    /// It was voted out; this is its data folder.
     #[error(
         "this replica has retired and deleted its key. Its ledger stays in {0}; keep it for audits"
     )]
@@ -50,6 +58,7 @@ pub struct ReplicaBuilder {
     parts: Parts,
     machines: Machines,
     decorators: Vec<Decorator>,
+    pool: Arc<SignaturePool>,
     listeners: [TcpListener; 2],
     lock: File,
 }
@@ -93,7 +102,10 @@ impl ReplicaBuilder {
         let (lineage, key) = settings.identity()?;
         let key = Arc::new(key);
         let lock = data.lock()?;
-        // Checking the store forks, so it comes before any port or thread.
+        // A ledger of a newer release is refused before anything beside it is changed.
+        let ledger_disk = Arc::new(Folder::existing(&data.ledger()));
+        Ledger::check_format(ledger_disk.clone())
+            .map_err(|error| FileError::content(source, error))?;
         let store = Arc::new(LmdbStore::open_checked(
             &data.store(),
             (settings.store_map_mb as usize) << 20,
@@ -102,25 +114,34 @@ impl ReplicaBuilder {
             settings.listen("peer_listen", &settings.peer_listen)?,
             settings.listen("client_listen", &settings.client_listen)?,
         ];
-        let signatures = SignaturePool::new(settings.verifier_threads.into())
+        let pool = SignaturePool::new(settings.verifier_threads.into())
+            .map(Arc::new)
             .map_err(|error| FileError::content(source, format!("`verifier_threads`: {error}")))?;
         let parts = Parts {
             key,
             lineage,
             application,
             store,
-            ledger_disk: Arc::new(Folder::existing(&data.ledger())),
+            ledger_disk,
             checkpoint_disk: Arc::new(
                 Folder::create(&data.checkpoints()).map_err(StoreError::from)?,
             ),
             proof_disk: Arc::new(Folder::create(&data.proofs()).map_err(StoreError::from)?),
-            signatures: Arc::new(signatures),
+            signatures: pool.clone(),
             segment_bytes: SEGMENT_BYTES,
             join: settings.join.clone(),
         };
         let machines =
             Machines::assemble(&parts).map_err(|halt| FileError::content(source, halt))?;
-        Ok(ReplicaBuilder { settings, parts, machines, decorators: Vec::new(), listeners, lock })
+        Ok(ReplicaBuilder {
+            settings,
+            parts,
+            machines,
+            decorators: Vec::new(),
+            pool,
+            listeners,
+            lock,
+        })
     }
 
     /// The key, genesis and storage, for a replacement actor to use.
@@ -182,10 +203,11 @@ impl ReplicaBuilder {
 
     /// Starts the actors. An actix system must be running.
     pub fn start(self) -> RunningReplica {
-        let ReplicaBuilder { settings, parts, machines, decorators, listeners, lock } = self;
+        let ReplicaBuilder { settings, parts, machines, decorators, pool, listeners, lock } = self;
         let (alarm, halts) = mpsc::channel(1);
         let mut wiring = Wiring {
             alarm: Alarm(alarm),
+            pool,
             clock: Clock(Instant::now()),
             places: Vec::new(),
             launches: Vec::new(),
@@ -197,17 +219,18 @@ impl ReplicaBuilder {
             network: wiring.place(0, machines.network),
             consensus: wiring.place(0, machines.consensus),
             view_change: wiring.place(0, machines.view_change),
-            verifier: wiring.place(1, machines.verifier),
-            execution: wiring.place(2, machines.execution),
-            ledger_writer: wiring.place(3, machines.ledger_writer),
-            checkpoint: wiring.place(4, machines.checkpoint),
+            verifier: wiring.place(0, machines.verifier),
+            execution: wiring.place(1, machines.execution),
+            ledger_writer: wiring.place(2, machines.ledger_writer),
+            checkpoint: wiring.place(3, machines.checkpoint),
             transport: Mailbox::new(move |command| sockets.obey(command)),
             observer: Mailbox::new(drop),
         };
         decorators.into_iter().for_each(|decorate| decorate(&mut mailboxes));
-        let threads: Vec<Arbiter> = (0..5).map(|_| Arbiter::new()).collect();
+        let threads: Vec<Arbiter> = TICKS.iter().map(|_| Arbiter::new()).collect();
+        threads[3].spawn_fn(|| Priority::Checkpoints.adopt());
         for (thread, launch) in wiring.launches {
-            let mailboxes = mailboxes.clone();
+            let mailboxes = Arc::new(mailboxes.clone());
             threads[thread].spawn_fn(move || launch(mailboxes));
         }
         let instruments = Instruments {
@@ -266,10 +289,11 @@ impl Drop for RunningReplica {
 }
 
 type Decorator = Box<dyn FnOnce(&mut Mailboxes)>;
-type Launch = Box<dyn FnOnce(Mailboxes) + Send>;
+type Launch = Box<dyn FnOnce(Arc<Mailboxes>) + Send>;
 
 struct Wiring {
     alarm: Alarm,
+    pool: Arc<SignaturePool>,
     clock: Clock,
     places: Vec<Place>,
     launches: Vec<(usize, Launch)>,
@@ -282,7 +306,7 @@ impl Wiring {
             overflow
                 .raise(Halt::Failed(format!("the {} actor has stopped taking messages", M::ACTOR)))
         });
-        let mailbox = queue.mailbox();
+        let (mailbox, pool, tick) = (queue.mailbox(), self.pool.clone(), TICKS[thread]);
         self.places.push(Place {
             actor: M::ACTOR,
             implementation: machine.name(),
@@ -292,7 +316,10 @@ impl Wiring {
         self.launches.push((
             thread,
             Box::new(move |mailboxes| {
-                drop(Shell { machine, queue, mailboxes, clock, alarm, next_tick: 0 }.start())
+                drop(
+                    Shell { machine, queue, mailboxes, pool, clock, alarm, tick, next_tick: 0 }
+                        .start(),
+                )
             }),
         ));
         mailbox

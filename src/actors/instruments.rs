@@ -9,7 +9,9 @@ use std::sync::Arc;
 /// A handle on a running replica's actors and connections.
 #[derive(Clone)]
 pub struct Instruments {
+    /// One for each actor.
     pub places: Vec<Place>,
+    /// For sending probes.
     pub mailboxes: Mailboxes,
     pub(super) transport: Arc<Transport>,
 }
@@ -18,10 +20,13 @@ pub struct Instruments {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Place {
+    /// The place's name.
     pub actor: &'static str,
+    /// What [`Machine::name`](super::Machine::name) gave.
     pub implementation: &'static str,
     /// Actors with the same number share a thread.
     pub thread: usize,
+    /// Its mailbox's running totals.
     pub gauges: Arc<Gauges>,
 }
 

@@ -19,7 +19,9 @@ pub struct Now {
 /// Whether a machine has more to do without further input.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Work {
+    /// Nothing is left until the next message or tick.
     Done,
+    /// Call `settle` again.
     More,
 }
 
@@ -53,7 +55,7 @@ pub trait Machine: Send {
         Ok(Work::Done)
     }
 
-    /// Called every few milliseconds, but never punctually: compare deadlines with `now`.
+    /// Called every 10 ms (100 for execution and checkpoint), but never punctually: compare deadlines with `now`.
     fn tick(&mut self, _now: Now, _out: &mut Outbox) -> Result<(), Halt> {
         Ok(())
     }

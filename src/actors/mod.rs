@@ -17,17 +17,20 @@ mod mailbox;
 pub mod network;
 mod observation;
 mod outbox;
+mod priority;
 mod settings;
 mod shell;
 pub mod verifier;
 pub mod view_change;
 
-pub use assemble::{Machines, Parts};
+#[doc(hidden)]
+pub use assemble::Machines;
+pub use assemble::Parts;
 pub use builder::{ReplicaBuilder, RunningReplica, StartError};
 pub use data_folder::DataFolder;
 pub use instruments::{Instruments, Place};
 pub use machine::{BoxedMachine, Halt, Letter, Machine, Millis, Now, Work};
 pub use mailbox::{Gauges, Mailbox};
 pub use observation::{Ballots, Observation, PeerStanding, Probe, Standing};
-pub use outbox::{Addressed, Envelope, Mailboxes, Outbox};
+pub use outbox::{Addressed, Chore, Envelope, Mailboxes, Outbox};
 pub use settings::ReplicaSettings;

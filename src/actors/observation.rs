@@ -15,20 +15,28 @@ use std::time::Duration;
 pub enum Observation {
     /// From consensus, with every heartbeat.
     Standing(Box<Standing>),
+    /// A batch has committed, with these ballots seen.
     Committed(Arc<Batch>, Ballots),
+    /// The replica has moved to a later view.
     LeftView {
+        /// The new view.
         to: View,
+        /// Why it moved.
         reason: LeaveReason,
     },
+    /// A snapshot is on disk.
     CheckpointTaken(CheckpointId),
     /// Chunks fetched, and in all; or `None` once the transfer has ended.
     Transfer(SeqNo, Option<(usize, usize)>),
+    /// So many requests were refused.
     Refused(Refusal, usize),
     /// How many requests took how long from arrival to commit.
     Latencies(Vec<(Millis, usize)>),
+    /// A sync of the log took this long.
     Synced(Duration),
     /// A peer's message failed its checks.
     BadMessage,
+    /// A proof with this id is on disk.
     ProofSaved(Digest),
 }
 
@@ -36,7 +44,9 @@ pub enum Observation {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Standing {
+    /// The configurations that it knows.
     pub lineage: Lineage,
+    /// What it tells clients.
     pub status: ReplicaStatus,
     /// One for each replica of the current configuration, this one too.
     pub replicas: Vec<PeerStanding>,
@@ -44,6 +54,7 @@ pub struct Standing {
     pub in_flight: Vec<(BatchRef, Option<u32>, Ballots)>,
     /// By how many batches a correct replica is ahead.
     pub lag: u64,
+    /// Requests in the pool.
     pub waiting_requests: usize,
     /// For how long the same request has been the oldest.
     pub oldest_waiting: Millis,
@@ -57,6 +68,7 @@ pub struct PeerStanding {
     pub position: Option<(View, SeqNo)>,
     /// By how many batches it was then behind the replica that reports.
     pub behind: u64,
+    /// The highest batch that it was seen to vote for.
     pub last_vote: Option<BatchRef>,
 }
 
@@ -64,7 +76,9 @@ pub struct PeerStanding {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Ballots {
+    /// Those whose vote has come.
     pub voted: Vec<ReplicaId>,
+    /// Those whose nonce has come.
     pub opened: Vec<ReplicaId>,
 }
 

@@ -25,29 +25,42 @@ macro_rules! places {
     ($($variant:ident, $field:ident, $message:ty;)*) => {
         /// A message on its way.
         #[derive(Debug)]
+        #[non_exhaustive]
         pub enum Envelope {
-            $($variant($message),)*
+            $(
+                /// For the actor of this name.
+                $variant($message),
+            )*
             /// For the sockets.
             Transmit(Transmit),
             /// For operators.
             Observation(Observation),
+            /// For the pool.
+            Chore(Chore),
         }
 
         /// Every actor's mailbox.
         #[derive(Clone)]
+        #[non_exhaustive]
         pub struct Mailboxes {
-            $(pub $field: Mailbox<$message>,)*
+            $(
+                /// The mailbox of the actor of this name.
+                pub $field: Mailbox<$message>,
+            )*
+            /// Commands to the sockets.
             pub transport: Mailbox<Transmit>,
+            /// What operators are told.
             pub observer: Mailbox<Observation>,
         }
 
         impl Mailboxes {
-            /// Puts a message in its actor's mailbox.
+            /// Puts a message in its actor's mailbox. A chore is done here and now.
             pub fn deliver(&self, envelope: Envelope) {
                 match envelope {
                     $(Envelope::$variant(message) => self.$field.send(message),)*
                     Envelope::Transmit(command) => self.transport.send(command),
                     Envelope::Observation(observation) => self.observer.send(observation),
+                    Envelope::Chore(chore) => chore.run().drain().for_each(|sent| self.deliver(sent)),
                 }
             }
         }
@@ -91,6 +104,36 @@ impl From<Transmit> for Envelope {
 impl From<Observation> for Envelope {
     fn from(observation: Observation) -> Envelope {
         Envelope::Observation(observation)
+    }
+}
+
+impl From<Chore> for Envelope {
+    fn from(chore: Chore) -> Envelope {
+        Envelope::Chore(chore)
+    }
+}
+
+/// Computation that would hold an actor up, and so is done on the pool while the actor carries on.
+/// What it sends is in no order with what the actor sends later. The actor must keep its chores few.
+pub struct Chore(Box<dyn FnOnce(&mut Outbox) + Send>);
+
+impl Chore {
+    /// Wraps `work`, which must not wait for anything.
+    pub fn new(work: impl FnOnce(&mut Outbox) + Send + 'static) -> Chore {
+        Chore(Box::new(work))
+    }
+
+    /// Does it, and returns what it sent.
+    pub fn run(self) -> Outbox {
+        let mut out = Outbox::default();
+        (self.0)(&mut out);
+        out
+    }
+}
+
+impl std::fmt::Debug for Chore {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        formatter.write_str("Chore")
     }
 }
 

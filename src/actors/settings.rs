@@ -12,14 +12,20 @@ use std::path::{Path, PathBuf};
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct ReplicaSettings {
+    /// The file's format.
     #[serde(default)]
     pub version: Version,
+    /// The genesis file.
     pub genesis: PathBuf,
+    /// The replica's private key file.
     pub key: PathBuf,
+    /// The data folder.
     pub data: PathBuf,
     /// Where to listen, which may differ from the addresses that others are told.
     pub peer_listen: String,
+    /// Where to listen for clients.
     pub client_listen: String,
+    /// Where the dashboard listens.
     pub admin_listen: String,
     /// A file with the token that the admin server asks for. Any address but loopback needs one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -27,6 +33,7 @@ pub struct ReplicaSettings {
     /// PEM files with which the admin server speaks TLS.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub admin_tls_certificate: Option<PathBuf>,
+    /// The certificate's private key.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub admin_tls_key: Option<PathBuf>,
     /// Further host names under which the admin server may be reached.
@@ -41,6 +48,7 @@ pub struct ReplicaSettings {
     /// 0 means one for each core.
     #[serde(default)]
     pub verifier_threads: u8,
+    /// Client connections at once.
     #[serde(default = "default_max_clients")]
     pub max_clients: u16,
     /// The file that these came from, for messages.

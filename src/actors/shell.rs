@@ -1,7 +1,8 @@
 //! The actix actor around a machine: it supplies messages and time, and delivers what comes out.
 
 use super::mailbox::Queue;
-use super::{Addressed, BoxedMachine, Halt, Mailboxes, Millis, Now, Outbox, Work};
+use super::verifier::SignaturePool;
+use super::{Addressed, BoxedMachine, Envelope, Halt, Mailboxes, Millis, Now, Outbox, Work};
 use actix::{
     Actor, ActorContext as _, AsyncContext as _, Context, Handler, Message, WrapFuture as _,
 };
@@ -9,7 +10,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, SystemTime};
 
-const TICK: Millis = 10;
 /// Messages handled before the machine settles and its thread's other tasks get a turn.
 const MESSAGES_PER_TURN: usize = 256;
 
@@ -38,9 +38,11 @@ impl Clock {
 pub(super) struct Shell<M: Addressed> {
     pub machine: BoxedMachine<M>,
     pub queue: Arc<Queue<M>>,
-    pub mailboxes: Mailboxes,
+    pub mailboxes: Arc<Mailboxes>,
+    pub pool: Arc<SignaturePool>,
     pub clock: Clock,
     pub alarm: Alarm,
+    pub tick: Millis,
     pub next_tick: Millis,
 }
 
@@ -83,7 +85,7 @@ impl<M: Addressed> Shell<M> {
         }
         let now = self.clock.now();
         if now.monotonic >= self.next_tick {
-            self.next_tick = now.monotonic + TICK - 1;
+            self.next_tick = now.monotonic + self.tick - 1;
             self.machine.tick(now, &mut out)?;
         }
         let work = self.machine.settle(now, &mut out)?;
@@ -92,7 +94,14 @@ impl<M: Addressed> Shell<M> {
     }
 
     fn deliver(&self, out: &mut Outbox) {
-        out.drain().for_each(|envelope| self.mailboxes.deliver(envelope));
+        for envelope in out.drain() {
+            if matches!(envelope, Envelope::Chore(_)) {
+                let mailboxes = self.mailboxes.clone();
+                self.pool.spawn(move || mailboxes.deliver(envelope));
+            } else {
+                self.mailboxes.deliver(envelope);
+            }
+        }
     }
 }
 
@@ -102,7 +111,7 @@ impl<M: Addressed> Actor for Shell<M> {
     fn started(&mut self, context: &mut Context<Self>) {
         let address = context.address();
         self.queue.connect(move || address.do_send(Wake));
-        context.run_interval(Duration::from_millis(TICK), |shell, _| shell.queue.wake());
+        context.run_interval(Duration::from_millis(self.tick), |shell, _| shell.queue.wake());
         self.work(context);
     }
 }

@@ -44,7 +44,7 @@ struct Admin {
 }
 
 /// Checks that the token and the TLS files in `settings` can be used.
-pub fn check(settings: &ReplicaSettings) -> Result<(), FileError> {
+pub(crate) fn check(settings: &ReplicaSettings) -> Result<(), FileError> {
     Guard::new(settings).and_then(|_| guard::tls(settings)).map(drop)
 }
 

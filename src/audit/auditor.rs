@@ -11,9 +11,11 @@ use std::io::{BufReader, BufWriter, Read, Write};
 
 /// What to audit, and how.
 pub struct Audit<'a> {
+    /// The genesis, the code and scratch space.
     pub bench: &'a Workbench,
     /// From the receipts.
     pub facts: Vec<Fact>,
+    /// Where chains come from, in order of preference.
     pub sources: Vec<Box<dyn Source + 'a>>,
     /// Where to start replaying, if a source has that checkpoint.
     pub from_checkpoint: Option<SeqNo>,
@@ -24,6 +26,7 @@ pub struct Audit<'a> {
 /// What an audit found.
 #[non_exhaustive]
 pub struct AuditReport {
+    /// How it ended.
     pub conclusion: Conclusion,
     /// Sources that were passed over, and why.
     pub notes: Vec<String>,
@@ -34,10 +37,14 @@ pub struct AuditReport {
 pub enum Conclusion {
     /// One correct execution explains every receipt. Replay began at `from_checkpoint`.
     Consistent {
+        /// The last batch checked.
         batches: SeqNo,
+        /// The last transaction checked.
         transactions: Index,
+        /// 0 for genesis.
         from_checkpoint: SeqNo,
     },
+    /// Replicas cheated, and this proves it.
     Misbehaviour(Proof),
     /// No source supplied the chain of this certificate. An enforcer can demand it from its openers.
     Undecided(Box<Fact>),
@@ -45,6 +52,7 @@ pub enum Conclusion {
 
 /// A proof that the enforcer's own check has accepted.
 pub struct Proof {
+    /// Whom it blames, and why.
     pub verdict: Verdict,
     file: Box<dyn DiskFile>,
 }

@@ -41,8 +41,11 @@ pub(super) struct Checker {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct LedgerSummary {
+    /// The index of the last.
     pub transactions: Index,
+    /// The place of the last.
     pub batches: SeqNo,
+    /// The digest that a checkpoint of the final state would have.
     pub state_digest: Digest,
 }
 

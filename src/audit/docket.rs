@@ -26,10 +26,13 @@ pub struct Docket {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Case {
+    /// The file's format.
     pub version: Version,
+    /// Names the case and its files.
     pub id: Digest,
     /// In milliseconds since 1970.
     pub opened: u64,
+    /// What it is about.
     pub kind: CaseKind,
 }
 
@@ -38,18 +41,25 @@ pub struct Case {
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 #[non_exhaustive]
 pub enum CaseKind {
+    /// A proof that held.
     Upheld {
+        /// Who filed it.
         auditor: String,
+        /// What it showed.
         verdict: Verdict,
     },
     /// A proof that did not hold, for which its auditor answers.
     Dismissed {
+        /// Who filed it.
         auditor: String,
+        /// Why it does not hold.
         reason: String,
     },
     /// With each opener, and what it did.
     Demand {
+        /// As the enforcer signed it.
         demand: Box<Demand>,
+        /// In the order of the demand's openings.
         responses: Vec<(Blame, Response)>,
     },
 }
@@ -57,8 +67,11 @@ pub enum CaseKind {
 /// What became of a demand on one opener.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[non_exhaustive]
 pub enum Response {
+    /// Nothing has come yet.
     Awaited,
+    /// A matching package came in time.
     Answered,
     /// The enforcer's own finding; unlike the others, it cannot be shown to anyone else.
     MissedDeadline,
@@ -72,9 +85,11 @@ pub enum Response {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Penalty {
+    /// The case's id.
     pub case: Digest,
     /// `None` for an auditor's.
     pub rule: Option<Rule>,
+    /// In plain words.
     pub cause: String,
 }
 
@@ -82,9 +97,11 @@ pub struct Penalty {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Standing {
+    /// The member's or auditor's name.
     pub name: String,
     /// A member's key; `None` for an auditor.
     pub key: Option<PublicKey>,
+    /// Oldest first.
     pub penalties: Vec<Penalty>,
 }
 
@@ -220,14 +237,19 @@ impl Docket {
         let (opener, response) = place
             .and_then(|place| responses.get_mut(place))
             .ok_or_else(|| AuditError::unsound("it answers for a replica that was not asked"))?;
-        if now > demand.terms.deadline || *response != Response::Awaited {
+        let matches = package.matches(&demand.terms.batch, &demand.verify(&self.bench.lineage)?);
+        // The member's key of that time may since have been stolen and replaced.
+        let clears_member = *response == Response::FalsePackageByMember
+            && matches
+            && seal.signer != opener.member_key;
+        if now > demand.terms.deadline || (*response != Response::Awaited && !clears_member) {
             return Err(AuditError::Other(format!(
                 "no answer is awaited for {} any more; the package can still be audited with `iaccf audit --package`",
                 opener.replica
             )));
         }
         // A package that matches proves itself, so a member may sign it with a newer key.
-        *response = if package.matches(&demand.terms.batch, &demand.verify(&self.bench.lineage)?) {
+        *response = if matches {
             Response::Answered
         } else if seal.signer == opener.replica_key {
             Response::FalsePackageByReplica

@@ -22,10 +22,11 @@ pub use checker::{LedgerSummary, verify_ledger};
 pub use docket::{Case, CaseKind, Docket, Penalty, Response, Standing};
 pub use fact::Fact;
 pub use follow::Follower;
-pub use judge::{verify_proof, verify_proof_from};
+#[doc(hidden)]
+pub use judge::verify_proof;
+pub use judge::verify_proof_from;
 pub use live::LiveReplica;
 pub use package::{Package, write_package};
-pub use records::MAX_RECORD_BYTES;
 pub use source::{OfflineLedger, Source};
 pub use verdict::{Blame, Rule, Verdict};
 pub use workbench::{Scratch, Workbench};
@@ -41,12 +42,16 @@ pub enum AuditError {
     /// A ledger, proof or package is not what it claims to be. That proves nothing about anyone.
     #[error("{0}")]
     Unsound(String),
+    /// A file cannot be read or written.
     #[error(transparent)]
     File(#[from] FileError),
+    /// The scratch store failed.
     #[error(transparent)]
     Store(#[from] StoreError),
+    /// The first state cannot be made.
     #[error(transparent)]
     Founding(#[from] crate::execution::FoundingError),
+    /// Any other trouble on this machine.
     #[error("{0}")]
     Other(String),
 }

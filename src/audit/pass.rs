@@ -118,13 +118,7 @@ impl Pass<'_> {
                 good.iter().flat_map(|batch| strays.iter().map(move |stray| (batch, stray)))
             {
                 if let Some(offence) = self.offence_in(batch, stray)? {
-                    return Proof::make(
-                        stray.handovers(),
-                        offence,
-                        &mut std::iter::empty(),
-                        self.bench,
-                    )
-                    .map(Ending::Misbehaviour);
+                    return self.convict(stray, offence);
                 }
             }
             if let Some(flaw) = flaw {
@@ -142,17 +136,16 @@ impl Pass<'_> {
         {
             for stray in strays {
                 if let Some(offence) = self.two_branches(stray, certified.voted())? {
-                    return Proof::make(
-                        stray.handovers(),
-                        offence,
-                        &mut std::iter::empty(),
-                        self.bench,
-                    )
-                    .map(Ending::Misbehaviour);
+                    return self.convict(stray, offence);
                 }
             }
         }
         Ok(Ending::Good(start))
+    }
+
+    fn convict(&self, stray: &Fact, offence: Offence) -> Result<Ending, AuditError> {
+        let proof = Proof::make(stray.handovers(), offence, &mut std::iter::empty(), self.bench);
+        proof.map(Ending::Misbehaviour)
     }
 
     /// What the evidence in `batch` proves against a certificate that is not on the chain.

@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use std::io::{self, BufRead, Read, Write};
 
 /// The largest document in a proof or a package. The whole file has no limit.
-pub const MAX_RECORD_BYTES: u64 = 64 << 20;
+const MAX_RECORD_BYTES: u64 = 64 << 20;
 
 /// Reads one document after another.
 pub(super) struct Records<R>(R);

@@ -22,10 +22,15 @@ pub enum Rule {
 /// One replica that is to blame, and the member that endorsed its key.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Blame {
+    /// The replica's name.
     pub replica: String,
+    /// The name of the member that answers for it.
     pub member: String,
+    /// The rule that it broke.
     pub rule: Rule,
+    /// The key that signed.
     pub replica_key: PublicKey,
+    /// The key that endorsed it.
     pub member_key: PublicKey,
 }
 
@@ -35,7 +40,9 @@ pub struct Blame {
 pub struct Verdict {
     /// The hash of the charge.
     pub proof: Digest,
+    /// The rule that was broken.
     pub rule: Rule,
+    /// At least f+1 replicas.
     pub blamed: Vec<Blame>,
     /// How many handovers came before the configuration of the blamed.
     pub configuration: u64,

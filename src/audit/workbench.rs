@@ -22,9 +22,13 @@ pub trait Scratch: Send + Sync {
 /// The genesis, the application's code, and somewhere to work.
 #[derive(Clone)]
 pub struct Workbench {
+    /// The genesis.
     pub lineage: Lineage,
+    /// The code that replays transactions.
     pub application: Arc<dyn Application>,
+    /// Checks signatures.
     pub signatures: Arc<dyn SignatureCheck>,
+    /// Supplies temporary stores and folders.
     pub scratch: Arc<dyn Scratch>,
 }
 

@@ -2,8 +2,8 @@
 
 use super::connect::{self, seconds};
 use super::output::{Exit, Failure, Printer};
-use crate::client::ClientOptions;
 use crate::client::load::{Load, Workload};
+use crate::client::{Client, ClientOptions};
 use crate::crypto::SecretKey;
 use crate::execution::Arguments;
 use crate::files;
@@ -26,6 +26,9 @@ pub(super) struct Options {
     /// Requests in flight when seeking the peak
     #[arg(long, value_name = "N", default_value_t = Load::PEAK_IN_FLIGHT, value_parser = clap::value_parser!(u32).range(1..=16_384))]
     in_flight: u32,
+    /// Connections to each replica; it takes several to overload a service
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=64))]
+    connections: u8,
     /// Call this installed module's SmallBank, not the built-in one
     #[arg(long, value_name = "NAME", default_value = "smallbank")]
     module: String,
@@ -34,10 +37,13 @@ pub(super) struct Options {
 }
 
 pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Failure> {
-    let client = options.connection.connect_with(ClientOptions {
-        give_up_when_busy: options.rate.is_some(),
-        ..ClientOptions::default()
-    })?;
+    let settings =
+        ClientOptions { give_up_when_busy: options.rate.is_some(), ..ClientOptions::default() };
+    let client = options.connection.connect_with(settings.clone())?;
+    let mut clients = vec![Client::clone(&client)];
+    for _ in 1..options.connections {
+        clients.push(client.profile.connect_with(settings.clone())?);
+    }
     let lineage = client.overview().lineage;
     let genesis = lineage.genesis();
     let accounts = Arguments::parse(&genesis.application.arguments)
@@ -57,7 +63,7 @@ pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Fai
         in_flight: options.in_flight,
         presign: options.presign,
     };
-    let report = load.run(&client).await?;
+    let report = load.run(&clients).await?;
     let mut lines = vec![
         format!(
             "{} transactions in {:.1} s: {:.0} tx/s, each with a verified receipt",
@@ -71,5 +77,8 @@ pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Fai
     lines.extend(
         (report.busy > 0).then(|| format!("{} requests were turned away as busy", report.busy)),
     );
+    lines.extend((report.unsent > 0).then(|| {
+        format!("{} requests were not sent, since too many were unanswered", report.unsent)
+    }));
     printer.show(&report, lines)
 }

@@ -89,6 +89,12 @@ enum Command {
 
 /// Runs the command that the process was started with.
 pub fn main() -> ExitCode {
+    // A broken invariant must end the process, whichever thread or task finds it.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort()
+    }));
     let cli = Cli::parse();
     start_logging(&cli);
     let printer = Printer::new(cli.json);

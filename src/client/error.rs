@@ -15,6 +15,7 @@ pub enum ClientError {
     /// Nothing was signed or sent.
     #[error("too few replicas answered in time ({0})")]
     NoQuorum(String),
+    /// The tokio runtime has ended.
     #[error("the client's runtime has stopped")]
     Stopped,
 }

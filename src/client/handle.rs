@@ -33,6 +33,7 @@ pub struct ClientOptions {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Overview {
+    /// The configurations verified so far.
     pub lineage: Lineage,
     /// Each replica's last status, or why it cannot be reached.
     pub replicas: BTreeMap<PublicKey, Result<ReplicaStatus, String>>,

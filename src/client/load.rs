@@ -17,7 +17,9 @@ const WARM_UP: Duration = Duration::from_millis(500);
 const MAX_PRESIGNED: f64 = 4e6;
 /// Requests made between two turns of the client's own task.
 const BURST: usize = 256;
-/// Past this many unanswered requests, an open-loop run counts further ones as turned away.
+/// An open-loop run sends what is due this often at most. The wait counts as latency.
+const PACE: Duration = Duration::from_millis(2);
+/// Past this many unanswered requests for each client, an open-loop run leaves further ones unsent.
 const MAX_OPEN_LOOP: usize = 16_000;
 
 /// What to call.
@@ -30,7 +32,7 @@ pub enum Workload {
     Fixed { procedure: String, arguments: String },
 }
 
-/// One run. All keys share the client's connections.
+/// One run. All keys share the clients' connections.
 pub struct Load {
     pub workload: Workload,
     pub keys: Vec<SecretKey>,
@@ -50,9 +52,13 @@ pub struct Report {
     /// Until the last answer.
     pub seconds: f64,
     pub tx_per_second: f64,
+    /// Leaves out the wait for the last answers, which is long after an overload.
+    pub tx_per_second_under_load: f64,
     pub latency_ms: Latency,
-    /// Requests that were offered and turned away.
+    /// Requests that the service turned away.
     pub busy: u64,
+    /// Requests that were due while the client had as many unanswered as it can hold.
+    pub unsent: u64,
 }
 
 /// Percentiles.
@@ -90,15 +96,21 @@ impl Load {
     /// Enough to keep the pipeline and the verifier's batches full.
     pub const PEAK_IN_FLIGHT: u32 = 4096;
 
-    /// Warms up, then measures.
-    pub async fn run(&self, client: &Client) -> Result<Report, ClientError> {
-        client.min_index().await?;
+    /// Warms up, then measures. `clients` take turns, and must not be empty.
+    pub async fn run(&self, clients: &[Client]) -> Result<Report, ClientError> {
+        let client = &clients[0];
+        // A service that is still starting would make the warm-up look slow.
+        client
+            .submit(self.request(client, 0, client.min_index().await?))
+            .await
+            .map(drop)
+            .or_else(busy_is_fine)?;
         let live = || (0..).map(|number| self.request(client, number, client.known_min_index()));
-        let warm_up = self.offer(client, WARM_UP.min(self.duration), live()).await?;
+        let warm_up = self.offer(&clients[..1], WARM_UP.min(self.duration), live()).await?;
         if !self.presign {
-            return self.offer(client, self.duration, live()).await;
+            return self.offer(clients, self.duration, live()).await;
         }
-        let expected = self.rate.map_or(2.5 * warm_up.tx_per_second, f64::from);
+        let expected = self.rate.map_or(2.0 * warm_up.tx_per_second, f64::from);
         let count = (expected * self.duration.as_secs_f64()).min(MAX_PRESIGNED) as usize + 1;
         let (start, window) = (
             client.min_index().await?,
@@ -115,7 +127,7 @@ impl Load {
             );
             tokio::task::yield_now().await;
         }
-        self.offer(client, self.duration, requests.into_iter()).await
+        self.offer(clients, self.duration, requests.into_iter()).await
     }
 
     fn request(&self, client: &Client, number: usize, min_index: Index) -> Request {
@@ -128,20 +140,22 @@ impl Load {
 
     async fn offer(
         &self,
-        client: &Client,
+        clients: &[Client],
         duration: Duration,
         mut requests: impl Iterator<Item = Request>,
     ) -> Result<Report, ClientError> {
-        let mut tally = Tally { latencies: Histogram::new(3).expect("a valid precision"), busy: 0 };
+        let mut tally =
+            Tally { latencies: Histogram::new(3).expect("a valid precision"), busy: 0, unsent: 0 };
         let (start, mut flying, mut offered) = (Instant::now(), JoinSet::new(), 0u64);
-        'run: while start.elapsed() < duration {
+        'run: for client in clients.iter().cycle().take_while(|_| start.elapsed() < duration) {
+            let woke = Instant::now();
             for _ in 0..BURST {
                 let due = self
                     .rate
                     .map(|rate| start + Duration::from_secs_f64(offered as f64 / f64::from(rate)));
                 if due.map_or(flying.len() >= self.in_flight as usize, |due| due > Instant::now()) {
                     match due {
-                        Some(due) => tokio::time::sleep_until(due).await,
+                        Some(due) => tokio::time::sleep_until(due.max(woke + PACE)).await,
                         None => flying
                             .join_next()
                             .await
@@ -152,8 +166,8 @@ impl Load {
                 }
                 let Some(request) = requests.next() else { break 'run };
                 offered += 1;
-                if flying.len() >= MAX_OPEN_LOOP {
-                    tally.busy += 1;
+                if flying.len() >= MAX_OPEN_LOOP * clients.len() {
+                    tally.unsent += 1;
                     continue;
                 }
                 let (since, submitted) =
@@ -164,6 +178,7 @@ impl Load {
             std::iter::from_fn(|| flying.try_join_next())
                 .try_for_each(|ended| tally.record(ended))?;
         }
+        let tx_per_second_under_load = tally.latencies.len() as f64 / start.elapsed().as_secs_f64();
         while let Some(ended) = flying.join_next().await {
             tally.record(ended)?;
         }
@@ -174,16 +189,23 @@ impl Load {
             transactions,
             seconds,
             tx_per_second: transactions as f64 / seconds,
+            tx_per_second_under_load,
             latency_ms: Latency { p50, p99, max },
             busy: tally.busy,
+            unsent: tally.unsent,
         })
     }
+}
+
+fn busy_is_fine(error: ClientError) -> Result<(), ClientError> {
+    if matches!(error, ClientError::Refused(Refusal::Busy)) { Ok(()) } else { Err(error) }
 }
 
 struct Tally {
     /// In microseconds.
     latencies: Histogram<u64>,
     busy: u64,
+    unsent: u64,
 }
 
 impl Tally {
@@ -196,8 +218,7 @@ impl Tally {
                 .latencies
                 .record(latency.as_micros() as u64)
                 .expect("the histogram grows as needed"),
-            Err(ClientError::Refused(Refusal::Busy)) => self.busy += 1,
-            Err(error) => return Err(error),
+            Err(error) => busy_is_fine(error).map(|()| self.busy += 1)?,
         }
         Ok(())
     }

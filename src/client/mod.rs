@@ -19,6 +19,7 @@ mod error;
 mod governance;
 mod handle;
 mod links;
+#[doc(hidden)]
 pub mod load;
 mod profile;
 mod session;
@@ -26,5 +27,6 @@ mod session;
 pub use answer::Answer;
 pub use error::ClientError;
 pub use handle::{Client, ClientOptions, Overview, Submitted};
-pub use profile::{Cache, Profile};
+pub use profile::Profile;
+#[doc(hidden)]
 pub use session::{Output, Session};

@@ -12,9 +12,12 @@ use std::sync::Arc;
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Profile {
+    /// The file's format.
     #[serde(default)]
     pub version: Version,
+    /// The genesis file.
     pub genesis: PathBuf,
+    /// The private key that signs requests.
     pub key: PathBuf,
     /// By default, the profile's name with `.cache.json` in place of `.toml`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -27,10 +30,10 @@ pub struct Profile {
 /// The governance sub-ledger as far as a client has followed it. It is verified again on reading.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Cache {
-    pub version: Version,
-    pub handovers: Vec<Handover>,
-    pub governance: Vec<Receipt>,
+struct Cache {
+    version: Version,
+    handovers: Vec<Handover>,
+    governance: Vec<Receipt>,
 }
 
 impl Profile {

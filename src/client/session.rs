@@ -5,6 +5,7 @@ use super::answer::Included;
 use super::assembler::Assembler;
 use crate::actors::Millis;
 use crate::crypto::PublicKey;
+use crate::crypto::merkle::PathChecker;
 use crate::net::{
     ClientMessage, Interest, MAX_CLIENT_FRAME_BYTES, ReplicaState, ReplicaStatus, ResultEntry,
     ServerMessage,
@@ -25,7 +26,9 @@ const MAX_GROUP_REQUESTS: usize = 1024;
 /// What a session wants done.
 #[derive(Debug)]
 pub enum Output {
+    /// Send this to the holders of these keys.
     Send(Vec<PublicKey>, ClientMessage),
+    /// This request has its answer.
     Finished(RequestId, Result<Answer, Refusal>),
 }
 
@@ -174,10 +177,7 @@ impl Session {
                         ClientMessage::FetchHandovers(self.lineage.current().number),
                     ));
                 }
-                let results = entries
-                    .into_iter()
-                    .filter_map(|entry| self.check_result(&header, entry))
-                    .collect();
+                let results = self.check_results(&header, entries);
                 self.assembler.on_results(
                     from,
                     *header,
@@ -354,18 +354,22 @@ impl Session {
         }
     }
 
-    /// Checks that a result is for a request of ours, and that `header` commits to it.
-    fn check_result(&self, header: &Header, entry: ResultEntry) -> Option<Included> {
-        let ours = &self.pending.get(&entry.request)?.request;
-        let request = if ours.authenticator() == entry.authenticator {
-            ours.clone()
-        } else {
-            Request::new(ours.body().clone(), entry.authenticator)
+    /// Keeps the results that are for requests of ours, and that `header` commits to.
+    fn check_results(&self, header: &Header, entries: Vec<ResultEntry>) -> Vec<Included> {
+        let mut paths = PathChecker::new(header.count.into(), header.transactions_root);
+        let check = |ResultEntry { request, authenticator, index, outcome, path }| {
+            let ours = &self.pending.get(&request)?.request;
+            let request = if ours.authenticator() == authenticator {
+                ours.clone()
+            } else {
+                Request::new(ours.body().clone(), authenticator)
+            };
+            let transaction = Transaction { request, outcome };
+            let position = index.0.checked_sub(header.first_index.0)?;
+            let included = paths.includes(&transaction.leaf(index), position, &path);
+            included.then_some(Included { index, transaction, path })
         };
-        let transaction = Transaction { request, outcome: entry.outcome };
-        header
-            .includes(entry.index, &transaction.leaf(entry.index), &entry.path)
-            .then_some(Included { index: entry.index, transaction, path: entry.path })
+        entries.into_iter().filter_map(check).collect()
     }
 }
 

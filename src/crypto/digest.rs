@@ -3,6 +3,7 @@
 use super::fixed_bytes;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
+use std::io::{self, Write};
 
 fixed_bytes!(
     /// A SHA-256 hash.
@@ -11,26 +12,47 @@ fixed_bytes!(
 
 /// Says what kind of thing is hashed, so that no value of one kind can pass for another.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub enum Tag {
+    /// A genesis, whose hash names the service.
     Genesis,
+    /// A configuration.
     Configuration,
+    /// A member's endorsement of a replica.
     Endorsement,
+    /// A request's body.
     Request,
+    /// A request's id with its authenticator.
     SignedRequest,
+    /// A leaf of a batch's tree.
     Transaction,
+    /// What one transaction wrote.
     WriteSet,
+    /// A batch's header.
     Header,
+    /// A batch's evidence.
     Evidence,
+    /// What a vote signs.
     Vote,
+    /// What a nonce is derived from.
     Nonce,
+    /// A nonce.
     NonceCommitment,
+    /// What a view-change signs.
     ViewChange,
+    /// One chunk of a checkpoint.
     Chunk,
+    /// A checkpoint's manifest.
     Checkpoint,
+    /// A governance proposal.
     Proposal,
+    /// The first record of a proof.
     Charge,
+    /// An enforcer's demand.
     Demand,
+    /// The batches of a package.
     Package,
+    /// What a package's seal signs.
     Seal,
 }
 
@@ -68,7 +90,14 @@ impl Digest {
 
     /// Hashes the canonical encoding of the tag followed by `value`.
     pub fn of<T: Serialize + ?Sized>(tag: Tag, value: &T) -> Digest {
-        Digest::of_parts(&[&encode(&(tag.text(), value))])
+        Digest::of_encoded(&(tag.text(), value))
+    }
+
+    /// Hashes the canonical encoding of `value`, without allocating room for it.
+    pub(crate) fn of_encoded<T: Serialize + ?Sized>(value: &T) -> Digest {
+        let mut hasher = Hashing(Sha256::new());
+        write_encoded(&mut hasher, value);
+        Digest(hasher.0.finalize().into())
     }
 
     /// Hashes the concatenation of `parts`, with no tag.
@@ -79,7 +108,7 @@ impl Digest {
     }
 
     /// Hashes all that `reader` yields, with no tag.
-    pub fn of_reader(mut reader: impl std::io::Read) -> std::io::Result<Digest> {
+    pub fn of_reader(mut reader: impl io::Read) -> io::Result<Digest> {
         let (mut hasher, mut buffer) = (Sha256::new(), [0; 8192]);
         loop {
             match reader.read(&mut buffer)? {
@@ -95,6 +124,29 @@ impl Digest {
     }
 }
 
+struct Hashing(Sha256);
+
+impl Write for Hashing {
+    #[inline]
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.write_all(bytes).map(|()| bytes.len())
+    }
+
+    #[inline]
+    fn write_all(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.0.update(bytes);
+        Ok(())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn write_encoded<T: Serialize + ?Sized>(writer: &mut impl Write, value: &T) {
+    bcs::serialize_into(writer, value).expect("protocol types are shallow and hold no floats");
+}
+
 /// The canonical bytes of `value`.
 pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(256);
@@ -104,7 +156,7 @@ pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
 
 /// Appends the canonical bytes of `value`.
 pub fn encode_into<T: Serialize + ?Sized>(bytes: &mut Vec<u8>, value: &T) {
-    bcs::serialize_into(bytes, value).expect("protocol types are shallow and hold no floats");
+    write_encoded(bytes, value);
 }
 
 /// Decodes canonical bytes. Any other spelling, and any trailing byte, is an error.

@@ -8,6 +8,11 @@ pub fn leaf_hash(bytes: &[u8]) -> Digest {
     Digest::of_parts(&[&[0], bytes])
 }
 
+/// The hash of a leaf that holds the canonical encoding of `value`.
+pub(crate) fn leaf_hash_of(value: &impl serde::Serialize) -> Digest {
+    Digest::of_encoded(&(0u8, value))
+}
+
 /// The hash of an inner node.
 pub fn node_hash(left: &Digest, right: &Digest) -> Digest {
     Digest::of_parts(&[&[1], &left.0, &right.0])
@@ -46,13 +51,52 @@ pub fn verify_inclusion(
     path: &[Digest],
     root: &Digest,
 ) -> bool {
-    let ranges = path_ranges(position, size);
-    let climb = |hash: Digest, (range, sibling): (&Range<u64>, &Digest)| {
-        if range.start < position { node_hash(sibling, &hash) } else { node_hash(&hash, sibling) }
-    };
-    position < size
-        && ranges.len() == path.len()
-        && ranges.iter().zip(path).fold(*leaf, climb) == *root
+    PathChecker::new(size, *root).includes(leaf, position, path)
+}
+
+/// Checks paths in one tree. Neighbours share the upper part of theirs, which is hashed only once.
+pub(crate) struct PathChecker {
+    size: u64,
+    root: Digest,
+    /// Hashes that the last path needed, from the root down. They hold whether or not it was good.
+    steps: Vec<Step>,
+}
+
+#[derive(Clone, Copy)]
+struct Step {
+    children: [Digest; 2],
+    parent: Digest,
+}
+
+impl PathChecker {
+    pub fn new(size: u64, root: Digest) -> PathChecker {
+        PathChecker { size, root, steps: Vec::new() }
+    }
+
+    /// Whether `path` shows `leaf` at `position`.
+    pub fn includes(&mut self, leaf: &Digest, position: u64, path: &[Digest]) -> bool {
+        if position >= self.size {
+            return false;
+        }
+        // A node at the right edge may rise several levels before it has a sibling.
+        let sides = (0..u64::BITS)
+            .filter(|height| (position >> height) ^ 1 <= (self.size - 1) >> height)
+            .map(|height| (position >> height) & 1);
+        if sides.clone().count() != path.len() {
+            return false;
+        }
+        self.steps.truncate(path.len());
+        let mut hash = *leaf;
+        for ((side, sibling), depth) in sides.zip(path).zip((0..path.len()).rev()) {
+            let children = if side == 0 { [hash, *sibling] } else { [*sibling, hash] };
+            let known = self.steps.get(depth).filter(|step| step.children == children);
+            hash = known.map_or_else(|| node_hash(&children[0], &children[1]), |step| step.parent);
+            let step = Step { children, parent: hash };
+            self.steps.resize(path.len(), step);
+            self.steps[depth] = step;
+        }
+        hash == self.root
+    }
 }
 
 /// Whether `proof` shows that the tree `old` (size and root) is a prefix of the tree `new`.

@@ -3,11 +3,14 @@
 pub(crate) mod bytes;
 mod digest;
 mod keys;
+#[doc(hidden)]
 pub mod merkle;
 mod verify;
 
 pub use bytes::BadHex;
 pub(crate) use bytes::fixed_bytes;
-pub use digest::{Digest, Tag, decode, encode, encode_into};
-pub use keys::{KeyError, Nonce, PublicKey, SecretKey, Signature, random_bytes};
+pub(crate) use digest::encode_into;
+pub use digest::{Digest, Tag, decode, encode};
+pub(crate) use keys::random_bytes;
+pub use keys::{KeyError, Nonce, PublicKey, SecretKey, Signature};
 pub use verify::{Claim, verify_all, verify_each};

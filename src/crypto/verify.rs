@@ -42,8 +42,11 @@ impl PublicKey {
 /// The statement "`key` signed `message`", still to be checked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Claim<M = Digest> {
+    /// The supposed signer.
     pub key: PublicKey,
+    /// The signed bytes.
     pub message: M,
+    /// The signature to check.
     pub signature: Signature,
 }
 

@@ -47,6 +47,7 @@ pub enum Screening {
     Ran(Index),
     /// Its window has passed. Only the ledger can say whether it ran.
     Past,
+    /// It may not run.
     Refused(Refusal),
 }
 
@@ -105,7 +106,7 @@ impl Executor {
     ) -> Result<Proposed, StoreError> {
         let store = self.store.clone();
         let reader = store.reader()?;
-        let mut run = self.start(&*reader, draft)?;
+        let mut run = self.start(&*reader, draft, candidates.len())?;
         let mut rejected = Vec::new();
         for request in candidates {
             // A primary may end a batch anywhere, so this limit need not be the same for all.
@@ -131,7 +132,8 @@ impl Executor {
     ) -> Result<Result<Arc<Batch>, Invalid>, StoreError> {
         let store = self.store.clone();
         let reader = store.reader()?;
-        let mut run = self.start(&*reader, header.clone())?;
+        let requests = requests.into_iter();
+        let mut run = self.start(&*reader, header.clone(), requests.size_hint().0)?;
         let mut verdict = Ok(());
         for request in requests {
             verdict = run.add(request)?;
@@ -254,13 +256,15 @@ impl Executor {
         &'a mut self,
         reader: &'a dyn StoreReader,
         header: Header,
+        requests: usize,
     ) -> Result<Run<'a>, StoreError> {
         assert_eq!(
             header.first_index,
             self.head().next_index(),
             "batches are executed in chain order"
         );
-        let draft = self.overlay.draft(reader);
+        let mut draft = self.overlay.draft(reader);
+        draft.reserve(requests);
         let charter = Charter::load(&draft)?;
         Ok(Run {
             lineage: &self.lineage,
@@ -269,7 +273,7 @@ impl Executor {
             draft,
             charter,
             header,
-            transactions: Vec::new(),
+            transactions: Vec::with_capacity(requests),
             bytes: 0,
             modules: &mut self.modules,
             fuel: 0,

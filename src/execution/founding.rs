@@ -11,9 +11,13 @@ use crate::protocol::{
 /// What the founders agree on.
 #[derive(Clone, Debug)]
 pub struct Founding {
+    /// Random, so that two services never share a name.
     pub salt: Salt,
+    /// What can never change.
     pub parameters: Parameters,
+    /// The founding members and replicas.
     pub configuration: Configuration,
+    /// Who may call at first.
     pub access: Access,
     /// JSON text for [`Application::initial_state`].
     pub application_arguments: String,
@@ -21,9 +25,12 @@ pub struct Founding {
 
 /// Why there can be no such genesis, or no state for it.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum FoundingError {
+    /// The genesis breaks a rule.
     #[error(transparent)]
     Malformed(#[from] Malformed),
+    /// The application refused its arguments.
     #[error("the application cannot make its first state: {0}")]
     Application(String),
 }

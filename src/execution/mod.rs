@@ -12,7 +12,9 @@ mod window;
 
 pub use application::{Application, Context, Failure, InitialState};
 pub use arguments::Arguments;
+#[doc(hidden)]
 pub use executor::{Executor, Proposed, Screening};
 pub use founding::{Founding, FoundingError, genesis_state};
 pub use run::Invalid;
+#[doc(hidden)]
 pub use window::RequestWindow;

@@ -15,19 +15,27 @@ use std::collections::BTreeMap;
 
 /// Why no correct replica votes for a batch.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum Invalid {
+    /// A client's signature is wrong.
     #[error("transaction {0} has a forged signature")]
     Forged(Index),
+    /// A request should never have been ordered.
     #[error("transaction {0} should have been refused: {1}")]
     Refused(Index, Refusal),
+    /// A request ran before its `min_index`, or after its window.
     #[error("transaction {0} lies outside the indices that its request allows")]
     OutsideWindow(Index),
+    /// The request at the first index had run at the second.
     #[error("transaction {0} repeats the request that ran at {1}")]
     Repeated(Index, Index),
+    /// The batch should have ended earlier.
     #[error("transaction {0} follows a governance transaction or the batch's limit")]
     Overfull(Index),
+    /// This field of the header is not what execution gives.
     #[error("executing the batch gives a different `{0}`")]
     Mismatch(&'static str),
+    /// The recorded outcome, and then the true one.
     #[error("transaction {0} records {1}, but executing it gives {2}")]
     WrongOutcome(Index, String, String),
 }

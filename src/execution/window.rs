@@ -11,10 +11,23 @@ pub struct RequestWindow {
     /// The index of the oldest id.
     start: Index,
     ids: VecDeque<RequestId>,
-    /// The low 32 bits of each id's index. Storing each id once saves over half the memory.
-    table: HashTable<u32>,
+    /// Storing each id only once saves over half the memory.
+    table: HashTable<Slot>,
     /// Keyed, because clients choose their ids.
     hasher: DefaultHashBuilder,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Slot {
+    /// The low bits of the id's index.
+    index: u32,
+    /// Kept so that the table can grow without fetching a million ids from memory.
+    hash: u32,
+}
+
+/// The table takes its buckets from the low bits, and its tags from the high ones.
+fn widen(hash: u32) -> u64 {
+    u64::from(hash) << 32 | u64::from(hash)
 }
 
 fn offset(start: Index, low_bits: u32) -> usize {
@@ -24,10 +37,9 @@ fn offset(start: Index, low_bits: u32) -> usize {
 impl RequestWindow {
     /// Where the request with this id last ran.
     pub fn find(&self, id: &RequestId) -> Option<Index> {
-        let candidates = self
-            .table
-            .iter_hash(self.hasher.hash_one(id.prefix()))
-            .map(|low| offset(self.start, *low));
+        let hash = self.hash(id);
+        let slots = self.table.iter_hash(widen(hash)).filter(|slot| slot.hash == hash);
+        let candidates = slots.map(|slot| offset(self.start, slot.index));
         candidates.filter(|at| self.ids[*at] == *id).max().map(|at| self.start + at as u64)
     }
 
@@ -38,8 +50,8 @@ impl RequestWindow {
         }
         assert_eq!(self.end(), index, "the request window has no gaps");
         self.ids.push_back(id);
-        let hash = |low: &u32| self.hasher.hash_one(self.ids[offset(self.start, *low)].prefix());
-        self.table.insert_unique(self.hasher.hash_one(id.prefix()), index.0 as u32, hash);
+        let slot = Slot { index: index.0 as u32, hash: self.hash(&id) };
+        self.table.insert_unique(widen(slot.hash), slot, |slot| widen(slot.hash));
     }
 
     /// Forgets the ids at `index` and after.
@@ -61,14 +73,17 @@ impl RequestWindow {
         }
     }
 
+    fn hash(&self, id: &RequestId) -> u32 {
+        self.hasher.hash_one(id.prefix()) as u32
+    }
+
     fn end(&self) -> Index {
         self.start + self.ids.len() as u64
     }
 
     fn unlist(&mut self, id: &RequestId, index: Index) {
-        if let Ok(entry) =
-            self.table.find_entry(self.hasher.hash_one(id.prefix()), |low| *low == index.0 as u32)
-        {
+        let slot = Slot { index: index.0 as u32, hash: self.hash(id) };
+        if let Ok(entry) = self.table.find_entry(widen(slot.hash), |held| *held == slot) {
             entry.remove();
         }
     }

@@ -8,7 +8,9 @@ use serde_bytes::Bytes;
 /// The length and hash of one chunk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ChunkRef {
+    /// In bytes.
     pub length: u32,
+    /// The chunk's tagged hash.
     pub hash: Digest,
 }
 

@@ -1,5 +1,6 @@
 //! The store on LMDB. LMDB has no checksums, so a running sum over all entries is kept beside them.
 
+use super::lmdb_file::LmdbFile;
 use super::{Entries, OwnedEntries, Store, StoreError, StorePosition, StoreReader, WriteMap};
 use crate::crypto::{Digest, decode, encode};
 use crate::protocol::Version;
@@ -14,6 +15,8 @@ use std::sync::Arc;
 
 type Table = Database<'static, Bytes, Bytes>;
 
+const STATE: &str = "state";
+const META: &str = "meta";
 const SEAL_KEY: &[u8] = b"seal";
 
 /// The replicated state in an LMDB environment.
@@ -37,6 +40,10 @@ fn checksum(key: &[u8], value: &[u8]) -> u64 {
 }
 
 impl Seal {
+    fn decode(bytes: &[u8]) -> Result<Seal, StoreError> {
+        decode(bytes).map_err(|_| StoreError::Damaged("the store's seal".into()))
+    }
+
     fn sum_of_entries(&self) -> u64 {
         self.sum.wrapping_sub(checksum(SEAL_KEY, &encode(&self.position)))
     }
@@ -70,7 +77,7 @@ impl LmdbStore {
             });
             created.map(CommitOrAbort::unwrap_commit)
         };
-        let (state, meta) = (create("state")?, create("meta")?);
+        let (state, meta) = (create(STATE)?, create(META)?);
         Ok(LmdbStore { env, state, meta })
     }
 
@@ -85,16 +92,18 @@ impl LmdbStore {
         (self.env.real_disk_size().unwrap_or(0), self.env.info().map_size as u64)
     }
 
-    /// Copies every entry into `fresh`, and says whether they still add up to the recorded sum.
-    pub(super) fn copy_into(&self, fresh: &LmdbStore) -> Result<bool, StoreError> {
-        let txn = self.env.read_txn()?;
-        let Some(seal) = self.seal(&txn)? else { return Ok(self.state.is_empty(&txn)?) };
-        let entries = self
-            .state
-            .iter(&txn)?
-            .map(|entry| Ok(entry.map(|(key, value)| (key.into(), value.into()))?));
-        fresh.replace(Box::new(entries), seal.position)?;
-        Ok(fresh.current_seal()?.is_some_and(|copy| copy.sum == seal.sum))
+    /// Takes over every entry of `old`, which must add up to the sum recorded there.
+    pub(super) fn fill_from(&self, old: &LmdbFile) -> Result<(), StoreError> {
+        let mut entries = old.entries(STATE)?;
+        let intact = match old.entries(META)?.next().transpose()? {
+            None => entries.next().is_none(),
+            Some((_, seal)) => {
+                let seal = Seal::decode(&seal)?;
+                self.replace(Box::new(entries), seal.position)?;
+                self.current_seal()?.is_some_and(|copy| copy.sum == seal.sum)
+            }
+        };
+        if intact { Ok(()) } else { Err(StoreError::Damaged("the store".into())) }
     }
 
     fn current_seal(&self) -> Result<Option<Seal>, StoreError> {
@@ -103,8 +112,7 @@ impl LmdbStore {
     }
 
     fn seal(&self, txn: &RoTxn) -> Result<Option<Seal>, StoreError> {
-        let decoded = self.meta.get(txn, SEAL_KEY)?.map(decode).transpose();
-        decoded.map_err(|_| StoreError::Damaged("the store's seal".into()))
+        self.meta.get(txn, SEAL_KEY)?.map(Seal::decode).transpose()
     }
 
     fn commit(

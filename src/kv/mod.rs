@@ -2,15 +2,19 @@
 
 mod checkpoint;
 mod lmdb;
+mod lmdb_file;
 mod overlay;
 mod salvage;
 mod snapshots;
 mod store;
 mod write_map;
 
-pub use checkpoint::{ChunkRef, Manifest, chunk_entries};
+pub(crate) use checkpoint::chunk_entries;
+pub use checkpoint::{ChunkRef, Manifest};
 pub use lmdb::LmdbStore;
-pub use overlay::{Draft, Layers, Overlay};
+pub(crate) use overlay::Layers;
+#[doc(hidden)]
+pub use overlay::{Draft, Overlay};
 pub use snapshots::{CheckpointId, Download, Snapshot, Snapshots};
 pub use store::{Entries, Key, OwnedEntries, Store, StoreError, StorePosition, StoreReader, Value};
 pub use write_map::WriteMap;

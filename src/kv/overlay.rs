@@ -170,6 +170,11 @@ impl Draft<'_> {
         self.below.skipped.get()
     }
 
+    /// Makes room for the batch to write so many keys.
+    pub(crate) fn reserve(&mut self, keys: usize) {
+        self.batch.reserve(keys);
+    }
+
     /// Writes or, with `None`, deletes.
     pub fn write(&mut self, key: Key, value: Option<Value>) {
         self.transaction.insert(key, value);

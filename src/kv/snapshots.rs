@@ -16,7 +16,9 @@ const MAX_MANIFEST_BYTES: u32 = 8 << 20;
 /// Names a checkpoint. Branches can differ at one sequence number, so the digest is part of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CheckpointId {
+    /// The batch that it follows.
     pub seq: SeqNo,
+    /// The hash of its manifest.
     pub digest: Digest,
 }
 

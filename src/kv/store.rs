@@ -18,11 +18,15 @@ pub type OwnedEntries<'a> = Box<dyn Iterator<Item = Result<(Key, Value), StoreEr
 
 /// A local failure. It is never a transaction's outcome: it stops the replica.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum StoreError {
+    /// The store has reached `store_map_mb`.
     #[error("the store's LMDB map is full; raise `store_map_mb` and start the replica again")]
     MapFull,
+    /// The disk failed, or is full.
     #[error("{0}; free some space or mend the disk, then start the replica again")]
     Io(#[from] std::io::Error),
+    /// This part fails its checks.
     #[error("{0} is damaged")]
     Damaged(String),
 }

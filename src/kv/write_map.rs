@@ -19,6 +19,11 @@ pub struct WriteMap {
 }
 
 impl WriteMap {
+    /// Makes room for so many further keys.
+    pub(super) fn reserve(&mut self, keys: usize) {
+        self.writes.reserve(keys);
+    }
+
     /// What was written under `key`, if anything was.
     pub fn get(&self, key: &[u8]) -> Option<Option<&[u8]>> {
         self.writes.get(key).map(Option::as_deref)

@@ -7,17 +7,31 @@ const WAY_BACK: &str = "it must never sign with this key again. Make a new key w
 
 /// A failure of the ledger.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum LedgerError {
+    /// The disk failed, or is full.
     #[error("{0}; free some space or mend the disk, then start the replica again")]
     Io(#[from] std::io::Error),
+    /// The log is missing or incomplete, in this way.
     #[error("this replica's data is gone ({0}), so {WAY_BACK}")]
     DataGone(String),
+    /// The log is of this other service or replica.
     #[error("this data folder belongs to {0}; check `data`, `genesis` and `key` in the settings")]
     Foreign(String),
+    /// The segment of this name cannot be used, for this reason.
     #[error("ledger segment {0}: {1}")]
     Segment(String, String),
+    /// A stored batch fails its checksum.
     #[error("batch {seq} is damaged in {place}")]
-    DamagedBatch { seq: SeqNo, id: BatchId, place: String },
+    DamagedBatch {
+        /// Its place in the chain.
+        seq: SeqNo,
+        /// Its id.
+        id: BatchId,
+        /// Its file and offset.
+        place: String,
+    },
+    /// The index must be rebuilt from the log.
     #[error("the ledger's index is damaged; it is rebuilt when the replica starts")]
     DamagedIndex,
 }

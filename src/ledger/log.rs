@@ -24,7 +24,9 @@ const BEING_WRITTEN: &str = "segment.tmp";
 /// Where a record starts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Position {
+    /// The file's number.
     pub segment: u32,
+    /// In bytes.
     pub offset: u32,
 }
 

@@ -14,11 +14,15 @@ mod recover;
 mod repair;
 mod write;
 
+#[doc(hidden)]
 pub use chain::Chain;
 pub use error::LedgerError;
+#[doc(hidden)]
 pub use log::Position;
 pub use records::{Commit, Entry, Promises};
-pub use recover::{Inspection, Recovered};
+#[doc(hidden)]
+pub use recover::Inspection;
+pub use recover::Recovered;
 
 use crate::crypto::PublicKey;
 use crate::crypto::merkle::Frontier;

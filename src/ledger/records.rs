@@ -9,9 +9,13 @@ use std::sync::Arc;
 /// What a replica has bound itself to in one configuration. None of it ever decreases.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Promises {
+    /// The configuration that they are made in.
     pub configuration: BatchId,
+    /// The highest view that it has entered.
     pub view: View,
+    /// The highest batch that it has voted for.
     pub last_vote: Option<BatchRef>,
+    /// The highest batch that it has seen prepared and opened.
     pub lock: Option<BatchRef>,
     /// Set for good once the replica is shown a signature of its own that it does not remember.
     pub amnesia: bool,
@@ -20,9 +24,11 @@ pub struct Promises {
 /// Says that a batch, and so each of its ancestors, is committed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Commit {
+    /// The committed batch.
     pub header: Header,
     /// How many batches of its view end with it, P at most.
     pub run: u64,
+    /// What shows that it is.
     pub proof: CommitProof,
 }
 
@@ -32,6 +38,7 @@ pub struct Commit {
     clippy::large_enum_variant,
     reason = "every batch has a commit, so a box would save nothing"
 )]
+#[non_exhaustive]
 pub enum Entry {
     /// Comes after its parent.
     Batch(Arc<Batch>),
@@ -39,6 +46,7 @@ pub enum Entry {
     Tail(Tail),
     /// Comes after the batches that it commits.
     Commit(Commit),
+    /// The end of a configuration.
     Handover(Arc<HandoverNotice>),
     /// A certificate that contradicts the committed chain, kept for an audit.
     Conflict(BatchRef, crate::protocol::CommitCertificate),

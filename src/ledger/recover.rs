@@ -16,11 +16,15 @@ use std::sync::Arc;
 
 /// What consensus starts from.
 pub struct Recovered {
+    /// The configurations in the log.
     pub lineage: Lineage,
+    /// The notices that made them.
     pub handovers: Vec<Arc<HandoverNotice>>,
+    /// The last that were synced.
     pub promises: Promises,
     /// Empty if there is no lock, or if both copies of its tail are lost.
     pub lock_tail: Tail,
+    /// The end of the committed chain.
     pub committed: ChainTip,
     /// Whether `promises.last_vote` is on the committed chain.
     pub last_vote_committed: bool,

@@ -14,6 +14,11 @@ impl Ledger {
         Log::create(disk, salt)
     }
 
+    /// Checks that there is a ledger on `disk`, in a format that this release reads.
+    pub(crate) fn check_format(disk: Arc<dyn Disk>) -> Result<(), LedgerError> {
+        Log::open(disk).map(drop)
+    }
+
     /// Appends `entry`. It is durable after the next [`sync`](Self::sync).
     pub fn append(&mut self, entry: Entry) {
         match entry {

@@ -13,10 +13,13 @@ use std::sync::Arc;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum ClientMessage {
+    /// Asks where the replica stands.
     Status,
+    /// Asks for these requests to be ordered, or looked up.
     Submit(Interest, Vec<Request>),
     /// Asks for the handovers after this many.
     FetchHandovers(u64),
+    /// Asks for the receipt of a committed transaction.
     FetchReceipt(Index),
     /// Asks for the committed batches after this one.
     FetchChain(SeqNo),
@@ -24,6 +27,7 @@ pub enum ClientMessage {
     FetchBatch(SeqNo, BatchId),
     /// Asks for the tail that the replica opened a batch on.
     FetchTail(SeqNo, BatchId),
+    /// Asks for part of a checkpoint.
     Checkpoint(CheckpointMessage),
     /// Asks the replica to seal the package that the enforcer has fetched from it.
     Demand(Box<Demand>),
@@ -31,6 +35,7 @@ pub enum ClientMessage {
 
 /// What a client wants from one replica for the requests that it sends there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Interest {
     /// Only the replica's opening.
     Opening,
@@ -44,18 +49,25 @@ pub enum Interest {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum ServerMessage {
+    /// Where the replica stands.
     Status(ReplicaStatus),
     /// This replica's part of the commit certificate for a batch with the client's requests.
     Opened(BatchRef, Opening),
     /// Results in one batch. The proof comes with them, or later in a message with no entries.
     Results(Box<Header>, Vec<ResultEntry>, Option<Box<CommitProof>>),
+    /// These requests will not be ordered here.
     Refused(Refusal, Vec<RequestId>),
+    /// The handovers asked for, or the first few of them.
     Handovers(Vec<Handover>),
+    /// The answer to `FetchReceipt`.
     Receipt(Index, Result<Box<Receipt>, Refusal>),
     /// `NotFound` says that nothing later is committed.
     Chain(SeqNo, Result<Arc<ChainPiece>, Refusal>),
+    /// The answer to `FetchBatch`.
     Batch(BatchId, Result<Arc<Batch>, Refusal>),
+    /// The answer to `FetchTail`.
     Tail(BatchId, Result<Tail, Refusal>),
+    /// Part of a checkpoint.
     Checkpoint(Result<CheckpointMessage, Refusal>),
     /// With the demand's hash.
     Seal(Digest, Result<Box<Seal>, Refusal>),
@@ -64,11 +76,15 @@ pub enum ServerMessage {
 /// What a client lacks to complete one receipt, the certificate aside.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ResultEntry {
+    /// Which request ran.
     pub request: RequestId,
     /// The one in the ledger, which may not be the one that this client sent.
     pub authenticator: Authenticator,
+    /// Where it ran.
     pub index: Index,
+    /// What came of it.
     pub outcome: Outcome,
+    /// From the transaction to the header's `transactions_root`.
     pub path: Vec<Digest>,
 }
 
@@ -100,15 +116,21 @@ pub enum ReplicaState {
 /// One replica's account of itself. Nobody else vouches for it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ReplicaStatus {
+    /// What it is doing.
     pub state: ReplicaState,
     /// How many handovers it holds.
     pub epoch: u64,
+    /// The view that it is in.
     pub view: View,
+    /// Whether it is that view's primary.
     pub primary: bool,
+    /// Its newest committed batch.
     pub committed_seq: SeqNo,
+    /// Its newest committed transaction.
     pub committed_index: Index,
     /// The replicas that it has not heard from lately, with the milliseconds since it last did.
     pub missing: Vec<(String, u64)>,
+    /// What its operator should know, in plain words.
     pub warnings: Vec<String>,
 }
 

@@ -22,19 +22,27 @@ const MAGIC: [u8; 5] = *b"iaccf";
 
 /// Why a connection failed or ended.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum ConnectionError {
+    /// The socket or TLS failed, or the other side closed.
     #[error(transparent)]
     Io(#[from] std::io::Error),
+    /// Nothing came in time.
     #[error("the other side stayed silent")]
     Silent,
+    /// The other side proved this key, not the pinned one.
     #[error("the other side holds key {0}, which is not the one in the configuration")]
     WrongKey(PublicKey),
+    /// The other side greeted in this service's name.
     #[error("the other side belongs to another service, {0}; compare the genesis files")]
     WrongService(Digest),
+    /// The other side speaks another version.
     #[error("on the wire, {0}")]
     Version(String),
+    /// A frame's length, and the limit.
     #[error("a frame of {0} bytes is over the limit of {1}")]
     TooLarge(usize, usize),
+    /// A frame does not decode.
     #[error("a frame is not an iaccf message")]
     Garbled,
 }
@@ -53,8 +61,11 @@ pub struct Endpoint {
 
 /// An open connection to the holder of `key`.
 pub struct Connection {
+    /// Proved in the TLS handshake.
     pub key: PublicKey,
+    /// The receiving half.
     pub reader: FrameReader,
+    /// The sending half.
     pub writer: FrameWriter,
 }
 

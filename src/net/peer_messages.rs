@@ -10,17 +10,22 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use std::sync::Arc;
 
-/// Requests in one `Forward`, and batches in one piece of the chain. Longer ones are refused.
+/// Requests in one `Forward`. Longer ones are refused.
 pub const MAX_FORWARDED_REQUESTS: usize = 1024;
+/// Batches in one piece of the chain. Longer ones are refused.
 pub const MAX_PIECE_BATCHES: usize = 128;
 
 /// A message between replicas.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum PeerMessage {
+    /// Where the sender stands.
     Heartbeat(Heartbeat),
+    /// The primary's proposal, with its vote.
     PrePrepare(Arc<PrePrepare>),
+    /// A backup's vote.
     Prepare(BatchRef, Vote),
+    /// The sender's opened nonce.
     Commit(BatchRef, Opening),
     /// Prepare certificates, for a peer that missed votes.
     Prepared(Tail),
@@ -28,17 +33,23 @@ pub enum PeerMessage {
     Committed(BatchRef, CommitCertificate),
     /// A view-change in this configuration, with the tail of its lock.
     ViewChange(BatchId, ViewChange, Tail),
+    /// Handovers that the receiver seems to lack.
     Handovers(Vec<Arc<HandoverNotice>>),
     /// Requests that have waited too long, for the primary.
     Forward(Vec<Request>),
     /// Asks for the requests at these positions of a batch.
     FetchRequests(BatchId, Vec<u32>),
+    /// The answer to `FetchRequests`.
     Requests(Vec<Request>),
+    /// Asks for one whole batch.
     FetchBatch(SeqNo, BatchId),
+    /// The answer to `FetchBatch`.
     Batch(Arc<Batch>),
     /// Asks for the committed batches after this one.
     FetchChain(SeqNo),
+    /// The answer to `FetchChain`.
     Chain(Arc<ChainPiece>),
+    /// A step of state transfer.
     Checkpoint(CheckpointMessage),
 }
 
@@ -47,7 +58,9 @@ pub enum PeerMessage {
 pub struct Heartbeat {
     /// How many handovers the sender holds.
     pub epoch: u64,
+    /// The view that it is in.
     pub view: View,
+    /// Its newest committed batch.
     pub committed: SeqNo,
     /// The sender's clock, in milliseconds since 1970.
     pub clock: u64,
@@ -58,8 +71,11 @@ pub struct Heartbeat {
 /// The primary's proposal. Clients sent the requests to everyone, so it only names them.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PrePrepare {
+    /// The proposed batch's header.
     pub header: Header,
+    /// The primary's vote for it.
     pub vote: Vote,
+    /// What it carries about earlier batches.
     pub evidence: Evidence,
     /// The digest of each request with its signature.
     pub requests: Vec<Digest>,
@@ -68,16 +84,22 @@ pub struct PrePrepare {
 /// Consecutive committed batches, with the proof that the last is committed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ChainPiece {
+    /// Oldest first.
     pub batches: Vec<Arc<Batch>>,
+    /// For the last batch.
     pub proof: CommitProof,
 }
 
 /// State transfer. `None` says that the sender lacks what was asked for.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum CheckpointMessage {
+    /// Asks for the list of chunks.
     FetchManifest(CheckpointId),
+    /// The list of chunks.
     Manifest(CheckpointId, Option<Manifest>),
+    /// Asks for the chunk at this position.
     FetchChunk(CheckpointId, u32),
+    /// The chunk at this position.
     Chunk(CheckpointId, u32, Option<ByteBuf>),
 }
 

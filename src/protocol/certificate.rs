@@ -11,8 +11,11 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Vote {
+    /// Who voted.
     pub replica: ReplicaId,
+    /// The hash of its nonce.
     pub commitment: Digest,
+    /// Over the batch's name and the commitment.
     pub signature: Signature,
 }
 
@@ -20,8 +23,11 @@ pub struct Vote {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Opening {
+    /// Who opened.
     pub replica: ReplicaId,
+    /// Its hash is the vote's commitment.
     pub nonce: Nonce,
+    /// The vote's signature.
     pub signature: Signature,
 }
 
@@ -58,7 +64,9 @@ pub type CommitCertificate = Certificate<Opening>;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Prepared {
+    /// The batch.
     pub header: Header,
+    /// From a quorum.
     pub votes: PrepareCertificate,
 }
 
@@ -72,7 +80,9 @@ pub struct Tail(pub Vec<Prepared>);
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Descendant {
+    /// The later batch that the openings are for.
     pub header: Header,
+    /// From the earlier batch's id to its `history_root`.
     pub path: Vec<Digest>,
 }
 
@@ -80,7 +90,9 @@ pub struct Descendant {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct CommitProof {
+    /// Present if the batch committed through a later one.
     pub descendant: Option<Descendant>,
+    /// From a quorum.
     pub openings: CommitCertificate,
 }
 

@@ -13,7 +13,9 @@ use std::collections::BTreeSet;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Member {
+    /// Unique among the members.
     pub name: String,
+    /// Signs its proposals, votes and endorsements.
     pub key: PublicKey,
 }
 
@@ -21,7 +23,9 @@ pub struct Member {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Endorsement {
+    /// The member's key.
     pub member: PublicKey,
+    /// The member's signature for the replica.
     pub signature: Signature,
 }
 
@@ -29,11 +33,17 @@ pub struct Endorsement {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Replica {
+    /// The format of an endorsement file.
     pub version: Version,
+    /// Unique among the replicas.
     pub name: String,
+    /// Signs its votes, and identifies it in TLS.
     pub key: PublicKey,
+    /// `HOST:PORT`, for other replicas.
     pub peer_address: String,
+    /// `HOST:PORT`, for clients.
     pub client_address: String,
+    /// Says which member answers for it.
     pub endorsement: Endorsement,
 }
 
@@ -43,9 +53,11 @@ pub struct Replica {
 pub struct Settings {
     /// Votes that pass a proposal; `None` means a majority of the members.
     pub threshold: Option<u32>,
+    /// How long replicas wait before they replace the primary.
     pub view_timeout_ms: u64,
     /// How far a batch's time may run ahead of a voter's clock.
     pub clock_tolerance_ms: u64,
+    /// Transactions in a batch.
     pub max_batch_transactions: u32,
     /// A batch ends with the transaction that takes its requests, replies and writes to this size.
     pub max_batch_bytes: u32,
@@ -55,8 +67,11 @@ pub struct Settings {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Configuration {
+    /// Who votes on proposals.
     pub members: Vec<Member>,
+    /// A replica's position here is its id.
     pub replicas: Vec<Replica>,
+    /// What members may change by vote.
     pub settings: Settings,
 }
 

@@ -14,10 +14,13 @@ use std::sync::Arc;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Terms {
+    /// The key that signs the demand.
     pub enforcer: PublicKey,
     /// From genesis to the batch's configuration.
     pub handovers: Vec<Handover>,
+    /// The batch whose chain and tail are demanded.
     pub batch: BatchRef,
+    /// Each of these openers must answer.
     pub openings: CommitCertificate,
     /// In milliseconds since 1970, by the enforcer's clock.
     pub deadline: u64,
@@ -27,8 +30,11 @@ pub struct Terms {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Demand {
+    /// The file's format.
     pub version: Version,
+    /// What is demanded.
     pub terms: Terms,
+    /// The enforcer's, over the terms.
     pub signature: Signature,
 }
 
@@ -37,7 +43,9 @@ pub struct Demand {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum PackageRecord {
+    /// The next batch of the chain.
     Batch(Arc<Batch>),
+    /// The last record.
     Seal(Box<Seal>),
 }
 
@@ -45,13 +53,17 @@ pub enum PackageRecord {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Seal {
+    /// The package's format.
     pub version: Version,
+    /// The hash of the demand that it answers.
     pub demand: Digest,
     /// The opener that is answered for.
     pub replica: ReplicaId,
+    /// The tail of the demanded batch.
     pub tail: Tail,
     /// That replica's key, or its member's.
     pub signer: PublicKey,
+    /// By `signer`.
     pub signature: Signature,
 }
 

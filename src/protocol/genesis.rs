@@ -25,6 +25,7 @@ pub struct Parameters {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ApplicationChoice {
+    /// `kv`, `smallbank`, or a program's own.
     pub name: String,
     /// JSON text from which the application makes its first state.
     pub arguments: String,
@@ -36,6 +37,7 @@ pub struct ApplicationChoice {
 pub struct Access {
     /// Whether unlisted keys may.
     pub open: bool,
+    /// The keys that a closed service admits.
     pub keys: BTreeSet<PublicKey>,
 }
 
@@ -43,12 +45,17 @@ pub struct Access {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Genesis {
+    /// The file's format.
     pub version: Version,
     /// Makes two services with the same founders differ.
     pub salt: Salt,
+    /// What can never change.
     pub parameters: Parameters,
+    /// The built-in logic.
     pub application: ApplicationChoice,
+    /// The founding members and replicas.
     pub configuration: Configuration,
+    /// Who may call at first.
     pub access: Access,
     /// The digest of checkpoint 0. With it here, checking a chain's form needs no application.
     pub state_digest: Digest,

@@ -12,14 +12,18 @@ use std::sync::Arc;
 pub struct Handover {
     /// The end-of-configuration batch.
     pub header: Header,
+    /// The next configuration.
     pub configuration: Configuration,
+    /// By the configuration that ends.
     pub commit: CommitProof,
 }
 
 /// A handover as replicas pass it on: with the tail that the next first batch must carry.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct HandoverNotice {
+    /// The proof.
     pub handover: Handover,
+    /// Of the end-of-configuration batch.
     pub tail: Tail,
 }
 
@@ -30,6 +34,7 @@ pub struct Epoch {
     pub number: u64,
     /// The id of the batch that created the configuration.
     pub id: BatchId,
+    /// Its members, replicas and settings.
     pub configuration: Configuration,
     /// The proof that started it; `None` for the founding configuration.
     pub handover: Option<Handover>,
@@ -126,8 +131,15 @@ impl Lineage {
 
     /// The lineage that `handovers` make from this one's genesis, if each verifies.
     pub fn follow(&self, handovers: &[Handover]) -> Result<Lineage, Malformed> {
-        let mut lineage = self.founding();
-        handovers.iter().try_for_each(|handover| lineage.push(handover.clone())).map(|()| lineage)
+        let same = |(epoch, handover): &(&Arc<Epoch>, &Handover)| {
+            epoch.handover.as_ref() == Some(*handover)
+        };
+        let verified = self.epochs[1..].iter().zip(handovers).take_while(same).count();
+        let mut lineage = self.up_to(verified);
+        for handover in &handovers[verified..] {
+            lineage.push(handover.clone())?;
+        }
+        Ok(lineage)
     }
 
     /// Verifies `handover` against the newest epoch, and starts the next.

@@ -13,19 +13,25 @@ pub type BatchId = Digest;
 pub struct Header {
     /// The id of the batch that created the configuration.
     pub configuration: BatchId,
+    /// The view that it was proposed in.
     pub view: View,
+    /// Its place in the chain.
     pub seq: SeqNo,
     /// Whether this batch starts its view.
     pub first: bool,
+    /// The id of the batch before.
     pub parent: BatchId,
     /// M: the Merkle root over the ids of all earlier batches.
     pub history_root: Digest,
     /// G: the Merkle root over this batch's transactions.
     pub transactions_root: Digest,
+    /// The index of its first transaction.
     pub first_index: Index,
+    /// How many transactions it has.
     pub count: u32,
     /// Agreed time, in milliseconds since 1970.
     pub time: u64,
+    /// The hash of its evidence.
     pub evidence_hash: Digest,
     /// d_C: the digest of the checkpoint from which this batch can be replayed.
     pub checkpoint: Digest,
@@ -41,9 +47,13 @@ pub struct Header {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct BatchRef {
+    /// The id of the batch that created the configuration.
     pub configuration: BatchId,
+    /// The view that it was proposed in.
     pub view: View,
+    /// Its place in the chain.
     pub seq: SeqNo,
+    /// The hash of its header.
     pub id: BatchId,
 }
 

@@ -2,29 +2,47 @@
 
 /// A broken rule of form. None of these needs execution to see.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum Malformed {
+    /// A certificate does not have exactly a quorum.
     #[error("it has {found} signers where exactly {needed} are needed")]
-    SignerCount { found: usize, needed: usize },
+    SignerCount {
+        /// Its signers.
+        found: usize,
+        /// The quorum.
+        needed: usize,
+    },
+    /// Signers are repeated or out of order.
     #[error("a signer is repeated or out of order")]
     SignerOrder,
+    /// The configuration has no replica at this position.
     #[error("signer {0} is not a replica of the configuration")]
     UnknownSigner(u8),
+    /// A signature or nonce does not verify.
     #[error("a signature or its nonce is wrong")]
     Signature,
+    /// No known handover leads to the configuration named.
     #[error("it names a configuration that does not descend from this genesis")]
     UnknownConfiguration,
+    /// This field of a header does not follow from the chain.
     #[error("the header's `{0}` does not follow from its ancestors")]
     Header(&'static str),
+    /// The transactions do not match the header.
     #[error("the transactions do not match the header")]
     Body,
+    /// The evidence is wrong in this way.
     #[error("the evidence is wrong: {0}")]
     Evidence(&'static str),
+    /// A transaction's Merkle path is wrong.
     #[error("the transaction is not the one that the header commits to")]
     TransactionPath,
+    /// An ancestor's Merkle path is wrong.
     #[error("the later header does not descend from the batch")]
     HistoryPath,
+    /// A handover is wrong in this way.
     #[error("a handover proof is wrong: {0}")]
     Handover(&'static str),
+    /// A configuration or genesis breaks this rule.
     #[error("{0}")]
     Configuration(String),
 }

@@ -24,19 +24,20 @@ pub use certificate::{
     Prepared, Tail, Vote,
 };
 pub use chain::ChainTip;
-pub use configuration::{
-    Configuration, Endorsement, Member, Replica, Settings, check_address, check_name,
-};
-pub use decoded::{DecodedReply, DecodedTransaction};
-pub use demand::{Demand, PackageHash, PackageRecord, Seal, Terms};
+pub use configuration::{Configuration, Endorsement, Member, Replica, Settings};
+pub(crate) use configuration::{check_address, check_name};
+pub(crate) use decoded::{DecodedReply, DecodedTransaction};
+pub use demand::{Demand, Seal, Terms};
+#[doc(hidden)]
+pub use demand::{PackageHash, PackageRecord};
 pub use genesis::{Access, ApplicationChoice, Genesis, Parameters};
 pub use handover::{Epoch, Handover, HandoverNotice, Lineage};
 pub use header::{BatchId, BatchRef, Header};
 pub use malformed::Malformed;
 pub use numbers::{Index, Rank, ReplicaId, SeqNo, Version, View};
-pub use proof::{
-    Blob, Charge, Divergence, EarlierRun, Inclusion, MalformedBatch, Offence, ProofRecord, Voted,
-};
+pub use proof::{Blob, Charge, Offence, Voted};
+#[doc(hidden)]
+pub use proof::{Divergence, EarlierRun, Inclusion, MalformedBatch, ProofRecord};
 pub use receipt::Receipt;
 pub use request::{Authenticator, Refusal, Request, RequestBody, RequestFile, RequestId, Salt};
 pub use transaction::{Outcome, Reply, Transaction};

@@ -56,7 +56,9 @@ pub struct ReplicaId(pub u8);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Rank {
+    /// Compared first.
     pub view: View,
+    /// Compared within a view.
     pub seq: SeqNo,
 }
 

@@ -16,9 +16,11 @@ use std::sync::Arc;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Charge {
+    /// The file's format.
     pub version: Version,
     /// From genesis to the configuration of the accused.
     pub handovers: Vec<Handover>,
+    /// What the replicas did.
     pub offence: Offence,
 }
 
@@ -29,23 +31,45 @@ pub struct Charge {
 pub enum Offence {
     /// R1: the same replicas voted for two branches in one view.
     TwoBranches {
+        /// Votes for one batch.
         one: Voted,
+        /// Votes for a batch on another branch.
         other: Voted,
         /// Needed when `other` is the later batch.
         divergence: Option<Box<Divergence>>,
     },
     /// R2: the same replicas opened a batch, and later reported a lower lock.
-    HiddenLock { batch: BatchRef, openings: Vec<Opening>, view_changes: Vec<ViewChange> },
+    HiddenLock {
+        /// The batch that they opened.
+        batch: BatchRef,
+        /// Their nonces.
+        openings: Vec<Opening>,
+        /// What they signed later.
+        view_changes: Vec<ViewChange>,
+    },
     /// R3: a quorum voted for a chain that is not well-formed. The records are the headers after
     /// the malformed one, up to the one voted for.
     MalformedHistory(Box<MalformedBatch>),
     /// R4: a quorum voted for a batch with a request that was not allowed there.
-    BadRequest { batch: Box<Prepared>, request: Box<Inclusion> },
+    BadRequest {
+        /// The batch that they voted for.
+        batch: Box<Prepared>,
+        /// The offending transaction in it.
+        request: Box<Inclusion>,
+    },
     /// R4: a quorum voted for a batch that runs a request again.
-    RepeatedRequest { batch: Box<Prepared>, request: Box<Inclusion>, earlier: Box<EarlierRun> },
+    RepeatedRequest {
+        /// The batch that they voted for.
+        batch: Box<Prepared>,
+        /// The second run of the request.
+        request: Box<Inclusion>,
+        /// The first.
+        earlier: Box<EarlierRun>,
+    },
     /// R4: a quorum voted for a batch that execution does not reproduce. The records are the
     /// checkpoint that it names, unless that is genesis, and then every batch since.
     WrongExecution {
+        /// The batch that they voted for.
         batch: Box<Prepared>,
         /// The header of the checkpoint's batch.
         start: Box<Header>,
@@ -56,7 +80,9 @@ pub enum Offence {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Voted {
+    /// What was voted for.
     pub batch: BatchRef,
+    /// In order of replica.
     pub votes: Vec<Vote>,
 }
 
@@ -64,8 +90,11 @@ pub struct Voted {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Divergence {
+    /// The later batch.
     pub header: Header,
+    /// Its ancestor at the other batch's place.
     pub ancestor: BatchId,
+    /// From that ancestor to its `history_root`.
     pub path: Vec<Digest>,
 }
 
@@ -79,7 +108,9 @@ pub struct MalformedBatch {
     pub peaks: Vec<Digest>,
     /// An older batch that ended the configuration, with its path in the parent's history.
     pub ended_by: Option<(Header, Vec<Digest>)>,
+    /// The batch's header.
     pub header: Header,
+    /// Its evidence.
     pub evidence: Evidence,
     /// For this batch or a descendant, from a quorum.
     pub voted: Voted,
@@ -89,8 +120,11 @@ pub struct MalformedBatch {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Inclusion {
+    /// Where it ran.
     pub index: Index,
+    /// The request and its outcome.
     pub transaction: Transaction,
+    /// To the header's `transactions_root`.
     pub path: Vec<Digest>,
 }
 
@@ -98,6 +132,7 @@ pub struct Inclusion {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct EarlierRun {
+    /// The transaction.
     pub request: Inclusion,
     /// Its batch, with the path to the later batch's history. `None` if it is the same batch.
     pub ancestor: Option<(Header, Vec<Digest>)>,
@@ -108,8 +143,11 @@ pub struct EarlierRun {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum ProofRecord {
+    /// A header of the chain.
     Header(Box<Header>),
+    /// One chunk of the checkpoint.
     Chunk(Blob),
+    /// A batch to replay.
     Batch(Arc<Batch>),
 }
 

@@ -13,12 +13,17 @@ use std::sync::Arc;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Receipt {
+    /// The file's format.
     pub version: Version,
+    /// Where the transaction ran.
     pub index: Index,
+    /// The request and its outcome.
     pub transaction: Transaction,
     /// From the transaction to the header's `transactions_root`.
     pub path: Vec<Digest>,
+    /// The header of its batch.
     pub header: Header,
+    /// Shows that a quorum committed that batch.
     pub commit: CommitProof,
     /// From genesis to the header's configuration.
     pub handovers: Vec<Handover>,

@@ -18,13 +18,17 @@ fixed_bytes!(
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct RequestBody {
+    /// The hash of the genesis.
     pub service: Digest,
+    /// The key that signs.
     pub client: PublicKey,
+    /// `application.procedure`.
     pub procedure: String,
     /// JSON text, kept byte for byte.
     pub arguments: String,
     /// The request runs at this index or one of the W - 1 after it, or never.
     pub min_index: Index,
+    /// Makes equal calls different requests.
     pub salt: Salt,
 }
 
@@ -59,7 +63,9 @@ struct Signed {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct RequestFile {
+    /// The file's format.
     pub version: Version,
+    /// The signed request.
     pub request: Request,
 }
 
@@ -67,23 +73,31 @@ pub struct RequestFile {
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, thiserror::Error,
 )]
+#[non_exhaustive]
 pub enum Refusal {
+    /// Sending it again later may succeed.
     #[error("the service is busy; try again later")]
     Busy,
+    /// The client's signature does not verify.
     #[error("the request's signature is wrong; sign it again")]
     BadSignature,
+    /// It names another genesis.
     #[error("the request was signed for another service; check the profile and its genesis")]
     WrongService,
+    /// Its procedure's name or its arguments are over the limit.
     #[error(
         "the request is too large: a procedure's name may have {MAX_PROCEDURE_BYTES} bytes and its arguments {MAX_ARGUMENT_BYTES} ({MAX_PROPOSAL_BYTES} for a proposal)"
     )]
     TooLarge,
+    /// The service is closed to its key.
     #[error(
         "this key is not admitted to the service; ask a member to propose `admit_client` for it"
     )]
     Unlisted,
+    /// It can never run now, and never did.
     #[error("the request's window has passed and it never ran; it is safe to sign a new one")]
     Expired,
+    /// What was asked for has not committed.
     #[error("no such transaction is committed")]
     NotFound,
 }

@@ -1,7 +1,7 @@
 //! A request with what came of it.
 
 use super::{Index, Request};
-use crate::crypto::{Digest, Tag, encode, merkle};
+use crate::crypto::{Digest, Tag, merkle};
 use serde::{Deserialize, Serialize};
 
 /// What a procedure answered.
@@ -18,6 +18,7 @@ pub enum Reply {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Outcome {
+    /// The result or the error.
     pub reply: Reply,
     /// The hash of the keys and values written.
     pub write_set: Digest,
@@ -27,7 +28,9 @@ pub struct Outcome {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Transaction {
+    /// What the client signed.
     pub request: Request,
+    /// What came of it.
     pub outcome: Outcome,
 }
 
@@ -42,12 +45,12 @@ impl Reply {
 impl Transaction {
     /// The leaf hash of this transaction at `index`.
     pub fn leaf(&self, index: Index) -> Digest {
-        merkle::leaf_hash(&encode(&(
+        merkle::leaf_hash_of(&(
             Tag::Transaction.text(),
             self.request.digest(),
             index,
             &self.outcome,
-        )))
+        ))
     }
 
     /// Whether this is a governance transaction, which ends its batch. A failed attempt changes

@@ -8,9 +8,13 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ViewChange {
+    /// Who signed.
     pub replica: ReplicaId,
+    /// The view that it enters.
     pub view: View,
+    /// The rank of its lock, if it has one.
     pub lock: Option<Rank>,
+    /// Over the configuration, the view and the lock.
     pub signature: Signature,
 }
 

@@ -45,6 +45,18 @@ pub fn reserve_ports() -> (u16, TcpListener) {
     eventually("free ports", || claim(24_000 + PORTS * fastrand::u16(..40)))
 }
 
+/// Has `command` run under a limit on one of `setrlimit`'s resources.
+pub fn restrict(command: &mut Command, resource: i32, most: u64) {
+    let limit = libc::rlimit { rlim_cur: most, rlim_max: most };
+    // SAFETY: `setrlimit` is async-signal-safe, and reads only the closure's own copy of `limit`.
+    unsafe {
+        command.pre_exec(move || match libc::setrlimit(resource as _, &limit) {
+            0 => Ok(()),
+            _ => Err(std::io::Error::last_os_error()),
+        })
+    };
+}
+
 /// A child process that is killed when this is dropped, or when its parent dies.
 pub struct Process(pub Child);
 
@@ -130,8 +142,8 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// `local init` with these further options. Nothing runs yet.
-    pub fn init(options: &str) -> Cluster {
+    /// An empty folder, and free ports.
+    pub fn unfounded() -> Cluster {
         let ((base_port, _reservation), folder) =
             (reserve_ports(), tempfile::Builder::new().prefix("iaccf test ").tempdir().unwrap());
         let runtime = tokio::runtime::Builder::new_multi_thread()
@@ -139,15 +151,15 @@ impl Cluster {
             .enable_all()
             .build()
             .unwrap();
-        let mut cluster = Cluster {
-            replicas: BTreeMap::new(),
-            runtime,
-            base_port,
-            size: 0,
-            folder,
-            _reservation,
-        };
-        cluster.run(&format!("local init --dir . --base-port {base_port} {options}")).json(0);
+        Cluster { replicas: BTreeMap::new(), runtime, base_port, size: 0, folder, _reservation }
+    }
+
+    /// `local init` with these further options. Nothing runs yet.
+    pub fn init(options: &str) -> Cluster {
+        let mut cluster = Cluster::unfounded();
+        cluster
+            .run(&format!("local init --dir . --base-port {} {options}", cluster.base_port))
+            .json(0);
         cluster.size = cluster.genesis().genesis().configuration.replicas.len();
         cluster
     }

@@ -42,6 +42,26 @@ impl Forge {
         Forge::new(founders::founding(4, SMALL), Arc::new(apps::Kv))
     }
 
+    /// SmallBank, with the default parameters.
+    pub fn bank(replicas: usize, accounts: u32) -> Forge {
+        let mut founding = founders::founding(replicas, Parameters::default());
+        founding.application_arguments = json!({ "accounts": accounts }).to_string();
+        Forge::new(founding, Arc::new(apps::SmallBank))
+    }
+
+    /// One batch of the benchmark's mix, from 16 keys.
+    pub fn add_bank_mix(&mut self, count: usize, accounts: u32) -> Arc<Batch> {
+        let workload =
+            iaccf::client::load::Workload::SmallBank { module: "smallbank".into(), accounts };
+        let mut random = fastrand::Rng::with_seed(self.salt);
+        let request = |number: usize| {
+            let (procedure, arguments) = workload.pick([0; 4].map(|_| random.u32(..)));
+            self.request(client_key(number % 16), &procedure, arguments)
+        };
+        let requests: Vec<Request> = (0..count).map(request).collect();
+        self.add(&requests)
+    }
+
     pub fn new(founding: iaccf::execution::Founding, application: Arc<dyn Application>) -> Forge {
         let lineage = founders::found(founding, &*application);
         let (genesis, store) = (lineage.genesis().clone(), Arc::new(MemoryStore::default()));

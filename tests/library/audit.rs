@@ -202,8 +202,13 @@ fn a_quorum_that_agrees_on_an_invalid_batch() {
             "another service",
         ),
     ];
+    convict_each(&cases, Rule::R4);
+}
+
+/// Each alteration must convict the batch's three voters under `rule`, in these words.
+fn convict_each(cases: &[(Alteration, &str)], rule: Rule) {
     for (alter, words) in cases {
-        let verdict = convict(&[], &[&with_bad_batch(alter)], Rule::R4).verdict;
+        let verdict = convict(&[], &[&with_bad_batch(*alter)], rule).verdict;
         assert!(
             blamed(&verdict) == [1, 2, 3] && verdict.statements[1].contains(words),
             "{verdict:?}"
@@ -227,13 +232,7 @@ fn a_malformed_ledger() {
             "signature or its nonce",
         ),
     ];
-    for (alter, words) in cases {
-        let verdict = convict(&[], &[&with_bad_batch(alter)], Rule::R3).verdict;
-        assert!(
-            blamed(&verdict) == [1, 2, 3] && verdict.statements[1].contains(words),
-            "{verdict:?}"
-        );
-    }
+    convict_each(&cases, Rule::R3);
 }
 
 #[test]

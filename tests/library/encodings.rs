@@ -45,17 +45,9 @@ proptest! {
     #![proptest_config(crate::seeded(3000))]
 
     #[test]
-    fn damaged_bytes_are_refused_or_have_one_spelling(which: prop::sample::Index, edits in prop::collection::vec(any::<(prop::sample::Index, u8, u8)>(), 1..4)) {
+    fn damaged_bytes_are_refused_or_have_one_spelling(which: prop::sample::Index, edits in crate::edits()) {
         let (original, again) = which.get(&SAMPLES);
-        let mut bytes = original.clone();
-        for (at, byte, how) in edits {
-            let at = at.index(bytes.len());
-            match how % 8 {
-                0 => bytes.truncate(at + 1),
-                1 => bytes.insert(at, byte),
-                _ => bytes[at] = byte,
-            }
-        }
+        let bytes = crate::edited(original, edits);
         prop_assert!(again(&bytes).is_none_or(|spelling| spelling == bytes));
     }
 }

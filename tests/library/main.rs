@@ -5,6 +5,7 @@ mod audit;
 #[path = "../common/mod.rs"]
 mod common;
 mod crypto;
+mod decoders;
 mod encodings;
 mod enforcer;
 mod governance;
@@ -23,6 +24,26 @@ fn seeded(cases: u32) -> proptest::test_runner::Config {
         failure_persistence: None,
         ..Default::default()
     }
+}
+
+type Edits = Vec<(proptest::sample::Index, u8, u8)>;
+
+/// A few small changes, for [`edited`].
+fn edits() -> impl proptest::strategy::Strategy<Value = Edits> {
+    proptest::collection::vec(proptest::arbitrary::any::<(proptest::sample::Index, u8, u8)>(), 1..4)
+}
+
+fn edited(original: &[u8], edits: Edits) -> Vec<u8> {
+    let mut bytes = original.to_vec();
+    for (at, byte, how) in edits {
+        let at = at.index(bytes.len());
+        match how % 8 {
+            0 => bytes.truncate(at + 1),
+            1 => bytes.insert(at, byte),
+            _ => bytes[at] = byte,
+        }
+    }
+    bytes
 }
 
 /// Every way to change one value of a JSON document, or to drop one that is not null.

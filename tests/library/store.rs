@@ -130,7 +130,7 @@ fn a_store_with_a_flipped_bit_comes_back_whole_or_empty() {
     let expected =
         contents(LmdbStore::open_checked(&path, MAP).unwrap().reader().unwrap().scan(&[]).unwrap());
     assert_eq!(expected.len(), 300);
-    for round in 0..40 {
+    for round in 0..200 {
         let mut bytes = good.clone();
         // Every other flip is in a page's header, which is what can crash a reader.
         let at = random.usize(..bytes.len() / 4096) * 4096
@@ -146,7 +146,30 @@ fn a_store_with_a_flipped_bit_comes_back_whole_or_empty() {
             None => emptied += 1,
         }
     }
-    assert!(emptied > 5);
+    assert!(emptied > 25);
+}
+
+#[test]
+fn a_good_store_passes_its_check_while_other_threads_open_stores() {
+    let folder = tempfile::tempdir().unwrap();
+    let large = [0u32, 2000, 5000, 70_000]
+        .map(|length| (length.to_le_bytes()[..].into(), Some(vec![9; length as usize].into())));
+    let store = LmdbStore::open(folder.path(), MAP).unwrap();
+    store.apply(&[numbered(30_000)], POSITION).unwrap();
+    store.apply(&[Arc::new(large.into_iter().collect())], POSITION).unwrap();
+    let expected = contents(store.reader().unwrap().scan(&[]).unwrap());
+    drop(store);
+    std::thread::scope(|scope| {
+        let checks = scope.spawn(|| {
+            for _ in 0..10 {
+                let store = LmdbStore::open_checked(folder.path(), MAP).unwrap();
+                assert!(contents(store.reader().unwrap().scan(&[]).unwrap()) == expected);
+            }
+        });
+        while !checks.is_finished() {
+            drop(LmdbStore::temporary(MAP).unwrap());
+        }
+    });
 }
 
 #[test]

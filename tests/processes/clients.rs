@@ -1,6 +1,6 @@
 //! Clients that misbehave or overload, on raw connections.
 
-use crate::cluster::{Cluster, PATIENCE};
+use crate::cluster::{Cluster, PATIENCE, restrict};
 use iaccf::crypto::{Digest, SecretKey};
 use iaccf::net::{
     ClientMessage, Connection, ConnectionError, Endpoint, Frame, Interest, MAX_FRAME_BYTES,
@@ -8,16 +8,15 @@ use iaccf::net::{
 };
 use iaccf::protocol::{Authenticator, Index, Refusal, Request, RequestBody, Salt};
 use serde_json::json;
-use std::os::unix::process::CommandExt as _;
 
-fn connect(cluster: &Cluster, number: usize) -> Result<Connection, ConnectionError> {
+pub fn connect(cluster: &Cluster, number: usize) -> Result<Connection, ConnectionError> {
     cluster.runtime.block_on(
         Endpoint::new(&SecretKey::generate(), *cluster.genesis().service())
             .connect(&cluster.address(number, 1), None),
     )
 }
 
-fn send(
+pub fn send(
     cluster: &Cluster,
     connection: &mut Connection,
     message: &impl serde::Serialize,
@@ -25,7 +24,7 @@ fn send(
     cluster.runtime.block_on(connection.writer.send(&Frame::of(message)))
 }
 
-fn receive(
+pub fn receive(
     cluster: &Cluster,
     connection: &mut Connection,
 ) -> Result<ServerMessage, ConnectionError> {
@@ -116,18 +115,8 @@ fn a_client_that_never_reads_is_dropped() {
 #[test]
 fn more_connections_than_descriptors_are_refused_and_commits_go_on() {
     let mut cluster = Cluster::init("--replicas 1 --checkpoint-interval 3");
-    let (mut command, limit) =
-        (cluster.replica_command(0), libc::rlimit { rlim_cur: 128, rlim_max: 128 });
-    // SAFETY: `setrlimit` is async-signal-safe, and reads only the closure's own copy of `limit`.
-    unsafe {
-        command.pre_exec(move || {
-            if libc::setrlimit(libc::RLIMIT_NOFILE, &limit) == 0 {
-                Ok(())
-            } else {
-                Err(std::io::Error::last_os_error())
-            }
-        })
-    };
+    let mut command = cluster.replica_command(0);
+    restrict(&mut command, libc::RLIMIT_NOFILE as i32, 128);
     cluster.start_as(0, &mut command);
     let client = cluster.client();
     let call = || cluster.runtime.block_on(client.call("kv.scan", "{}")).unwrap();

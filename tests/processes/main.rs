@@ -9,7 +9,11 @@ mod cluster;
 mod commands;
 mod faults;
 mod files;
+mod fixtures;
 mod governance;
+#[cfg(target_os = "linux")]
+mod hosts;
+mod limits;
 mod operator;
 mod swaps;
 mod traffic;

@@ -30,7 +30,14 @@ pub enum ToCheckpoint {
     /// From execution: write these committed layers to the store, and answer `Flushed`.
     Flush(Vec<Arc<WriteMap>>, StorePosition),
     /// From execution: save the store under these layers as a checkpoint, and answer `Digested`.
-    Snapshot { seq: SeqNo, batch: BatchId, layers: Vec<Arc<WriteMap>> },
+    Snapshot {
+        /// The checkpoint's place.
+        seq: SeqNo,
+        /// The batch that it follows.
+        batch: BatchId,
+        /// Oldest first.
+        layers: Vec<Arc<WriteMap>>,
+    },
     /// From execution: put this checkpoint in the store, from wherever it is, and answer `Loaded`.
     Load(CheckpointId),
     /// From execution: checkpoints before this one are no longer needed.

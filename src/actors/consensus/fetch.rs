@@ -39,6 +39,7 @@ impl Consensus {
         self.fetch_batches(GRACE, out);
         let (now, retry, primary) = (self.now.monotonic, self.timeout() / 4, self.primary_key());
         for (id, awaited) in self.tree.awaited().filter(|(_, awaited)| now >= awaited.fetch_at) {
+            awaited.gather(|digest| self.pool.find(digest));
             let missing: Vec<u32> = (0..)
                 .zip(&awaited.requests)
                 .filter(|(_, request)| request.is_none())

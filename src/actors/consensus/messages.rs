@@ -21,7 +21,12 @@ pub enum ToConsensus {
     /// From the network: a link to this peer is up.
     Connected(PublicKey),
     /// From execution: requests that have not run on its chain, and may.
-    Fresh { requests: Verified<Vec<Request>>, forwarder: Option<PublicKey> },
+    Fresh {
+        /// In the order that they came.
+        requests: Verified<Vec<Request>>,
+        /// The backup that passed them on, if one did.
+        forwarder: Option<PublicKey>,
+    },
     /// From execution: waiting requests that can no longer run.
     Stale(Vec<Request>),
     /// From execution: what may run has changed, so every waiting request must be screened again.
@@ -29,9 +34,21 @@ pub enum ToConsensus {
     /// From execution: this batch is valid, clients' signatures aside, and is now its head.
     Executed(Arc<Batch>),
     /// From execution: this batch, which it was told to run in `view`, is invalid.
-    Invalid { batch: BatchId, view: View, reason: Invalid },
+    Invalid {
+        /// Its id.
+        batch: BatchId,
+        /// The view in the order.
+        view: View,
+        /// The first thing wrong with it.
+        reason: Invalid,
+    },
     /// From execution: the one answer to each `Propose`.
-    Proposed { batch: Option<Arc<Batch>>, rejected: Vec<Request> },
+    Proposed {
+        /// `None` if no request could run.
+        batch: Option<Arc<Batch>>,
+        /// The requests that cannot run on this chain.
+        rejected: Vec<Request>,
+    },
     /// From execution: the configuration in its state, whenever that may have changed.
     Configuration(Box<Configuration>),
     /// From execution: the next index, or `None` while it is far behind the ledger.
@@ -41,7 +58,14 @@ pub enum ToConsensus {
     /// From the ledger writer: all the committed batches that it knows to be damaged.
     Damaged(Vec<(SeqNo, BatchId)>),
     /// From view change: move to `view`.
-    Leave { configuration: BatchId, view: View, reason: LeaveReason },
+    Leave {
+        /// Advice for any other configuration is ignored.
+        configuration: BatchId,
+        /// The view to enter.
+        view: View,
+        /// For the log and the dashboard.
+        reason: LeaveReason,
+    },
     /// From view change: as primary, start the view like this.
     NewView(Box<NewView>),
     /// From view change: pass the oldest waiting requests to the primary.
@@ -51,9 +75,13 @@ pub enum ToConsensus {
 /// A quorum of view-changes, and the tail of the highest lock among them.
 #[derive(Clone, Debug)]
 pub struct NewView {
+    /// The configuration that they are for.
     pub configuration: BatchId,
+    /// The view to start.
     pub view: View,
+    /// In order of replica.
     pub view_changes: Vec<ViewChange>,
+    /// Empty if none of them has a lock.
     pub tail: Tail,
 }
 
@@ -61,20 +89,28 @@ pub struct NewView {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum LeaveReason {
+    /// Nothing came from the primary within the timeout.
     #[error("the primary is silent")]
     Silence,
+    /// A batch stayed uncommitted for too long.
     #[error("a batch did not commit in time")]
     StuckBatch,
+    /// Forwarding a request did not get it ordered.
     #[error("the oldest requests are not being served")]
     StarvedRequest,
+    /// The new view's first batch did not commit.
     #[error("the view did not start in time")]
     NoNewView,
+    /// The service has moved on.
     #[error("other replicas are in a later view")]
     OthersAhead,
+    /// Two pre-prepares contradict each other.
     #[error("the primary proposed two batches for one place")]
     Equivocation,
+    /// A batch is malformed or invalid, for this reason.
     #[error("the primary proposed a bad batch: {0}")]
     BadBatch(String),
+    /// A batch's time is beyond the tolerance.
     #[error("a batch's time is ahead of this machine's clock")]
     Clock,
 }

@@ -17,6 +17,8 @@ use std::sync::Arc;
 const MAX_PROPOSALS: usize = 64;
 /// How long a client's own copy of a request gets to arrive before the primary is asked for it.
 const REQUEST_GRACE: Millis = 15;
+/// A large batch means load, under which the copies are here already and wait for the verifier.
+const REQUESTS_PER_FURTHER_MILLISECOND: u64 = 8;
 
 impl Consensus {
     pub(super) fn on_peer(&mut self, from: PublicKey, message: PeerMessage, out: &mut Outbox) {
@@ -87,10 +89,13 @@ impl Consensus {
             if let Some(node) = self.tree.nodes.get_mut(id) {
                 node.proposed = true;
             } else if let Some(parent) = self.tree.tip(&proposal.header.parent) {
+                let under_load = proposal.requests.len() as u64 / REQUESTS_PER_FURTHER_MILLISECOND;
                 let awaited = Awaited {
                     proposal: proposal.clone(),
                     requests: vec![None; proposal.requests.len()],
-                    fetch_at: self.now.monotonic + REQUEST_GRACE,
+                    fetch_at: self.now.monotonic
+                        + REQUEST_GRACE
+                        + under_load.min(self.timeout() / 8),
                 };
                 match parent.extend(&proposal.header, &proposal.evidence) {
                     Ok(tip) => drop(self.tree.nodes.insert(
@@ -110,7 +115,7 @@ impl Consensus {
         }
         self.tree
             .awaited()
-            .for_each(|(_, awaited)| awaited.gather(|digest| self.pool.find(digest)));
+            .for_each(|(_, awaited)| awaited.gather_leading(|digest| self.pool.find(digest)));
         let highest = self.tallies.prepared().next_back();
         if let Some(prepared) = highest {
             self.move_to(prepared.view, LeaveReason::OthersAhead, out);

@@ -1,6 +1,7 @@
 //! The well-formed batches that hang from the committed one.
 
 use crate::actors::Millis;
+use crate::crypto::Digest;
 use crate::net::PrePrepare;
 use crate::protocol::{Batch, BatchId, ChainTip, Evidence, Malformed, Request};
 use std::collections::BTreeMap;
@@ -88,11 +89,17 @@ impl Node {
 
 impl Awaited {
     /// Fills the gaps that `find` can, given a request's digest.
-    pub fn gather(&mut self, find: impl Fn(&crate::crypto::Digest) -> Option<Request>) {
-        let places = self.requests.iter_mut().zip(&self.proposal.requests);
-        places
-            .filter(|(place, _)| place.is_none())
-            .for_each(|(place, digest)| *place = find(digest));
+    pub fn gather(&mut self, find: impl Fn(&Digest) -> Option<Request>) {
+        self.gaps().for_each(|(place, digest)| *place = find(digest));
+    }
+
+    /// Stops at the first gap that stays, so that waiting for a large batch costs little.
+    pub fn gather_leading(&mut self, find: impl Fn(&Digest) -> Option<Request>) {
+        self.gaps().all(|(place, digest)| find(digest).map(|found| *place = Some(found)).is_some());
+    }
+
+    fn gaps(&mut self) -> impl Iterator<Item = (&mut Option<Request>, &Digest)> {
+        self.requests.iter_mut().zip(&self.proposal.requests).filter(|(place, _)| place.is_none())
     }
 }
 

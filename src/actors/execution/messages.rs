@@ -38,6 +38,7 @@ pub enum ToExecution {
 
 /// Who wants requests screened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
 pub enum Origin {
     /// A client, to have them ordered.
     Client,
@@ -50,8 +51,11 @@ pub enum Origin {
 /// A batch to execute.
 #[derive(Clone, Debug)]
 pub struct Order {
+    /// Complete for `Execute`; for `Propose`, a draft that execution completes.
     pub header: Header,
+    /// What the batch carries about earlier ones.
     pub evidence: Evidence,
+    /// In order.
     pub requests: Vec<Request>,
     /// What consensus had committed. Until execution is there too, an unknown parent may yet come.
     pub committed: SeqNo,

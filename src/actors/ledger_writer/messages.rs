@@ -14,7 +14,16 @@ use std::sync::Arc;
 pub enum ToLedger {
     /// From consensus: append these, and answer `Synced(ticket)` once they and the promises are
     /// durable. Unless a message waits for that, which `urgent` says, the sync may be put off.
-    Write { ticket: u64, entries: Vec<Entry>, promises: Box<Promises>, urgent: bool },
+    Write {
+        /// Counts up.
+        ticket: u64,
+        /// In the order of appending.
+        entries: Vec<Entry>,
+        /// As they stand after these entries.
+        promises: Box<Promises>,
+        /// Whether a message waits for the sync.
+        urgent: bool,
+    },
     /// From consensus: a good copy of a damaged batch.
     Repair(Arc<Batch>),
     /// From execution: send some committed batches, under this number.
@@ -38,6 +47,7 @@ pub enum ToLedger {
 /// Where a read starts.
 #[derive(Clone, Copy, Debug)]
 pub enum ReadFrom {
+    /// This batch.
     Batch(SeqNo),
     /// The first batch with one of the W transactions that end with this batch.
     WindowOf(SeqNo),

@@ -24,7 +24,9 @@ pub enum ToNetwork {
     FromClient(ConnectionId, PublicKey, ClientMessage),
     /// From the sockets.
     ClientGone(ConnectionId),
+    /// From any actor: send this to other replicas.
     ToPeers(Audience, PeerMessage),
+    /// From any actor: send this on a client's connection.
     ToClient(ConnectionId, ServerMessage),
     /// From consensus: our nonce for this batch may be shown to its clients.
     Opened(Arc<Batch>, Opening),
@@ -44,7 +46,9 @@ pub enum ToNetwork {
 
 /// Whom a peer message is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Audience {
+    /// The holder of this key.
     One(PublicKey),
     /// The other replicas of the current configuration.
     Configuration,
@@ -55,7 +59,9 @@ pub enum Audience {
 /// A peer to connect to. Without a key, whoever answers is accepted, and trusted with nothing.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Contact {
+    /// The key that it must hold.
     pub key: Option<PublicKey>,
+    /// `HOST:PORT`.
     pub address: String,
 }
 
@@ -65,11 +71,14 @@ pub struct Contact {
 pub enum Transmit {
     /// To these peers or, with `None`, to every linked one.
     Peers(Option<Vec<PublicKey>>, PeerMessage),
+    /// To one client's connection.
     Client(ConnectionId, ServerMessage),
     /// Keep connections to exactly these peers. Those with the `known` keys are replicas, whose
     /// own connections are never turned away.
     Dial {
+        /// Whom to dial.
         contacts: Vec<Contact>,
+        /// Every replica, present or retired.
         known: Vec<PublicKey>,
     },
 }

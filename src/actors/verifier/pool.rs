@@ -1,5 +1,6 @@
 //! Where signatures are checked.
 
+use crate::actors::priority::Priority;
 use crate::crypto::{Claim, verify_all, verify_each};
 use rayon::prelude::*;
 
@@ -30,8 +31,14 @@ impl SignaturePool {
     pub fn new(threads: usize) -> Result<SignaturePool, rayon::ThreadPoolBuildError> {
         let builder = rayon::ThreadPoolBuilder::new()
             .num_threads(threads)
+            .start_handler(|_| Priority::Signatures.adopt())
             .thread_name(|number| format!("signatures-{number}"));
         builder.build().map(SignaturePool)
+    }
+
+    /// Starts `work` on one of the threads.
+    pub(in crate::actors) fn spawn(&self, work: impl FnOnce() + Send + 'static) {
+        self.0.spawn_fifo(work);
     }
 }
 

@@ -20,9 +20,23 @@ pub enum ToViewChange {
     /// From consensus, on every tick and whenever its view changes.
     Progress(Progress),
     /// From consensus: a replica says that it is in `view`.
-    Heard { configuration: BatchId, replica: ReplicaId, view: View },
+    Heard {
+        /// The configuration that it spoke in.
+        configuration: BatchId,
+        /// Who spoke.
+        replica: ReplicaId,
+        /// The view that it is in.
+        view: View,
+    },
     /// From consensus: our own view-change, now durable.
-    Own { configuration: BatchId, change: ViewChange, tail: Tail },
+    Own {
+        /// The configuration that it is for.
+        configuration: BatchId,
+        /// What we signed.
+        change: ViewChange,
+        /// The tail of its lock.
+        tail: Tail,
+    },
     /// From the verifier: a peer's view-change, with the tail of its lock, which is from an earlier view.
     Peer(Verified<(BatchId, ViewChange, Tail)>),
 }
@@ -30,12 +44,17 @@ pub enum ToViewChange {
 /// Where consensus stands.
 #[derive(Clone, Debug)]
 pub struct Progress {
+    /// The current configuration.
     pub epoch: Arc<Epoch>,
+    /// This replica's place in it.
     pub me: Option<ReplicaId>,
+    /// This replica's view.
     pub view: View,
     /// Whether a batch of this view has committed.
     pub settled: bool,
+    /// The newest committed batch.
     pub committed: SeqNo,
+    /// The index after the committed transactions.
     pub next_index: Index,
     /// Whether this view owes a commit.
     pub batch_waits: bool,

@@ -10,67 +10,103 @@ use serde::{Deserialize, Serialize};
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 #[non_exhaustive]
 pub enum Action {
+    /// Adds a member, who may vote from then on.
     AddMember(Member),
+    /// Removes a member.
     RemoveMember {
+        /// The member's name.
         name: String,
     },
     /// `endorsements` has the member's replicas, endorsed again with the new key.
     RotateMemberKey {
+        /// The member's name.
         name: String,
+        /// Its new key.
         key: PublicKey,
+        /// One for each of its replicas, signed by the new key.
         #[serde(default)]
         endorsements: Vec<Replica>,
     },
+    /// Adds an endorsed replica.
     AddReplica(Replica),
+    /// Retires a replica.
     RemoveReplica {
+        /// The replica's name.
         name: String,
     },
     /// Replaces the replica of the same name.
     RotateReplicaKey(Replica),
+    /// Moves a replica. An address that is left out stays.
     SetReplicaAddress {
+        /// The replica's name.
         name: String,
+        /// Where other replicas reach it.
         peer_address: Option<String>,
+        /// Where clients reach it.
         client_address: Option<String>,
     },
     /// `None` means a majority.
     SetThreshold {
+        /// `None` means a majority.
         votes: Option<u32>,
     },
+    /// Changes the timeouts that are given.
     SetTimeouts {
+        /// How long replicas wait before they replace the primary.
         view_timeout_ms: Option<u64>,
+        /// How far a batch's time may be ahead of a replica's clock.
         clock_tolerance_ms: Option<u64>,
     },
+    /// Changes the limits that are given.
     SetBatchLimits {
+        /// Transactions in a batch.
         max_batch_transactions: Option<u32>,
+        /// Bytes of requests, replies and writes in a batch.
         max_batch_bytes: Option<u32>,
     },
+    /// Lets a key call and read a closed service.
     AdmitClient {
+        /// The client's key.
         key: PublicKey,
     },
+    /// Takes that right away.
     RevokeClient {
+        /// The client's key.
         key: PublicKey,
     },
+    /// Opens or closes the service to unlisted keys.
     SetOpen {
+        /// Whether any key may call and read.
         open: bool,
     },
     /// Replaces any module of that name. Its data stays.
     InstallModule {
+        /// What comes before the dot in its procedures' names.
         name: String,
+        /// Binary WebAssembly.
         code: Blob,
     },
     /// The same, but only if there is such a module.
     UpgradeModule {
+        /// The installed module's name.
         name: String,
+        /// Binary WebAssembly.
         code: Blob,
     },
     /// Its data stays, for a later module of that name.
     RemoveModule {
+        /// The installed module's name.
         name: String,
     },
+    /// Changes the limits that are given.
     SetModuleLimits {
+        /// Fuel for one call.
         fuel: Option<u64>,
+        /// Fuel after which a batch ends.
         batch_fuel: Option<u64>,
+        /// Pages of 64 KiB for one call.
         memory_pages: Option<u32>,
+        /// Nested calls within a module.
         call_depth: Option<u32>,
     },
 }

@@ -7,7 +7,9 @@ mod proposal;
 mod register;
 mod voting;
 
-pub use action::{Action, reconfigure};
+pub use action::Action;
+#[doc(hidden)]
+pub use action::reconfigure;
 pub(super) use charter::{CODE, Charter, MODULE, initial_state, key};
 pub use proposal::{Proposal, ProposalState, ProposalSummary};
 pub use register::Register;

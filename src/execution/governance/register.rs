@@ -12,9 +12,13 @@ const RECENT_PROPOSALS: usize = 50;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Register {
+    /// Whether unlisted keys may call.
     pub open: bool,
+    /// How many client keys are listed.
     pub admitted_clients: u64,
+    /// The limits on modules.
     pub runtime: Runtime,
+    /// The installed modules, by name.
     pub modules: Vec<(String, ModuleInfo)>,
     /// The most recent ones, newest first.
     pub proposals: Vec<Proposal>,

@@ -30,6 +30,7 @@ pub struct ModuleError {
 pub struct ModuleInfo {
     /// The SHA-256 of the binary code.
     pub hash: Digest,
+    /// Bytes of binary code.
     pub size: u32,
     /// Its procedures, in order of name.
     pub exports: Vec<String>,

@@ -9,7 +9,7 @@ mod trial;
 
 pub use compile::{ModuleError, ModuleInfo};
 pub use runtime::Runtime;
-pub use trial::{Trial, TrialCall};
+pub(crate) use trial::Trial;
 
 use super::governance::{CODE, MODULE, key};
 use super::{Context, Failure};

@@ -15,6 +15,7 @@ pub struct Runtime {
     pub batch_fuel: u64,
     /// Of 64 KiB each.
     pub memory_pages: u32,
+    /// Nested calls within a module.
     pub call_depth: u32,
 }
 

@@ -19,6 +19,8 @@ use std::sync::Arc;
 const ACTORS: usize = 7;
 const EXECUTION: usize = 2;
 pub const NETWORK: usize = 6;
+/// Where chores are done. It is no actor, but it sends like one.
+const POOL: usize = ACTORS;
 /// Some day in 2030.
 const EPOCH: u64 = 1_900_000_000_000;
 
@@ -53,7 +55,7 @@ pub struct Node {
     pub(super) life: u32,
     machines: Option<Machines>,
     /// When the last message from one actor to another arrives, since none overtakes.
-    arrivals: [[Micros; ACTORS]; ACTORS],
+    arrivals: [[Micros; ACTORS + 1]; ACTORS + 1],
 }
 
 impl Node {
@@ -110,7 +112,8 @@ macro_rules! actors {
         fn place_of(envelope: &Envelope) -> usize {
             match envelope {
                 $(Envelope::$variant(_) => $place,)*
-                Envelope::Transmit(_) | Envelope::Observation(_) => unreachable!("these are for no actor"),
+                Envelope::Chore(_) => POOL,
+                _ => unreachable!("these are for no actor"),
             }
         }
 
@@ -200,6 +203,9 @@ impl World {
         };
         let (life, mut out) = (node.life, Outbox::default());
         let Some(machines) = &mut node.machines else { return };
+        if let Input::Message(Envelope::Chore(chore)) = input {
+            return chore.run().drain().for_each(|envelope| self.route(place, POOL, envelope));
+        }
         // Now and then further messages get in before the actor settles.
         match dispatch(machines, actor, input, self.random.u8(..8) > 0, now, &mut out) {
             Ok(Work::Done) => {}
