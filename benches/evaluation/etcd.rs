@@ -88,7 +88,12 @@ async fn write_to(port: u16, writers: usize) -> Run {
     for _ in 0..CONNECTIONS {
         let socket = tokio::net::TcpStream::connect(("127.0.0.1", port)).await.unwrap();
         socket.set_nodelay(true).unwrap();
-        let (sender, connection) = h2::client::handshake(socket).await.unwrap();
+        let (sender, connection) = h2::client::Builder::new()
+            .data_frame_budget(64 << 20)
+            .initial_connection_window_size(16 << 20)
+            .handshake(socket)
+            .await
+            .unwrap();
         tokio::spawn(connection);
         connections.push(sender);
     }

@@ -11,6 +11,7 @@ mod enforcer;
 mod governance;
 mod ledger;
 mod modules;
+mod overload;
 mod receipts;
 mod store;
 mod vectors;

@@ -4,6 +4,7 @@
 
 mod limiter;
 mod messages;
+mod shedding;
 pub(super) mod transport;
 mod waiters;
 
@@ -123,7 +124,7 @@ impl Network {
         client: ConnectionId,
         key: PublicKey,
         message: ClientMessage,
-        now: Millis,
+        now: Now,
         out: &mut Outbox,
     ) {
         let reply = match message {
@@ -165,7 +166,7 @@ impl Network {
         client: ConnectionId,
         interest: Interest,
         mut requests: Vec<Request>,
-        now: Millis,
+        now: Now,
         out: &mut Outbox,
     ) {
         let mut busy = Vec::new();
@@ -223,7 +224,7 @@ impl Machine for Network {
             ToNetwork::PeerConnected(peer) => out.send(ToConsensus::Connected(peer)),
             ToNetwork::FromPeer(from, message) => self.on_peer(from, message, out),
             ToNetwork::FromClient(client, key, message) => {
-                self.on_client(client, key, message, now.monotonic, out)
+                self.on_client(client, key, message, now, out)
             }
             ToNetwork::ClientGone(client) => self.waiters.forget_client(client),
             ToNetwork::ToPeers(audience, message) => self.send_to_peers(audience, message, out),

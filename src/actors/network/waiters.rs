@@ -1,8 +1,8 @@
 //! Which connections wait for which requests, and the replies that they get: one for each batch.
 
-use super::{ConnectionId, Transmit};
+use super::{ConnectionId, Transmit, shedding};
 use crate::actors::ledger_writer::ToLedger;
-use crate::actors::{Millis, Observation, Outbox};
+use crate::actors::{Millis, Now, Observation, Outbox};
 use crate::net::{Interest, ResultEntry, ServerMessage};
 use crate::protocol::{Batch, CommitProof, Index, Opening, Refusal, Request, RequestId};
 use hashbrown::HashMap;
@@ -14,6 +14,8 @@ const MAX_PER_CONNECTION: usize = 1 << 14;
 const MAX_IN_ALL: usize = 1 << 17;
 /// The limit for a connection that has sent a bad signature, which is costly to pick out of a batch.
 const MAX_PER_FORGER: usize = 16;
+/// A connection with fewer unanswered requests than this is not the cause of an overload.
+const NEVER_SHED: usize = 16;
 const SOONEST_REPEAT: Millis = 100;
 /// A request that is neither answered nor sent again for this long is forgotten.
 const PATIENCE: Millis = 60_000;
@@ -87,7 +89,7 @@ impl Waiters {
         client: ConnectionId,
         request: &Request,
         interest: Interest,
-        now: Millis,
+        Now { monotonic: now, wall }: Now,
     ) -> Admission {
         let waiter = Waiter {
             client,
@@ -112,7 +114,8 @@ impl Waiters {
         }
         let most = if self.forgers.contains(&client) { MAX_PER_FORGER } else { MAX_PER_CONNECTION };
         let count = self.counts.by_client.entry(client).or_default();
-        if *count >= most || self.counts.total >= MAX_IN_ALL {
+        let shed = *count >= NEVER_SHED && !shedding::admits(request.id(), self.counts.total, wall);
+        if shed || *count >= most || self.counts.total >= MAX_IN_ALL {
             return Admission::Busy;
         }
         *count += 1;

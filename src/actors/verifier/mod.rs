@@ -5,7 +5,6 @@ mod clients;
 mod peers;
 mod pool;
 mod recent;
-mod shedding;
 mod verified;
 
 pub use pool::{SignatureCheck, SignaturePool};
@@ -24,7 +23,8 @@ use recent::Recent;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-/// Bytes of clients' requests that may wait here. Further ones are answered "busy".
+/// Clients' requests that may wait here. Further ones are answered "busy".
+const MAX_WAITING_REQUESTS: usize = 1 << 16;
 const MAX_WAITING_BYTES: usize = 64 << 20;
 /// So few are checked in less time than it takes to wake another thread.
 const MAX_CHECKED_IN_PLACE: usize = 2;
@@ -85,23 +85,6 @@ impl Verifier {
         }
     }
 
-    fn enqueue(&mut self, origin: Origin, requests: Vec<Request>, now: Now, out: &mut Outbox) {
-        let mut refused = Vec::new();
-        for request in requests {
-            if self.waiting_bytes < MAX_WAITING_BYTES
-                && shedding::admits(request.id(), self.waiting.len(), now.wall)
-            {
-                self.waiting_bytes += request.size();
-                self.waiting.push_back((origin, request));
-            } else {
-                refused.push(request);
-            }
-        }
-        if !refused.is_empty() {
-            out.send(ToNetwork::Refuse(Refusal::Busy, refused));
-        }
-    }
-
     /// Checks one round of clients' requests. Those that come meanwhile make up the next, so rounds
     /// grow with the load, and each signature gets cheaper.
     fn check_requests(&mut self, out: &mut Outbox) {
@@ -153,10 +136,19 @@ fn sort_round(
 impl Machine for Verifier {
     type Message = ToVerifier;
 
-    fn handle(&mut self, message: ToVerifier, now: Now, out: &mut Outbox) -> Result<(), Halt> {
+    fn handle(&mut self, message: ToVerifier, _: Now, out: &mut Outbox) -> Result<(), Halt> {
         match message {
             ToVerifier::Peer(from, message) => self.peers.entry(from).or_default().push(message),
-            ToVerifier::Requests(origin, requests) => self.enqueue(origin, requests, now, out),
+            ToVerifier::Requests(_, requests)
+                if self.waiting.len() >= MAX_WAITING_REQUESTS
+                    || self.waiting_bytes >= MAX_WAITING_BYTES =>
+            {
+                out.send(ToNetwork::Refuse(Refusal::Busy, requests))
+            }
+            ToVerifier::Requests(origin, requests) => {
+                self.waiting_bytes += requests.iter().map(Request::size).sum::<usize>();
+                self.waiting.extend(requests.into_iter().map(|request| (origin, request)));
+            }
             ToVerifier::CheckSignatures(batch) => out.send(self.check_batch(batch)),
             ToVerifier::Handover(notice)
                 if notice.handover.header.configuration == self.lineage.current().id =>

@@ -60,9 +60,12 @@ fn a_forgery_with_the_same_id_costs_the_real_request_nothing() {
 #[test]
 fn overload_alone_deposes_nobody() {
     let mut world = World::running(Setup { max_batch: 1, ..Setup::default() });
-    let last = (0..500).map(|_| world.begin_put(0)).last().unwrap();
-    world.run_for(2 * T);
-    assert!(world.operations[last].ended.is_none(), "the queue was too short to outlast a timeout");
+    let last = (0..1500).map(|_| world.begin_put(0)).last().unwrap();
+    world.run_for(5 * T);
+    assert!(
+        world.operations[last].ended.is_none(),
+        "the queue was too short to outlast the timeouts"
+    );
     world.expect("all are served", 100 * T, |world| {
         world.operations.iter().all(|operation| operation.ended.is_some())
     });
