@@ -56,7 +56,7 @@ impl Etcd {
     }
 
     pub fn best_concurrency(&self) -> usize {
-        let tried = [64, 256, 1024, 4096].map(|writers| (self.put(writers).rate, writers));
+        let tried = [256, 1024, 4096, 8192].map(|writers| (self.put(writers).rate, writers));
         println!("etcd's writes a second, and writers: {tried:.0?}");
         tried.into_iter().max_by(|one, other| one.0.total_cmp(&other.0)).unwrap().1
     }

@@ -7,11 +7,11 @@ use crate::service::{
     Run, Service, bank, bench, compare, highest, in_turns, median, report, running_bank, runs,
     setting,
 };
-use crate::slow_link::SlowLink;
+use crate::slow_link::{SlowLink, round_trip};
 use std::cell::Cell;
 use std::time::Duration;
 
-const ROUND_TRIP_MS: u64 = 50;
+const ONE_WAY: Duration = Duration::from_millis(25);
 
 pub fn under_load(section: &mut Section) {
     let (cluster, peak) = (&running_bank(""), &Cell::new(0.0));
@@ -50,7 +50,7 @@ fn over_slow_links() -> (Service, Vec<SlowLink>) {
             let (advertised, real) =
                 (cluster.address(number, offset), cluster.address(number, offset + 5));
             command.env(variable, &real);
-            links.push(SlowLink::new(advertised, real, Duration::from_millis(ROUND_TRIP_MS / 2)));
+            links.push(SlowLink::new(&advertised, real, ONE_WAY));
         }
         cluster.start_as(number, &mut command);
     }
@@ -61,7 +61,7 @@ pub fn lone_request(section: &mut Section) {
     let (near, (far, _links), etcd) = (Service::new(""), over_slow_links(), Etcd::start());
     let mut settings = vec![
         near.setting("On loopback", "--in-flight 1"),
-        far.setting(format!("Over links with a {ROUND_TRIP_MS} ms round trip"), "--in-flight 1"),
+        far.setting("Over links delayed by 25 ms each way", "--in-flight 1"),
     ];
     settings.extend(etcd.iter().map(|etcd| setting("etcd, on loopback", || etcd.put(1))));
     let rows = in_turns(settings);
@@ -69,10 +69,8 @@ pub fn lone_request(section: &mut Section) {
         .iter()
         .map(|row| format!("{} | {:.1} | {:.1}", row.name, row.median.p50, row.median.p99));
     section.table("One request at a time | p50, ms | p99, ms", lines);
-    section.text(format!(
-        "Over the long links, the median is {:.2} round trips.",
-        rows[1].median.p50 / ROUND_TRIP_MS as f64
-    ));
+    let round_trip = round_trip(ONE_WAY);
+    section.text(format!("A bare round trip over such a link took {round_trip:.1} ms, so the median is {:.2} of them.", rows[1].median.p50 / round_trip));
     if let Some(etcd) = rows.get(2) {
         section.text(format!(
             "On loopback, it is {:.1} times etcd's.",

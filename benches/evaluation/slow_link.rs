@@ -1,7 +1,8 @@
 //! A TCP relay that delays each direction, as a long link does.
 
+use crate::service::median;
 use std::io::{Read as _, Write as _};
-use std::net::{Shutdown, TcpListener, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
@@ -9,15 +10,15 @@ use std::time::{Duration, Instant};
 
 /// Relays until it is dropped.
 pub struct SlowLink {
-    address: String,
+    address: SocketAddr,
     closed: Arc<AtomicBool>,
 }
 
 impl SlowLink {
-    pub fn new(address: String, target: String, one_way: Duration) -> SlowLink {
+    pub fn new(address: &str, target: String, one_way: Duration) -> SlowLink {
         let (listener, closed) =
-            (TcpListener::bind(&address).unwrap(), Arc::new(AtomicBool::new(false)));
-        let link = SlowLink { address, closed: closed.clone() };
+            (TcpListener::bind(address).unwrap(), Arc::new(AtomicBool::new(false)));
+        let link = SlowLink { address: listener.local_addr().unwrap(), closed: closed.clone() };
         thread::spawn(move || {
             for near in listener.incoming().flatten().take_while(|_| !closed.load(Ordering::SeqCst))
             {
@@ -30,11 +31,25 @@ impl SlowLink {
     }
 }
 
+/// The milliseconds that a byte really takes there and back, with the relay's own delays.
+pub fn round_trip(one_way: Duration) -> f64 {
+    let echo = TcpListener::bind("127.0.0.1:0").unwrap();
+    let link = SlowLink::new("127.0.0.1:0", echo.local_addr().unwrap().to_string(), one_way);
+    let (mut near, (mut far, _)) =
+        (TcpStream::connect(link.address).unwrap(), echo.accept().unwrap());
+    median((0..21).map(|_| {
+        let start = Instant::now();
+        near.write_all(&[0]).and_then(|()| far.read_exact(&mut [0])).unwrap();
+        far.write_all(&[0]).and_then(|()| near.read_exact(&mut [0])).unwrap();
+        start.elapsed().as_secs_f64() * 1000.0
+    }))
+}
+
 impl Drop for SlowLink {
     fn drop(&mut self) {
         self.closed.store(true, Ordering::SeqCst);
         // Wakes the listener, so that it sees the flag.
-        drop(TcpStream::connect(&self.address));
+        drop(TcpStream::connect(self.address));
     }
 }
 

@@ -57,7 +57,7 @@ fn replicas_turn_away_much_the_same_requests_and_spare_a_modest_client() {
             model.authenticator(),
         )
     };
-    let requests: Vec<Request> = (0..60_000).map(copy).collect();
+    let requests: Vec<Request> = (0..30_000).map(copy).collect();
     let admitted = |groups: Vec<(usize, &[Request])>| {
         let mut network =
             Network::new(forge.lineage.clone(), replica_key(0).public(), forge.tip.header());
@@ -71,7 +71,9 @@ fn replicas_turn_away_much_the_same_requests_and_spare_a_modest_client() {
                 client_key(0).public(),
                 submit,
             );
-            network.handle(message, Now { monotonic: 0, wall: 0 }, &mut out).unwrap();
+            let now = Now { monotonic: 0, wall: 0 };
+            network.handle(message, now, &mut out).unwrap();
+            network.tick(now, &mut out).unwrap();
         }
         let passed = out.drain().flat_map(|sent| match sent {
             Envelope::Verifier(ToVerifier::Requests(_, requests)) => requests,
@@ -82,6 +84,6 @@ fn replicas_turn_away_much_the_same_requests_and_spare_a_modest_client() {
     let in_order: Vec<_> = requests.chunks(250).enumerate().collect();
     let reordered = in_order.chunks(8).flat_map(|round| round.iter().rev().copied()).collect();
     let (one, other) = (admitted(in_order), admitted(reordered));
-    assert!((30_000..50_000).contains(&one.len()) && one.contains(model.id()));
-    assert!(one.difference(&other).count() < one.len() / 50);
+    assert!((15_000..25_000).contains(&one.len()) && one.contains(model.id()));
+    assert!(one.difference(&other).count() < one.len() / 20);
 }

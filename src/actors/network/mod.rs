@@ -254,6 +254,7 @@ impl Machine for Network {
     }
 
     fn tick(&mut self, now: Now, _: &mut Outbox) -> Result<(), Halt> {
+        self.waiters.tick(&self.lineage);
         if now.monotonic >= self.sweep_due {
             self.sweep_due = now.monotonic + 1000;
             self.limiter = Limiter::default();

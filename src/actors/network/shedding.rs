@@ -4,18 +4,39 @@
 //! and most of that work would be wasted. So the choice follows from the request's id, the time and
 //! the number of unanswered requests, all of which replicas see much alike.
 
-use crate::protocol::RequestId;
+use crate::protocol::{Lineage, RequestId};
 
-/// From this backlog on, a growing share is refused. One connection alone cannot reach it.
-const EASY_BACKLOG: u64 = 20_000;
-/// This much further on, all are.
-const SPAN: u64 = 30_000;
+/// The least backlog that counts as overload, however small batches are.
+const MIN_CAPACITY: u64 = 8192;
+/// A connection with fewer unanswered requests than this is not the cause of an overload.
+const MODEST: usize = 64;
 /// A request's luck changes this often, in milliseconds, so that a retry can succeed.
 const PERIOD: u64 = 4000;
+/// The backlog is averaged over about so many ticks, since each replica commits at its own moment.
+const TICKS_AVERAGED: u64 = 16;
 
-/// Whether to take the request `id` while `backlog` others are unanswered.
-pub(super) fn admits(id: &RequestId, backlog: usize, wall: u64) -> bool {
-    // Steps of the golden ratio spread successive draws most evenly.
-    let luck = || (id.prefix() % SPAN + wall / PERIOD % SPAN * (SPAN * 618 / 1000 + 1)) % SPAN;
-    (backlog as u64).checked_sub(EASY_BACKLOG).is_none_or(|excess| luck() >= excess)
+#[derive(Default)]
+pub(super) struct Shedding {
+    /// What the pipeline holds. From this backlog on a growing share is refused, and all at twice it.
+    capacity: u64,
+    backlog: u64,
+}
+
+impl Shedding {
+    /// Called on each tick, with the number of unanswered requests.
+    pub fn observe(&mut self, backlog: usize, lineage: &Lineage) {
+        let batch = u64::from(lineage.current().configuration.settings.max_batch_transactions);
+        self.capacity = MIN_CAPACITY.max(lineage.genesis().parameters.pipeline_depth * batch);
+        self.backlog = (self.backlog * (TICKS_AVERAGED - 1) + backlog as u64) / TICKS_AVERAGED;
+    }
+
+    /// Whether to take the request `id` from a connection that has `own` unanswered. Those are left
+    /// out of the backlog, since a lone connection has a limit of its own.
+    pub fn admits(&self, id: &RequestId, own: usize, wall: u64) -> bool {
+        let (span, excess) =
+            (self.capacity, self.backlog.saturating_sub(self.capacity + own as u64));
+        // Steps of the golden ratio spread successive draws most evenly.
+        let luck = || (id.prefix() % span + wall / PERIOD % span * (span * 618 / 1000)) % span;
+        own < MODEST || excess == 0 || luck() >= excess
+    }
 }

@@ -1,10 +1,11 @@
 //! Which connections wait for which requests, and the replies that they get: one for each batch.
 
-use super::{ConnectionId, Transmit, shedding};
+use super::shedding::Shedding;
+use super::{ConnectionId, Transmit};
 use crate::actors::ledger_writer::ToLedger;
 use crate::actors::{Millis, Now, Observation, Outbox};
 use crate::net::{Interest, ResultEntry, ServerMessage};
-use crate::protocol::{Batch, CommitProof, Index, Opening, Refusal, Request, RequestId};
+use crate::protocol::{Batch, CommitProof, Index, Lineage, Opening, Refusal, Request, RequestId};
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 use std::collections::{BTreeMap, BTreeSet};
@@ -14,8 +15,6 @@ const MAX_PER_CONNECTION: usize = 1 << 14;
 const MAX_IN_ALL: usize = 1 << 17;
 /// The limit for a connection that has sent a bad signature, which is costly to pick out of a batch.
 const MAX_PER_FORGER: usize = 16;
-/// A connection with fewer unanswered requests than this is not the cause of an overload.
-const NEVER_SHED: usize = 16;
 const SOONEST_REPEAT: Millis = 100;
 /// A request that is neither answered nor sent again for this long is forgotten.
 const PATIENCE: Millis = 60_000;
@@ -44,6 +43,7 @@ struct Waiter {
 pub(super) struct Waiters {
     by_request: HashMap<RequestId, SmallVec<[Waiter; 1]>>,
     counts: Counts,
+    shedding: Shedding,
     forgers: BTreeSet<ConnectionId>,
     /// Their waiters and counts go together, at the next sweep.
     closed: BTreeSet<ConnectionId>,
@@ -114,7 +114,7 @@ impl Waiters {
         }
         let most = if self.forgers.contains(&client) { MAX_PER_FORGER } else { MAX_PER_CONNECTION };
         let count = self.counts.by_client.entry(client).or_default();
-        let shed = *count >= NEVER_SHED && !shedding::admits(request.id(), self.counts.total, wall);
+        let shed = !self.shedding.admits(request.id(), *count, wall);
         if shed || *count >= most || self.counts.total >= MAX_IN_ALL {
             return Admission::Busy;
         }
@@ -122,6 +122,10 @@ impl Waiters {
         self.counts.total += 1;
         self.by_request.entry(*request.id()).or_default().push(waiter);
         Admission::New
+    }
+
+    pub fn tick(&mut self, lineage: &Lineage) {
+        self.shedding.observe(self.counts.total, lineage);
     }
 
     /// The connections that have sent requests.

@@ -24,7 +24,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 /// Clients' requests that may wait here. Further ones are answered "busy".
-const MAX_WAITING_REQUESTS: usize = 1 << 16;
+const MAX_WAITING_REQUESTS: usize = 1 << 15;
 const MAX_WAITING_BYTES: usize = 64 << 20;
 /// So few are checked in less time than it takes to wake another thread.
 const MAX_CHECKED_IN_PLACE: usize = 2;
