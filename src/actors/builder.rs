@@ -4,7 +4,7 @@ use super::mailbox::Queue;
 use super::network::transport::Transport;
 use super::priority::Priority;
 use super::shell::{Alarm, Clock, Shell};
-use super::verifier::SignaturePool;
+use super::verifier::{SignaturePool, ToVerifier};
 use super::{
     Addressed, BoxedMachine, DataFolder, Halt, Instruments, Machine, Machines, Mailbox, Mailboxes,
     Millis, Now, Observation, Outbox, Parts, Place, ReplicaSettings,
@@ -310,7 +310,8 @@ impl Wiring {
         self.places.push(Place {
             actor: M::ACTOR,
             implementation: machine.name(),
-            thread,
+            // Nearly all of the verifier's time goes to chores, so the pool is what it runs out of.
+            thread: if M::ACTOR == ToVerifier::ACTOR { TICKS.len() } else { thread },
             gauges: queue.gauges.clone(),
         });
         self.launches.push((

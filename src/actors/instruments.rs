@@ -24,7 +24,7 @@ pub struct Place {
     pub actor: &'static str,
     /// What [`Machine::name`](super::Machine::name) gave.
     pub implementation: &'static str,
-    /// Actors with the same number share a thread.
+    /// Actors with the same number share a thread. The verifier has the number of the pool.
     pub thread: usize,
     /// Its mailbox's running totals.
     pub gauges: Arc<Gauges>,

@@ -23,7 +23,7 @@ pub struct Gauges {
     pub handled: AtomicU64,
     /// Messages dropped because the mailbox was full.
     pub dropped: AtomicU64,
-    /// Time spent working.
+    /// Time spent working, on chores too.
     pub busy_microseconds: AtomicU64,
 }
 
@@ -36,6 +36,12 @@ pub(super) struct Queue<M> {
     wake: OnceLock<Box<dyn Fn() + Send + Sync>>,
     overflow: Box<dyn Fn() + Send + Sync>,
     pub gauges: Arc<Gauges>,
+}
+
+impl Gauges {
+    pub(super) fn add_work_since(&self, start: std::time::Instant) {
+        self.busy_microseconds.fetch_add(start.elapsed().as_micros() as u64, Relaxed);
+    }
 }
 
 impl<M> Mailbox<M> {

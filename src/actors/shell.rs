@@ -7,7 +7,6 @@ use actix::{
     Actor, ActorContext as _, AsyncContext as _, Context, Handler, Message, WrapFuture as _,
 };
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, SystemTime};
 
 /// Messages handled before the machine settles and its thread's other tasks get a turn.
@@ -66,10 +65,7 @@ impl<M: Addressed> Shell<M> {
                 context.terminate();
             }
         }
-        self.queue
-            .gauges
-            .busy_microseconds
-            .fetch_add(started.elapsed().as_micros() as u64, Relaxed);
+        self.queue.gauges.add_work_since(started);
     }
 
     fn take_turn(&mut self) -> Result<Work, Halt> {
@@ -96,8 +92,12 @@ impl<M: Addressed> Shell<M> {
     fn deliver(&self, out: &mut Outbox) {
         for envelope in out.drain() {
             if matches!(envelope, Envelope::Chore(_)) {
-                let mailboxes = self.mailboxes.clone();
-                self.pool.spawn(move || mailboxes.deliver(envelope));
+                let (mailboxes, gauges) = (self.mailboxes.clone(), self.queue.gauges.clone());
+                self.pool.spawn(move || {
+                    let started = Instant::now();
+                    mailboxes.deliver(envelope);
+                    gauges.add_work_since(started);
+                });
             } else {
                 self.mailboxes.deliver(envelope);
             }

@@ -1,4 +1,4 @@
-//! Proofs of misbehaviour, as data. [`crate::audit::verify_proof`] judges them.
+//! Proofs of misbehaviour, as data. The enforcer judges them.
 //!
 //! A proof file is a run of JSON documents: one [`Charge`], then any [`ProofRecord`]s that it needs.
 
