@@ -237,19 +237,14 @@ impl Docket {
         let (opener, response) = place
             .and_then(|place| responses.get_mut(place))
             .ok_or_else(|| AuditError::unsound("it answers for a replica that was not asked"))?;
-        let matches = package.matches(&demand.terms.batch, &demand.verify(&self.bench.lineage)?);
-        // The member's key of that time may since have been stolen and replaced.
-        let clears_member = *response == Response::FalsePackageByMember
-            && matches
-            && seal.signer != opener.member_key;
-        if now > demand.terms.deadline || (*response != Response::Awaited && !clears_member) {
+        if now > demand.terms.deadline || *response != Response::Awaited {
             return Err(AuditError::Other(format!(
                 "no answer is awaited for {} any more; the package can still be audited with `iaccf audit --package`",
                 opener.replica
             )));
         }
         // A package that matches proves itself, so a member may sign it with a newer key.
-        *response = if matches {
+        *response = if package.matches(&demand.terms.batch, &demand.verify(&self.bench.lineage)?) {
             Response::Answered
         } else if seal.signer == opener.replica_key {
             Response::FalsePackageByReplica

@@ -39,6 +39,8 @@ pub(super) struct Walk<'a> {
     /// From the root down: each page, and how many of its nodes have been visited.
     path: Vec<(Vec<u8>, usize)>,
     last_key: Option<Key>,
+    /// A good tree uses no byte of the file twice, so it cannot yield more than the file holds.
+    unread: u64,
 }
 
 fn damaged() -> StoreError {
@@ -93,7 +95,8 @@ impl LmdbFile {
     }
 
     fn walk(&self, root: usize) -> Result<Walk<'_>, StoreError> {
-        let mut walk = Walk { file: self, path: Vec::new(), last_key: None };
+        let mut walk =
+            Walk { file: self, path: Vec::new(), last_key: None, unread: self.file.size()? };
         if root != NO_PAGE {
             walk.descend(root)?;
         }
@@ -110,8 +113,13 @@ impl LmdbFile {
 }
 
 impl Walk<'_> {
+    fn read(&mut self, page: usize, skip: usize, length: usize) -> Result<Vec<u8>, StoreError> {
+        self.unread = self.unread.checked_sub(length as u64).ok_or_else(damaged)?;
+        self.file.read(page, skip, length)
+    }
+
     fn descend(&mut self, number: usize) -> Result<(), StoreError> {
-        let page = self.file.read(number, 0, self.file.page_bytes)?;
+        let page = self.read(number, 0, self.file.page_bytes)?;
         if word(&page, 0)? != number || node_count(&page)? == 0 || self.path.len() == MAX_DEPTH {
             return Err(damaged());
         }
@@ -138,7 +146,8 @@ impl Walk<'_> {
                     let value = if flags & OVERFLOWS == 0 {
                         node[key_end..].get(..size).ok_or_else(damaged)?.into()
                     } else {
-                        self.file.read(word(node, key_end)?, PAGE_HEADER, size)?.into()
+                        let first_page = word(node, key_end)?;
+                        self.read(first_page, PAGE_HEADER, size)?.into()
                     };
                     if self.last_key.replace(key.clone()).is_some_and(|last| last >= key) {
                         return Err(damaged());

@@ -97,7 +97,7 @@ pub enum Refusal {
     /// It can never run now, and never did.
     #[error("the request's window has passed and it never ran; it is safe to sign a new one")]
     Expired,
-    /// What was asked for has not committed.
+    /// This replica does not have what was asked for.
     #[error("no such transaction is committed")]
     NotFound,
 }

@@ -141,15 +141,12 @@ fn a_member_with_a_new_key_can_answer_and_its_old_key_cannot_undo_that() {
 }
 
 #[test]
-fn a_members_old_key_cannot_shut_out_its_real_answer() {
+fn a_true_package_does_not_undo_a_false_one() {
     let (mut forge, folder) = (Forge::kv(), tempfile::tempdir().unwrap());
     let docket = Docket::open(folder.path(), forge.bench()).unwrap();
     let demand = demand(&mut forge, &docket);
     let accept = |package: &[u8]| docket.accept(&file(folder.path(), package), 1);
     accept(&empty_package(&demand, 0, member_key(0))).unwrap();
-    assert!(accept(&true_package(&forge, &demand, 0, member_key(0))).is_err());
-    assert!(accept(&empty_package(&demand, 0, replica_key(0))).is_err());
+    assert!(accept(&true_package(&forge, &demand, 0, member_key(9))).is_err());
     assert_eq!(penalties(&docket), [("member-0".into(), 1)]);
-    accept(&true_package(&forge, &demand, 0, member_key(9))).unwrap();
-    assert_eq!(penalties(&docket), []);
 }

@@ -62,9 +62,7 @@ fn replicas_turn_away_much_the_same_requests_and_spare_a_modest_client() {
         let mut network =
             Network::new(forge.lineage.clone(), replica_key(0).public(), forge.tip.header());
         let (mut out, modest) = (Outbox::default(), [(8, std::slice::from_ref(&model))]);
-        for (connection, group) in
-            groups.into_iter().map(|(at, group)| (at % 8, group)).chain(modest)
-        {
+        for (connection, group) in groups.into_iter().chain(modest) {
             let submit = ClientMessage::Submit(Interest::Opening, group.to_vec());
             let message = ToNetwork::FromClient(
                 ConnectionId(connection as u64),
@@ -81,9 +79,14 @@ fn replicas_turn_away_much_the_same_requests_and_spare_a_modest_client() {
         });
         passed.map(|request| *request.id()).collect::<BTreeSet<RequestId>>()
     };
-    let in_order: Vec<_> = requests.chunks(250).enumerate().collect();
+    let in_order: Vec<_> = (0..8).cycle().zip(requests.chunks(250)).collect();
     let reordered = in_order.chunks(8).flat_map(|round| round.iter().rev().copied()).collect();
     let (one, other) = (admitted(in_order), admitted(reordered));
     assert!((15_000..25_000).contains(&one.len()) && one.contains(model.id()));
     assert!(one.difference(&other).count() < one.len() / 20);
+
+    let (flood, later) = requests[..20_000].split_at(16_000);
+    let groups =
+        flood.chunks(100).map(|group| (0, group)).chain(later.chunks(100).map(|group| (1, group)));
+    assert_eq!(admitted(groups.collect()).len(), 20_001, "one connection got another refused");
 }

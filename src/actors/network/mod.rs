@@ -30,7 +30,8 @@ const MAX_HANDOVERS: usize = 32;
 /// Of a key's allowance for each second: what a read costs, and what anything from a stranger does.
 const READ_COST: u32 = 1;
 const STRANGER_COST: u32 = 50;
-
+/// A stranger's handovers cost us a quorum of signatures, on the thread that votes.
+const HANDOVERS_COST: u32 = 250;
 const SCAN_COST: u32 = 100;
 
 /// Some queries make the ledger writer read whole segments.
@@ -107,10 +108,15 @@ impl Network {
             PeerMessage::Checkpoint(message) => out.send(ToCheckpoint::Peer(from, message)),
             PeerMessage::FetchBatch(..) => out.send(ToVerifier::Peer(from, message)),
             // A stranger may be a replica of a configuration that we have yet to hear of.
-            PeerMessage::Heartbeat(_) | PeerMessage::Handovers(_)
-                if !is_replica && self.limiter.spend(&from, STRANGER_COST, false) =>
-            {
-                out.send(ToVerifier::Peer(from, message))
+            PeerMessage::Heartbeat(_) | PeerMessage::Handovers(_) if !is_replica => {
+                let is_cheap = matches!(message, PeerMessage::Heartbeat(_));
+                if self.limiter.spend(
+                    &from,
+                    if is_cheap { STRANGER_COST } else { HANDOVERS_COST },
+                    false,
+                ) {
+                    out.send(ToVerifier::Peer(from, message))
+                }
             }
             PeerMessage::Forward(_) | PeerMessage::Requests(_)
                 if self.lineage.current().configuration.replica_id(&from).is_none() => {}

@@ -23,20 +23,26 @@ pub(super) struct Shedding {
 }
 
 impl Shedding {
-    /// Called on each tick, with the number of unanswered requests.
-    pub fn observe(&mut self, backlog: usize, lineage: &Lineage) {
+    /// Called on each tick, with each connection's number of unanswered requests.
+    pub fn observe(&mut self, unanswered: impl Iterator<Item = usize>, lineage: &Lineage) {
         let batch = u64::from(lineage.current().configuration.settings.max_batch_transactions);
         self.capacity = MIN_CAPACITY.max(lineage.genesis().parameters.pipeline_depth * batch);
-        self.backlog = (self.backlog * (TICKS_AVERAGED - 1) + backlog as u64) / TICKS_AVERAGED;
+        let backlog: u64 = unanswered.map(|count| self.share(count)).sum();
+        self.backlog = (self.backlog * (TICKS_AVERAGED - 1) + backlog) / TICKS_AVERAGED;
     }
 
     /// Whether to take the request `id` from a connection that has `own` unanswered. Those are left
     /// out of the backlog, since a lone connection has a limit of its own.
     pub fn admits(&self, id: &RequestId, own: usize, wall: u64) -> bool {
         let (span, excess) =
-            (self.capacity, self.backlog.saturating_sub(self.capacity + own as u64));
+            (self.capacity, self.backlog.saturating_sub(self.capacity + self.share(own)));
         // Steps of the golden ratio spread successive draws most evenly.
         let luck = || (id.prefix() % span + wall / PERIOD % span * (span * 618 / 1000)) % span;
         own < MODEST || excess == 0 || luck() >= excess
+    }
+
+    /// What a connection adds to the backlog. No one alone can get the others refused.
+    fn share(&self, unanswered: usize) -> u64 {
+        (unanswered as u64).min(self.capacity / 2)
     }
 }

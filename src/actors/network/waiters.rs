@@ -125,7 +125,7 @@ impl Waiters {
     }
 
     pub fn tick(&mut self, lineage: &Lineage) {
-        self.shedding.observe(self.counts.total, lineage);
+        self.shedding.observe(self.counts.by_client.values().copied(), lineage);
     }
 
     /// The connections that have sent requests.

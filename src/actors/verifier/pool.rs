@@ -53,10 +53,11 @@ impl SignatureCheck for SignaturePool {
     }
 
     fn all_hold(&self, claims: &[Claim]) -> bool {
-        if claims.len() <= BATCH {
-            verify_all(claims)
+        // Votes are checked from outside the pool, and must not queue behind its chores.
+        if self.0.current_thread_index().is_some() {
+            claims.par_chunks(BATCH).all(verify_all)
         } else {
-            self.0.install(|| claims.par_chunks(BATCH).all(verify_all))
+            claims.chunks(BATCH).all(verify_all)
         }
     }
 
