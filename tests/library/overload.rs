@@ -57,7 +57,7 @@ fn replicas_turn_away_much_the_same_requests_and_spare_a_modest_client() {
             model.authenticator(),
         )
     };
-    let requests: Vec<Request> = (0..30_000).map(copy).collect();
+    let requests: Vec<Request> = (100..30_100).map(copy).collect();
     let admitted = |groups: Vec<(usize, &[Request])>| {
         let mut network =
             Network::new(forge.lineage.clone(), replica_key(0).public(), forge.tip.header());
