@@ -1,6 +1,6 @@
 //! Consensus: view, last vote, lock, the pipeline and the request pool. It alone signs or opens.
 //!
-//! Handlers only record what arrived. [`Consensus::advance`] then applies each rule of the protocol
+//! Handlers only record what arrived. `advance` then applies each rule of the protocol
 //! to the new state, so no rule depends on the order in which messages came.
 
 mod catch_up;
