@@ -146,11 +146,17 @@ impl Context<'_, '_> {
     /// The first key at or after `start`. That may be a byte longer than any key, so that appending
     /// a zero to a key always finds the next.
     pub(super) fn seek(&self, start: &[u8]) -> Result<Option<&[u8]>, Failure> {
-        let entries = self.scan(&start[..start.len().min(MAX_KEY_BYTES)])?;
-        entries
-            .map(|entry| entry.map(|(key, _)| key))
-            .find(|key| !key.as_ref().is_ok_and(|key| *key < start))
-            .transpose()
+        for entry in self.scan(&start[..start.len().min(MAX_KEY_BYTES)])? {
+            let (key, _) = entry?;
+            if key >= start {
+                return Ok(Some(key));
+            }
+            // A false checkpoint could hold any number of these, for each seek to walk over.
+            if key.len() > MAX_KEY_BYTES {
+                return Err(StoreError::Damaged("a module's data".into()).into());
+            }
+        }
+        Ok(None)
     }
 
     fn write(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<(), Failure> {

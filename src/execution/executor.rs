@@ -15,9 +15,6 @@ use crate::protocol::{
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-/// Deleted keys that the scans of one proposed batch may step over. They cost time, but no bytes.
-const MAX_SKIPPED: u64 = 2_000_000;
-
 /// The state after a committed batch, with any uncommitted batches on top.
 pub struct Executor {
     lineage: Lineage,
@@ -109,8 +106,7 @@ impl Executor {
         let mut run = self.start(&*reader, draft, candidates.len())?;
         let mut rejected = Vec::new();
         for request in candidates {
-            // A primary may end a batch anywhere, so this limit need not be the same for all.
-            if run.is_full() || run.draft.skipped() >= MAX_SKIPPED {
+            if run.is_full() {
                 break;
             }
             if run.add(request)?.is_err() {
@@ -266,6 +262,7 @@ impl Executor {
         let mut draft = self.overlay.draft(reader);
         draft.reserve(requests);
         let charter = Charter::load(&draft)?;
+        self.modules.start_batch();
         Ok(Run {
             lineage: &self.lineage,
             application: &*self.application,

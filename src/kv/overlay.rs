@@ -1,10 +1,9 @@
 //! Writes that have not reached the store. They roll back by transaction and by batch.
 
+use super::gaps::{Gaps, Marked};
 use super::{Entries, Key, StoreError, StoreReader, Value, WriteMap};
-use std::cell::Cell;
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Bound;
-use std::rc::Rc;
 use std::sync::Arc;
 
 /// Everything between the store and the batch being executed.
@@ -22,8 +21,6 @@ pub struct Overlay {
 pub struct Layers<'a> {
     newest_first: Vec<&'a WriteMap>,
     store: &'a dyn StoreReader,
-    /// Deleted keys that scans have stepped over.
-    skipped: Rc<Cell<u64>>,
 }
 
 /// The writes of the batch being executed, and of its current transaction.
@@ -32,6 +29,10 @@ pub struct Draft<'a> {
     batch: WriteMap,
     /// Ordered, since its hash is.
     transaction: BTreeMap<Key, Option<Value>>,
+    /// In the state before the current transaction, so that undoing it costs them nothing.
+    batch_gaps: Gaps,
+    /// In the state that the current transaction sees.
+    transaction_gaps: Gaps,
 }
 
 impl Overlay {
@@ -43,6 +44,8 @@ impl Overlay {
             below: Layers::new(store, layers),
             batch: WriteMap::default(),
             transaction: BTreeMap::new(),
+            batch_gaps: Gaps::default(),
+            transaction_gaps: Gaps::default(),
         }
     }
 
@@ -93,11 +96,7 @@ impl<'a> Layers<'a> {
         store: &'a dyn StoreReader,
         layers: impl DoubleEndedIterator<Item = &'a WriteMap>,
     ) -> Layers<'a> {
-        Layers {
-            newest_first: layers.rev().filter(|layer| !layer.is_empty()).collect(),
-            store,
-            skipped: Rc::default(),
-        }
+        Layers { newest_first: layers.rev().filter(|layer| !layer.is_empty()).collect(), store }
     }
 
     /// The value under `key`.
@@ -110,36 +109,36 @@ impl<'a> Layers<'a> {
 
     /// The entries from `start` onwards.
     pub fn scan(&self, start: &[u8]) -> Result<Entries<'a>, StoreError> {
-        let bottom = self.store.scan(start)?;
-        Ok(self
-            .newest_first
-            .iter()
-            .rfold(bottom, |below, layer| cover(below, layer.range(start), self.skipped.clone())))
+        Ok(Box::new(self.marked(start)?.filter_map(|entry| {
+            entry.map(|(key, value)| value.map(|value| (key, value))).transpose()
+        })))
     }
+
+    fn marked(&self, start: &[u8]) -> Result<Marked<'a>, StoreError> {
+        let bottom = all_live(self.store.scan(start)?);
+        Ok(self.newest_first.iter().rfold(bottom, |below, layer| cover(below, layer.range(start))))
+    }
+}
+
+fn all_live(entries: Entries) -> Marked {
+    Box::new(entries.map(|entry| entry.map(|(key, value)| (key, Some(value)))))
 }
 
 /// The entries of `below` after `writes`, which come in key order.
 fn cover<'a>(
-    below: Entries<'a>,
+    below: Marked<'a>,
     writes: impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)> + 'a,
-    skipped: Rc<Cell<u64>>,
-) -> Entries<'a> {
+) -> Marked<'a> {
     let (mut below, mut writes) = (below.peekable(), writes.peekable());
     Box::new(std::iter::from_fn(move || {
-        loop {
-            let Some(&(key, value)) = writes.peek() else { return below.next() };
-            match below.peek() {
-                Some(Ok((old, _))) if *old == key => drop(below.next()),
-                Some(Ok((old, _))) if *old > key => {}
-                Some(_) => return below.next(),
-                None => {}
-            }
-            writes.next();
-            match value {
-                Some(value) => return Some(Ok((key, value))),
-                None => skipped.update(|skipped| skipped + 1),
-            }
+        let Some(&(key, _)) = writes.peek() else { return below.next() };
+        match below.peek() {
+            Some(Ok((old, _))) if *old == key => drop(below.next()),
+            Some(Ok((old, _))) if *old > key => {}
+            Some(_) => return below.next(),
+            None => {}
         }
+        writes.next().map(Ok)
     }))
 }
 
@@ -154,20 +153,23 @@ impl Draft<'_> {
 
     /// The entries from `start` onwards.
     pub fn scan(&self, start: &[u8]) -> Result<Entries<'_>, StoreError> {
-        let own = self.transaction.range::<[u8], _>((Bound::Included(start), Bound::Unbounded));
-        let before =
-            cover(self.below.scan(start)?, self.batch.range(start), self.below.skipped.clone());
-        Ok(cover(
-            before,
-            own.map(|(key, value)| (&key[..], value.as_deref())),
-            self.below.skipped.clone(),
-        ))
+        let kept = |start: &[u8]| {
+            self.batch_gaps
+                .scan(start, |start| Ok(cover(self.below.marked(start)?, self.batch.range(start))))
+        };
+        if self.transaction.is_empty() {
+            return kept(start);
+        }
+        self.transaction_gaps.scan(start, move |start| {
+            let own = self.transaction.range::<[u8], _>((Bound::Included(start), Bound::Unbounded));
+            Ok(cover(all_live(kept(start)?), own.map(|(key, value)| (&key[..], value.as_deref()))))
+        })
     }
 
     /// How many deleted keys its scans have stepped over. That depends on when the store was last
     /// written, so no outcome may.
     pub fn skipped(&self) -> u64 {
-        self.below.skipped.get()
+        self.batch_gaps.steps() + self.transaction_gaps.steps()
     }
 
     /// Makes room for the batch to write so many keys.
@@ -177,6 +179,9 @@ impl Draft<'_> {
 
     /// Writes or, with `None`, deletes.
     pub fn write(&mut self, key: Key, value: Option<Value>) {
+        if value.is_some() {
+            self.transaction_gaps.fill(&key);
+        }
         self.transaction.insert(key, value);
     }
 
@@ -188,13 +193,18 @@ impl Draft<'_> {
     /// Ends the current transaction, keeping its writes.
     pub fn keep_transaction(&mut self) {
         while let Some((key, value)) = self.transaction.pop_first() {
+            if value.is_some() {
+                self.batch_gaps.fill(&key);
+            }
             self.batch.insert(key, value);
         }
+        self.transaction_gaps.clear();
     }
 
     /// Rolls back the current transaction.
     pub fn undo_transaction(&mut self) {
         self.transaction.clear();
+        self.transaction_gaps.clear();
     }
 
     /// The writes of the kept transactions.

@@ -134,9 +134,9 @@ fn a_request_runs_once_and_only_inside_its_window() {
     assert_eq!(objection(&mut forge, &late), Invalid::OutsideWindow(Index(101)));
 }
 
-/// Scans that return nothing can still be slow, and no size limit would end their batch.
+/// How many deleted keys wait for a flush differs between replicas. `scans.rs` counts the steps.
 #[test]
-fn a_primary_ends_a_batch_that_walks_over_many_deleted_keys() {
+fn seeks_over_many_deleted_keys_do_not_end_a_batch() {
     let mut forge = Forge::kv();
     let deletes: Vec<_> = (0..90)
         .map(|key| forge.request(client_key(0), "kv.delete", json!({ "key": key.to_string() })))
@@ -149,5 +149,7 @@ fn a_primary_ends_a_batch_that_walks_over_many_deleted_keys() {
     call(&mut forge, "graves.dig", "{}").unwrap();
     let walks: Vec<_> =
         (0..40).map(|_| forge.request(client_key(0), "graves.walk", "{}")).collect();
-    assert!(forge.add(&walks).transactions().len() < 20);
+    let batch = forge.add(&walks);
+    let replies = batch.transactions().iter().map(|transaction| transaction.outcome.reply.text());
+    assert_eq!(Vec::from_iter(replies), ["{}"; 40]);
 }

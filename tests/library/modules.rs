@@ -7,7 +7,7 @@ use iaccf::execution::wasm::{ModuleInfo, Runtime};
 use iaccf::protocol::{Blob, Reply, View};
 use serde_json::{Value, json};
 
-const COUNTER: &str = include_str!("../../examples/procedures/counter.wat");
+pub const COUNTER: &str = include_str!("../../examples/procedures/counter.wat");
 
 const ROGUE: &str = r#"(module
   (import "iaccf_v1" "put" (func $put (param i32 i32 i32 i32)))
@@ -28,7 +28,7 @@ const ROGUE: &str = r#"(module
   (func (export "mumble") (call $write) (call $result (i32.const 0) (i32.const 3)))
   (func (export "hoard") (loop $again (call $put (i32.const 0) (i32.const 1) (i32.const 0) (i32.const 60000)) (br $again))))"#;
 
-fn code(text: &str) -> Blob {
+pub fn code(text: &str) -> Blob {
     Blob(wat::parse_str(text).unwrap())
 }
 
@@ -40,7 +40,7 @@ fn call(forge: &mut Forge, procedure: &str) -> Result<Value, String> {
     forge.call(client_key(0), procedure, "{}")
 }
 
-fn by_tens() -> Blob {
+pub fn by_tens() -> Blob {
     code(&COUNTER.replace("(i64.const 1)))", "(i64.const 10)))"))
 }
 

@@ -1,6 +1,7 @@
 //! A map from strings to strings.
 
 use crate::execution::{Application, Arguments, Context, Failure};
+use crate::protocol::limits::MAX_REPLY_BYTES;
 use serde::Serialize;
 use serde_json::json;
 
@@ -64,8 +65,9 @@ impl Application for Kv {
     }
 }
 
+/// A false checkpoint can hold a value of any size. What is left of it is still too long for a result.
 fn text(bytes: &[u8]) -> String {
-    String::from_utf8_lossy(bytes).into_owned()
+    String::from_utf8_lossy(&bytes[..bytes.len().min(MAX_REPLY_BYTES)]).into_owned()
 }
 
 /// Null stands for an absent key, on either side.

@@ -5,6 +5,9 @@ use super::{Action, Proposal};
 use crate::crypto::{Digest, PublicKey, decode, encode};
 use crate::execution::wasm::Runtime;
 use crate::kv::{Draft, Key, StoreError, Value};
+use crate::protocol::limits::{
+    MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, MAX_MEMBERS, MAX_PROPOSAL_BYTES, MAX_REPLICAS,
+};
 use crate::protocol::{Access, Configuration, Genesis, Index};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -22,6 +25,10 @@ pub(super) const RETIRED: &[u8] = b"\0retired/";
 /// Followed by a module's name: what is known about it, and its code.
 pub const MODULE: &[u8] = b"\0module/";
 pub const CODE: &[u8] = b"\0code/";
+
+pub(super) const MAX_OPEN_PER_MEMBER: usize = 8;
+/// The largest true record is a proposal whose reason for rejection quotes most of its actions.
+const MAX_RECORD_BYTES: usize = 4 * MAX_PROPOSAL_BYTES;
 
 /// The rules in force.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -44,7 +51,11 @@ pub(super) fn load<T: DeserializeOwned>(
     draft: &Draft,
     key: &[u8],
 ) -> Result<Option<T>, StoreError> {
-    draft.get(key)?.map(decode).transpose().map_err(|_| damaged())
+    let Some(record) = draft.get(key)? else { return Ok(None) };
+    if record.len() > MAX_RECORD_BYTES {
+        return Err(damaged());
+    }
+    decode(record).map(Some).map_err(|_| damaged())
 }
 
 pub(super) fn save<T: Serialize>(draft: &mut Draft, key: Key, value: &T) {
@@ -73,7 +84,17 @@ pub fn initial_state(genesis: &Genesis) -> Vec<(Key, Value)> {
 
 impl Charter {
     pub fn load(draft: &Draft) -> Result<Charter, StoreError> {
-        load(draft, CHARTER)?.ok_or_else(damaged)
+        load(draft, CHARTER)?.filter(Charter::bounds_work).ok_or_else(damaged)
+    }
+
+    /// Whether it keeps the limits on a batch's time and memory. Only a false checkpoint's does not.
+    fn bounds_work(&self) -> bool {
+        let Configuration { members, replicas, settings } = &self.configuration;
+        members.len() <= MAX_MEMBERS
+            && replicas.len() <= MAX_REPLICAS
+            && settings.max_batch_transactions <= MAX_BATCH_TRANSACTIONS
+            && settings.max_batch_bytes <= MAX_BATCH_BYTES
+            && self.open_proposals.len() <= MAX_MEMBERS * MAX_OPEN_PER_MEMBER
     }
 
     pub(super) fn save(&self, draft: &mut Draft) {

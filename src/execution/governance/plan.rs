@@ -6,7 +6,7 @@ use super::{Action, Charter, Proposal, ProposalState, reconfigure};
 use crate::crypto::PublicKey;
 use crate::execution::Failure;
 use crate::execution::founding::check_space_name;
-use crate::execution::wasm::{MAX_MODULES, ModuleInfo};
+use crate::execution::wasm::{MAX_MODULES, ModuleError, ModuleInfo};
 use crate::kv::Draft;
 use crate::protocol::limits::MAX_CLIENT_KEYS;
 use std::collections::BTreeMap;
@@ -116,7 +116,7 @@ impl<'a> Plan<'a> {
         let exists = draft.get(&key(MODULE, name.as_bytes()))?.is_some();
         require(exists || !must_exist, || format!("there is no module named {name}"))?;
         let checked = |code: &'a [u8]| {
-            ModuleInfo::of(code, &self.next.runtime)
+            ModuleError::unless_local(ModuleInfo::of(code, &self.next.runtime))?
                 .map(|info| (info, code))
                 .map_err(|reason| Failure::new(format!("module {name} is refused: {reason}")))
         };

@@ -1,6 +1,6 @@
 //! Proposing, voting, withdrawing, and carrying out what passed.
 
-use super::charter::{PROPOSAL, PROPOSED_AT, key, load, save};
+use super::charter::{MAX_OPEN_PER_MEMBER, PROPOSAL, PROPOSED_AT, damaged, key, load, save};
 use super::plan::Plan;
 use super::register::proposals_before;
 use super::{Action, Charter, Proposal, ProposalState, ProposalSummary};
@@ -12,7 +12,6 @@ use crate::protocol::BatchId;
 use serde::Serialize;
 
 const MAX_ACTIONS: usize = 1000;
-const MAX_OPEN_PER_MEMBER: usize = 8;
 const PAGE: usize = 20;
 
 /// Runs `gov.<procedure>` in `configuration`, beside the built-in `application`.
@@ -140,11 +139,16 @@ fn vote(
     arguments.only(&["proposal", "approve"])?;
     let approve: bool = arguments.required("approve", "true or false")?;
     let Proposal { mut summary, actions } = open_proposal(arguments, context.draft)?;
+    if actions.len() > MAX_ACTIONS {
+        return Err(damaged().into());
+    }
     if summary.yes.contains(&sitting.member) || summary.no.contains(&sitting.member) {
         return Err(Failure::new(format!("{} has already voted on this proposal", sitting.member)));
     }
     if approve { &mut summary.yes } else { &mut summary.no }.push(sitting.member.clone());
     let needed = summary.votes_needed as usize;
+    // A false checkpoint can hold more votes than members. Format 1 leaves such a proposal open.
+    let possible = sitting.charter.configuration.members.len().checked_sub(summary.no.len());
     if summary.yes.len() >= needed {
         // Another proposal may have changed who is listed since this one was checked.
         match Plan::make(&sitting.charter, &actions, &sitting.application, context.draft) {
@@ -157,7 +161,7 @@ fn vote(
             }
             Err(local) => return Err(local),
         }
-    } else if sitting.charter.configuration.members.len() - summary.no.len() < needed {
+    } else if possible.is_some_and(|possible| possible < needed) {
         summary.state = ProposalState::Rejected;
     }
     Ok(Proposal { summary, actions })

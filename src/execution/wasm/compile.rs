@@ -3,9 +3,11 @@
 use super::host::{HOST_MODULE, HostFunction};
 use super::{MAX_MODULE_BYTES, Runtime};
 use crate::crypto::Digest;
+use crate::kv::StoreError;
 use serde::{Deserialize, Serialize};
+use wasmi::errors::ErrorKind;
 use wasmi::{CompilationMode, Config, Engine, ExternType, Module};
-use wasmparser::Payload;
+use wasmparser::{Encoding, Payload, Table, TableInit, Validator, WasmFeatures};
 
 /// Bytes of values on the interpreter's stack.
 const MAX_STACK_BYTES: usize = 1 << 20;
@@ -15,6 +17,20 @@ pub(super) const MAX_TABLE_ELEMENTS: usize = 10_000;
 const MAX_EXPORTS: usize = 256;
 const MAX_EXPORT_NAME_BYTES: usize = 64;
 
+/// All that a module may use. What the interpreter accepts depends on its Cargo features, which any
+/// crate in a program can turn on, so it does not get to decide.
+const FEATURES: WasmFeatures = WasmFeatures::FLOATS
+    .union(WasmFeatures::MUTABLE_GLOBAL)
+    .union(WasmFeatures::SATURATING_FLOAT_TO_INT)
+    .union(WasmFeatures::SIGN_EXTENSION)
+    .union(WasmFeatures::BULK_MEMORY)
+    .union(WasmFeatures::REFERENCE_TYPES)
+    .union(WasmFeatures::GC_TYPES) // For `externref`; garbage collection itself is off.
+    .union(WasmFeatures::TAIL_CALL)
+    .union(WasmFeatures::EXTENDED_CONST);
+/// The first byte of every SIMD instruction.
+const SIMD_PREFIX: u8 = 0xfd;
+
 /// Why code is not a module that can be installed. The message may end up in the ledger, so it
 /// never quotes the interpreter; [`detail`](Self::detail) does.
 #[derive(Debug, thiserror::Error)]
@@ -22,6 +38,8 @@ const MAX_EXPORT_NAME_BYTES: usize = 64;
 pub struct ModuleError {
     message: String,
     detail: Option<String>,
+    /// This machine ran out of memory, which says nothing about the code.
+    local: bool,
 }
 
 /// What is known about a valid module.
@@ -50,17 +68,56 @@ impl ModuleError {
     pub fn detail(&self) -> Option<&str> {
         self.detail.as_deref()
     }
+
+    /// Takes out the failure that other replicas would not share, so that it is never an outcome.
+    pub(in crate::execution) fn unless_local<T>(
+        verdict: Result<T, ModuleError>,
+    ) -> Result<Result<T, ModuleError>, StoreError> {
+        match verdict {
+            Err(ModuleError { local: true, .. }) => Err(super::out_of_memory()),
+            verdict => Ok(verdict),
+        }
+    }
 }
 
 fn require(rule: bool, otherwise: impl FnOnce() -> String) -> Result<(), ModuleError> {
-    if rule { Ok(()) } else { Err(ModuleError { message: otherwise(), detail: None }) }
+    if rule {
+        Ok(())
+    } else {
+        Err(ModuleError { message: otherwise(), detail: None, local: false })
+    }
 }
 
 fn invalid(error: impl ToString) -> ModuleError {
     ModuleError {
         message: "it is not valid WebAssembly, or needs a feature that is off".into(),
         detail: Some(error.to_string()),
+        local: false,
     }
+}
+
+fn untranslated(error: wasmi::Error) -> ModuleError {
+    // The interpreter does not export this error's type, so only its words tell.
+    match error.kind() {
+        ErrorKind::Translation(cause) if cause.to_string().contains("out of system memory") => {
+            let message = "this machine ran out of memory while compiling it".into();
+            ModuleError { message, detail: None, local: true }
+        }
+        _ => invalid(error),
+    }
+}
+
+/// Whether the parser can read a table that starts out with SIMD depends on a Cargo feature.
+fn initial_size(table: wasmparser::Result<Table>, code: &[u8]) -> Result<u64, ModuleError> {
+    let table = table.map_err(invalid)?;
+    if let TableInit::Expr(expression) = table.init {
+        for operator in expression.get_operators_reader().into_iter_with_offsets() {
+            if code.get(operator.map_err(invalid)?.1) == Some(&SIMD_PREFIX) {
+                return Err(invalid("SIMD is off"));
+            }
+        }
+    }
+    Ok(table.ty.initial)
 }
 
 /// Refuses what would be slow to compile or to call out of all proportion to its size, and what
@@ -68,12 +125,15 @@ fn invalid(error: impl ToString) -> ModuleError {
 fn check_shape(code: &[u8]) -> Result<(), ModuleError> {
     for payload in wasmparser::Parser::new(0).parse_all(code) {
         match payload.map_err(invalid)? {
+            // Whether the parser looks inside one depends on a Cargo feature.
+            Payload::Version { encoding: Encoding::Component, .. } => {
+                return Err(invalid("it is a component, not a module"));
+            }
             Payload::TableSection(tables) => {
                 let sizes = tables
                     .into_iter()
-                    .map(|table| table.map(|table| table.ty.initial))
-                    .collect::<Result<Vec<_>, _>>()
-                    .map_err(invalid)?;
+                    .map(|table| initial_size(table, code))
+                    .collect::<Result<Vec<_>, _>>()?;
                 require(
                     sizes.len() <= 1 && sizes.iter().all(|size| *size <= MAX_TABLE_ELEMENTS as u64),
                     || format!("it may have one table, of {MAX_TABLE_ELEMENTS} elements at most"),
@@ -115,6 +175,7 @@ impl Compiled {
             format!("a module may have {MAX_MODULE_BYTES} bytes at most")
         })?;
         check_shape(code)?;
+        Validator::new_with_features(FEATURES).validate_all(code).map_err(invalid)?;
         let mut config = Config::default();
         // Lazy translation charges its fuel to the first caller, so a restarted replica would disagree.
         config
@@ -128,7 +189,7 @@ impl Compiled {
             .set_max_recursion_depth(runtime.call_depth as usize)
             .set_max_stack_height(MAX_STACK_BYTES);
         let engine = Engine::new(&config);
-        let module = Module::new(&engine, code).map_err(invalid)?;
+        let module = Module::new(&engine, code).map_err(untranslated)?;
 
         let mut imports = Vec::new();
         for import in module.imports() {

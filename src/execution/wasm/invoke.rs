@@ -6,7 +6,6 @@ use super::compile::{Compiled, MAX_TABLE_ELEMENTS};
 use super::host::Host;
 use crate::execution::arguments::check_nesting;
 use crate::execution::{Arguments, Context, Failure};
-use crate::kv::StoreError;
 use wasmi::errors::{LimiterError, MemoryError, TableError};
 use wasmi::{Error, Extern, Instance, ResourceLimiter, Store, TrapCode};
 
@@ -123,7 +122,7 @@ pub(super) fn invoke(
             .as_ref()
             .is_err_and(|error| error.as_trap_code() == Some(TrapCode::OutOfSystemMemory));
     let reply = match (ended, failure) {
-        _ if out_of_memory => Err(StoreError::Io(std::io::ErrorKind::OutOfMemory.into()).into()),
+        _ if out_of_memory => Err(super::out_of_memory().into()),
         (_, Some(failure)) => Err(failure),
         (Ok(()), None) => checked_result(result),
         (Err(error), None) => {
