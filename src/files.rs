@@ -83,6 +83,19 @@ pub fn read_json<T: DeserializeOwned>(path: &Path) -> Result<T, FileError> {
     parse_json(&read_text(path)?).map_err(|problem| FileError::content(path, problem))
 }
 
+/// Reads a JSON file that may be over the size limit by the handovers of `lineage`'s service in it.
+pub(crate) fn read_with_handovers<T: DeserializeOwned>(
+    path: &Path,
+    lineage: &Lineage,
+) -> Result<T, FileError> {
+    if !fs::metadata(path).is_ok_and(|file| file.len() > MAX_FILE_BYTES) {
+        return read_json(path);
+    }
+    crate::protocol::read_document(open(path)?, MAX_FILE_BYTES, lineage).map_err(|_| {
+        FileError::content(path, format!("larger than the limit of {MAX_FILE_BYTES} bytes"))
+    })
+}
+
 /// A document of another format version is refused as that, whatever else it holds.
 pub(crate) fn parse_json<T: DeserializeOwned>(text: &str) -> Result<T, String> {
     #[derive(serde::Deserialize)]

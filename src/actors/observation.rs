@@ -70,6 +70,8 @@ pub struct PeerStanding {
     pub behind: u64,
     /// The highest batch that it was seen to vote for.
     pub last_vote: Option<BatchRef>,
+    /// False if it says that it signs nothing, as when its data is lost or damaged.
+    pub can_vote: bool,
 }
 
 /// Who voted for a batch, and who opened.

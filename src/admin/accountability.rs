@@ -27,17 +27,33 @@ pub(super) async fn verify_receipt(admin: web::Data<Admin>, body: web::Payload) 
         {
             Ok(receipt) => receipt,
             Err(problem) => {
-                return json!({ "valid": false, "reason": format!("this is not a receipt: {problem}"), "transaction": null, "path": null, "signers": [] });
+                return (
+                    json!({ "valid": false, "reason": format!("this is not a receipt: {problem}"), "transaction": null, "path": null, "signers": [] }),
+                    None,
+                );
             }
         };
         let verdict = receipt.verify(&lineage).and_then(|_| lineage.follow(&receipt.handovers));
-        json!({
+        let place = verdict.is_ok().then(|| receipt.header.reference());
+        let document = json!({
             "valid": verdict.is_ok(), "reason": verdict.as_ref().err().map(ToString::to_string), "path": path(&receipt),
             "transaction": describe(receipt.index, &receipt.transaction, receipt.header.seq, receipt.header.time, usize::MAX),
             "signers": verdict.map(|own| names(&own, &receipt.header.reference(), receipt.commit.openings.signers())).unwrap_or_default(),
-        })
+        });
+        (document, place)
     };
-    Ok(HttpResponse::Ok().json(web::block(check).await.map_err(ApiError::unavailable)?))
+    let (mut document, place) = web::block(check).await.map_err(ApiError::unavailable)?;
+    // Retired keys can sign a branch that lies before their handover, which only a ledger shows.
+    if let Some(batch) = place
+        && admin
+            .read_ledger(move |ledger| ledger.id_at(batch.seq))
+            .await?
+            .is_some_and(|id| id != batch.id)
+    {
+        document["valid"] = false.into();
+        document["reason"] = "a quorum signed it, but this replica's ledger has another batch in its place; `iaccf audit` names who is to blame".into();
+    }
+    Ok(HttpResponse::Ok().json(document))
 }
 
 /// Each hash from the transaction's leaf up to the root that it gives, beside the root that was signed.

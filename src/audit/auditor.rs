@@ -1,13 +1,11 @@
 //! The audit: every commit certificate, from receipts and from sources, must lie on one good chain.
 
 use super::pass::{Ending, Pass};
-use super::records::{Cursor, write_record};
-use super::{AuditError, Fact, Source, Verdict, Workbench, verify_proof_from};
-use crate::disk::DiskFile;
+use super::{AuditError, Fact, Proof, Source, Workbench};
 use crate::ledger::Chain;
-use crate::protocol::{BatchRef, Charge, Handover, Index, Offence, ProofRecord, SeqNo, Version};
+use crate::protocol::{BatchRef, Index, Offence, SeqNo};
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
-use std::io::{BufReader, BufWriter, Read, Write};
 
 /// What to audit, and how.
 pub struct Audit<'a> {
@@ -28,7 +26,10 @@ pub struct Audit<'a> {
 pub struct AuditReport {
     /// How it ended.
     pub conclusion: Conclusion,
-    /// Sources that were passed over, and why.
+    /// The certificate to demand the chain of: that of an undecided audit or, beside a proof, that of
+    /// an earlier configuration which no chain explains.
+    pub owed: Option<Box<Fact>>,
+    /// Sources that were passed over, and why, and further proofs that they hold.
     pub notes: Vec<String>,
 }
 
@@ -50,13 +51,6 @@ pub enum Conclusion {
     Undecided(Box<Fact>),
 }
 
-/// A proof that the enforcer's own check has accepted.
-pub struct Proof {
-    /// Whom it blames, and why.
-    pub verdict: Verdict,
-    file: Box<dyn DiskFile>,
-}
-
 /// A chain in which nothing is wrong, and the facts' batches that lie on it.
 struct GoodChain {
     end: BatchRef,
@@ -66,59 +60,71 @@ struct GoodChain {
     from_checkpoint: SeqNo,
 }
 
-impl Proof {
-    /// Writes a proof out and judges it, since filing a bad one is itself an offence.
-    pub(super) fn make(
-        handovers: Vec<Handover>,
-        offence: Offence,
-        records: &mut dyn Iterator<Item = Result<ProofRecord, AuditError>>,
-        bench: &Workbench,
-    ) -> Result<Proof, AuditError> {
-        let file = bench.scratch.disk()?.open_or_create("proof")?;
-        let mut writer = BufWriter::new(Cursor(&*file, 0));
-        write_record(&mut writer, &Charge { version: Version, handovers, offence })?;
-        for record in records {
-            write_record(&mut writer, &record?)?;
-        }
-        writer.flush()?;
-        drop(writer);
-        Ok(Proof { verdict: verify_proof_from(BufReader::new(Cursor(&*file, 0)), bench)?, file })
-    }
-
-    /// The bytes of the proof file.
-    pub fn reader(&self) -> impl Read {
-        Cursor(&*self.file, 0)
-    }
+/// What an audit has learnt so far.
+#[derive(Default)]
+struct Inquiry {
+    notes: Vec<String>,
+    chains: Vec<GoodChain>,
+    /// The certificates, each with the batch whose chain was sought for it.
+    tried: BTreeSet<(BatchRef, BatchRef)>,
 }
 
 impl Audit<'_> {
-    /// Takes the highest certificate that no good chain holds yet, checks its chain, and repeats.
+    /// Finds the earliest configuration that is at fault. A quorum that cheats can hand over to keys
+    /// that nobody answers for, so blame in a later configuration never excuses an earlier one.
     pub fn run(mut self) -> Result<AuditReport, AuditError> {
-        let mut notes = Vec::new();
-        let conclusion = self.conclude(&mut notes)?;
-        Ok(AuditReport { conclusion, notes })
+        let mut inquiry = Inquiry::default();
+        self.gather_facts(&mut inquiry.notes);
+        let (mut consistent, mut proof, mut owed) = (None, None, None);
+        loop {
+            let at_fault = match self.conclude(&mut inquiry)? {
+                Conclusion::Misbehaviour(found) => {
+                    owed = None;
+                    proof.insert(found).verdict.configuration
+                }
+                Conclusion::Undecided(fact) => owed.insert(fact).configuration(),
+                explained => {
+                    consistent = Some(explained);
+                    break;
+                }
+            };
+            self.facts.retain(|fact| fact.configuration() < at_fault);
+            if self.facts.is_empty() {
+                break;
+            }
+        }
+        let saved = self.saved_proof(&mut inquiry.notes)?;
+        let undecided = owed.clone().map(Conclusion::Undecided);
+        let conclusion = proof.or(saved).map(Conclusion::Misbehaviour).or(undecided).or(consistent);
+        Ok(AuditReport {
+            conclusion: conclusion.expect("each round finds one"),
+            owed,
+            notes: inquiry.notes,
+        })
     }
 
-    fn conclude(&mut self, notes: &mut Vec<String>) -> Result<Conclusion, AuditError> {
-        let from_receipts: BTreeSet<_> = self.facts.iter().map(|fact| fact.claimed).collect();
-        self.gather_facts(notes);
-        let (facts, mut chains) = (self.facts.clone(), Vec::<GoodChain>::new());
+    /// Takes the highest certificate that no good chain holds yet, checks its chain, and repeats.
+    fn conclude(&mut self, inquiry: &mut Inquiry) -> Result<Conclusion, AuditError> {
+        let facts = self.facts.clone();
+        if let Some((fact, offence)) =
+            facts.iter().rev().find_map(|fact| Some((fact, fact.offence()?)))
+        {
+            return self.convict(fact, offence).map(Conclusion::Misbehaviour);
+        }
         for fact in &facts {
             // The certified batch may be an archived one that only a few replicas still hold.
             for target in BTreeSet::from([fact.claimed, fact.certified]).into_iter().rev() {
-                if chains.iter().all(|chain| !chain.holds.contains(&fact.claimed)) {
-                    match self.check_chain(fact, target, notes)? {
-                        Some(Err(proof)) => return Ok(Conclusion::Misbehaviour(proof)),
-                        good => chains.extend(good.and_then(Result::ok)),
-                    }
+                if inquiry.chains.iter().all(|chain| !chain.holds.contains(&fact.claimed))
+                    && let Some(proof) = self.check_chain(fact, target, inquiry)?
+                {
+                    return Ok(Conclusion::Misbehaviour(proof));
                 }
             }
         }
         // A source that only claims to be further ahead than the rest contradicts nothing.
-        let longest = chains.iter().map(|chain| chain.batches).max();
+        let longest = inquiry.chains.iter().map(|chain| chain.batches).max();
         let matters = |fact: &&Fact| {
-            from_receipts.contains(&fact.claimed)
-                || longest.is_none_or(|longest| fact.claimed.seq <= longest)
+            fact.pressing || longest.is_none_or(|longest| fact.claimed.seq <= longest)
         };
         if let Some(proof) = self.rivals_in_one_place()? {
             return Ok(Conclusion::Misbehaviour(proof));
@@ -127,7 +133,7 @@ impl Audit<'_> {
             facts.iter().filter(matters).all(|fact| chain.holds.contains(&fact.claimed))
         };
         if let Some(&GoodChain { batches, transactions, from_checkpoint, .. }) =
-            chains.iter().find(explains_all)
+            inquiry.chains.iter().find(explains_all)
         {
             return Ok(Conclusion::Consistent { batches, transactions, from_checkpoint });
         }
@@ -138,23 +144,24 @@ impl Audit<'_> {
             .filter(matters)
             .filter(|fact| configurations.insert(fact.certified.configuration))
         {
-            if chains.iter().all(|chain| chain.end != fact.certified) {
-                match self.check_chain(fact, fact.certified, notes)? {
-                    Some(Err(proof)) => return Ok(Conclusion::Misbehaviour(proof)),
-                    Some(Ok(_)) => {}
-                    None => owed = owed.or(Some(fact)),
-                }
+            let is_checked =
+                |inquiry: &Inquiry| inquiry.chains.iter().any(|chain| chain.end == fact.certified);
+            if let Some(proof) = self.check_chain(fact, fact.certified, inquiry)? {
+                return Ok(Conclusion::Misbehaviour(proof));
             }
+            owed = owed.or(Some(fact).filter(|_| !is_checked(inquiry)));
         }
+        let first = inquiry.chains.first();
         let unexplained = facts
             .iter()
             .filter(matters)
-            .find(|fact| chains.first().is_none_or(|chain| !chain.holds.contains(&fact.claimed)));
+            .find(|fact| first.is_none_or(|chain| !chain.holds.contains(&fact.claimed)));
         match owed.or(unexplained) {
             Some(fact) => Ok(Conclusion::Undecided(Box::new(fact.clone()))),
-            None if self.sources.is_empty() => {
-                Err(AuditError::Other(format!("no source could be used. {}", notes.join(". "))))
-            }
+            None if self.sources.is_empty() => Err(AuditError::Other(format!(
+                "no source could be used. {}",
+                inquiry.notes.join(". ")
+            ))),
             None => Ok(Conclusion::Consistent {
                 batches: SeqNo(0),
                 transactions: Index(0),
@@ -175,29 +182,69 @@ impl Audit<'_> {
             facts.map(|facts| self.facts.extend(facts)).is_ok()
         });
         let mut seen = BTreeSet::new();
-        self.facts.retain(|fact| seen.insert((fact.certified, fact.claimed)));
-        self.facts.sort_by_key(|fact| std::cmp::Reverse(fact.order()));
+        self.facts.retain(|fact| {
+            seen.insert((fact.certified, fact.claimed, fact.pressing, fact.forbidden.is_some()))
+        });
+        self.facts.sort_by_key(|fact| Reverse(fact.order()));
+    }
+
+    /// Of the proofs that replicas saved by themselves, the one that names the most. All are noted.
+    fn saved_proof(&self, notes: &mut Vec<String>) -> Result<Option<Proof>, AuditError> {
+        let (mut best, mut named) = (None::<Proof>, BTreeSet::new());
+        for source in &self.sources {
+            for charge in source.charges() {
+                let records = &mut std::iter::empty();
+                let proof = match Proof::make(charge.handovers, charge.offence, records, self.bench)
+                {
+                    Err(AuditError::Unsound(_)) => continue,
+                    other => other?,
+                };
+                let verdict = &proof.verdict;
+                for blame in verdict.blamed.iter().filter(|blame| named.insert(blame.replica_key)) {
+                    notes.push(format!(
+                        "{} holds proofs/{}.json, a proof against {}",
+                        source.name(),
+                        verdict.proof,
+                        blame.replica
+                    ));
+                }
+                best.take_if(|best| best.verdict.blamed.len() < verdict.blamed.len());
+                best.get_or_insert(proof);
+            }
+        }
+        Ok(best)
     }
 
     /// Checks the chain of `target`, which belongs to `fact`, from the first source that supplies it.
+    /// A good one is added to the inquiry's.
     fn check_chain(
         &mut self,
         fact: &Fact,
         target: BatchRef,
-        notes: &mut Vec<String>,
-    ) -> Result<Option<Result<GoodChain, Proof>>, AuditError> {
+        inquiry: &mut Inquiry,
+    ) -> Result<Option<Proof>, AuditError> {
+        let is_known = inquiry.chains.iter().any(|chain| chain.end == target);
+        if is_known || inquiry.tried.contains(&(fact.certified, target)) {
+            return Ok(None);
+        }
         for at in 0..self.sources.len() {
             match self.sources[at]
                 .fetch(&target)
                 .and_then(|()| self.pass(&*self.sources[at], fact, target))
             {
                 Ok(None) => {}
-                Err(AuditError::Unsound(reason)) => {
-                    notes.push(format!("{} was passed over: {reason}", self.sources[at].name()))
+                Ok(Some(Ok(chain))) => {
+                    inquiry.chains.push(chain);
+                    return Ok(None);
                 }
-                settled => return settled,
+                Ok(Some(Err(proof))) => return Ok(Some(proof)),
+                Err(AuditError::Unsound(reason)) => inquiry
+                    .notes
+                    .push(format!("{} was passed over: {reason}", self.sources[at].name())),
+                Err(local) => return Err(local),
             }
         }
+        inquiry.tried.insert((fact.certified, target));
         Ok(None)
     }
 
@@ -241,10 +288,13 @@ impl Audit<'_> {
             if let Some(offence) = Offence::two_branches(first.voted(), fact.voted(), None)
                 .filter(|_| first.certified != fact.certified)
             {
-                return Proof::make(fact.handovers(), offence, &mut std::iter::empty(), self.bench)
-                    .map(Some);
+                return self.convict(fact, offence).map(Some);
             }
         }
         Ok(None)
+    }
+
+    fn convict(&self, fact: &Fact, offence: Offence) -> Result<Proof, AuditError> {
+        Proof::make(fact.handovers(), offence, &mut std::iter::empty(), self.bench)
     }
 }

@@ -8,12 +8,14 @@ use super::{
 };
 use crate::crypto::{Digest, PublicKey, SecretKey, Tag};
 use crate::files;
-use crate::protocol::{Demand, PackageRecord, Terms, Version};
+use crate::protocol::{Demand, PackageRecord, ReplicaId, Seal, Terms, Version};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{BufReader, BufWriter, Write as _};
 use std::path::{Path, PathBuf};
+
+const FALSE_PACKAGE: &str = ".false.package";
 
 /// A folder of cases about one service. Only one process has it open at a time.
 pub struct Docket {
@@ -75,9 +77,9 @@ pub enum Response {
     Answered,
     /// The enforcer's own finding; unlike the others, it cannot be shown to anyone else.
     MissedDeadline,
-    /// The member signed a package that does not match.
+    /// The member's key signed a package that does not match, and no true one came in time.
     FalsePackageByMember,
-    /// The replica's own key did.
+    /// The replica's own key signed a package that does not match.
     FalsePackageByReplica,
 }
 
@@ -128,7 +130,7 @@ impl Docket {
         let mut cases = paths
             .iter()
             .filter(|path| path.to_string_lossy().ends_with(".case.json"))
-            .map(|path| files::read_json::<Case>(path))
+            .map(|path| files::read_with_handovers::<Case>(path, &self.bench.lineage))
             .collect::<Result<Vec<_>, _>>()?;
         cases.sort_by_key(|case| (case.opened, case.id));
         Ok(cases)
@@ -237,26 +239,36 @@ impl Docket {
         let (opener, response) = place
             .and_then(|place| responses.get_mut(place))
             .ok_or_else(|| AuditError::unsound("it answers for a replica that was not asked"))?;
-        if now > demand.terms.deadline || *response != Response::Awaited {
+        let matches = package.matches(&demand.terms.batch, &demand.verify(&self.bench.lineage)?);
+        let name = package_name(&case.id, seal.replica, matches);
+        let is_awaited =
+            if matches { *response != Response::Answered } else { *response == Response::Awaited };
+        if now > demand.terms.deadline || !is_awaited {
             return Err(AuditError::Other(format!(
                 "no answer is awaited for {} any more; the package can still be audited with `iaccf audit --package`",
                 opener.replica
             )));
         }
-        // A package that matches proves itself, so a member may sign it with a newer key.
-        *response = if package.matches(&demand.terms.batch, &demand.verify(&self.bench.lineage)?) {
-            Response::Answered
-        } else if seal.signer == opener.replica_key {
-            Response::FalsePackageByReplica
-        } else {
-            require(
-                seal.signer == opener.member_key,
-                "it does not match, and is signed by neither the replica nor its member",
-            )?;
-            Response::FalsePackageByMember
+        *response = match *response {
+            Response::FalsePackageByReplica => Response::FalsePackageByReplica,
+            // A package that matches proves itself, so a member may sign it with a newer key.
+            _ if matches => Response::Answered,
+            _ if seal.signer == opener.replica_key => Response::FalsePackageByReplica,
+            // The member may have given up that key long ago, so it keeps its chance to answer.
+            _ if seal.signer == opener.member_key => Response::Awaited,
+            _ => {
+                return Err(AuditError::unsound(
+                    "it does not match, and is signed by neither the replica nor its member",
+                ));
+            }
         };
-        let kept = self.keep(copy, &format!("{}.{}.package", case.id, seal.replica.0))?;
+        let kept = self.keep(copy, &name)?;
         Ok((self.save(case)?, kept))
+    }
+
+    /// Whether a package that [`accept`](Self::accept) kept at `path` is one that does not match.
+    pub(crate) fn is_false_package(path: &Path) -> bool {
+        path.to_string_lossy().ends_with(FALSE_PACKAGE)
     }
 
     /// Fetches a running replica's answer to the demand `id`, if one is awaited from it.
@@ -270,25 +282,30 @@ impl Docket {
             return Err(AuditError::Other(format!("case {id} is no demand")));
         };
         if !responses.iter().any(|(opener, response)| {
-            opener.replica_key == replica.line.key && *response == Response::Awaited
+            opener.replica_key == replica.line.key
+                && matches!(response, Response::Awaited | Response::FalsePackageByMember)
         }) {
             return Ok(None);
         }
         replica.fetch(&demand.terms.batch)?;
         let file = tempfile::NamedTempFile::new_in(&self.folder)?;
         let mut writer = BufWriter::new(file.as_file());
-        write_chain(&demand, replica.ledger(), &mut writer)?;
-        let seal = replica
-            .line
-            .seal(&demand)?
-            .ok_or_else(|| AuditError::unsound("it will not seal the chain"))?;
-        let own_place = demand
-            .verify(&self.bench.lineage)?
-            .current()
-            .configuration
-            .replica_id(&replica.line.key);
+        let hash = write_chain(&demand, replica.ledger(), &mut writer)?;
+        let lineage = demand.verify(&self.bench.lineage)?;
+        let place = lineage.current().configuration.replica_id(&replica.line.key);
+        let place = place.ok_or_else(|| AuditError::unsound("it was not asked"))?;
+        let tail = replica.tail(&demand.terms.batch);
+        let seal = match replica.line.seal(&demand) {
+            Ok(Some(seal)) => seal,
+            // Others can keep a replica too busy to seal, but a package that matches proves itself.
+            _ => {
+                let tail =
+                    tail?.ok_or_else(|| AuditError::unsound("it will not seal the chain"))?;
+                Box::new(Seal::sign(&SecretKey::generate(), *id, place, &hash, tail))
+            }
+        };
         require(
-            seal.demand == *id && Some(seal.replica) == own_place,
+            seal.demand == *id && seal.replica == place,
             "it sealed an answer to something else",
         )?;
         write_record(&mut writer, &PackageRecord::Seal(seal))?;
@@ -300,8 +317,9 @@ impl Docket {
     pub fn close(&self, id: &Digest, now: u64) -> Result<Case, AuditError> {
         let mut case = self.case(id)?;
         let CaseKind::Demand { demand, responses } = &mut case.kind else { return Ok(case) };
-        for (opener, response) in
-            responses.iter_mut().filter(|(_, response)| *response == Response::Awaited)
+        let openers = demand.terms.openings.signers().zip(responses);
+        for (place, (opener, response)) in
+            openers.filter(|(_, (_, response))| *response == Response::Awaited)
         {
             if now <= demand.terms.deadline {
                 return Err(AuditError::Other(format!(
@@ -310,7 +328,9 @@ impl Docket {
                     (demand.terms.deadline - now).div_ceil(1000)
                 )));
             }
-            *response = Response::MissedDeadline;
+            let lied = self.folder.join(package_name(id, place, false)).exists();
+            *response =
+                if lied { Response::FalsePackageByMember } else { Response::MissedDeadline };
         }
         self.save(case)
     }
@@ -323,7 +343,7 @@ impl Docket {
                 self.folder.display()
             )));
         }
-        Ok(files::read_json(&self.case_path(id))?)
+        Ok(files::read_with_handovers(&self.case_path(id), &self.bench.lineage)?)
     }
 
     fn case_path(&self, id: &Digest) -> PathBuf {
@@ -347,6 +367,10 @@ impl Docket {
         copy.persist(self.folder.join(name)).map_err(std::io::Error::from)?;
         Ok(self.folder.join(name))
     }
+}
+
+fn package_name(case: &Digest, opener: ReplicaId, matches: bool) -> String {
+    format!("{case}.{}{}", opener.0, if matches { ".package" } else { FALSE_PACKAGE })
 }
 
 impl Response {

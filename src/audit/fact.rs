@@ -2,8 +2,10 @@
 
 use crate::crypto::verify_all;
 use crate::protocol::{
-    BatchRef, CommitCertificate, CommitProof, Handover, Header, Lineage, Malformed, Receipt,
+    Ballot, BatchRef, Certificate, CommitCertificate, CommitProof, Handover, Header, Inclusion,
+    Lineage, Malformed, Offence, Prepared, Receipt, Voted,
 };
+use std::sync::Arc;
 
 /// Says that a quorum committed a batch.
 #[derive(Clone, Debug)]
@@ -15,17 +17,40 @@ pub struct Fact {
     pub(super) openings: CommitCertificate,
     /// The batch that matters: that one, or an ancestor in its history.
     pub(super) claimed: BatchRef,
+    /// Whether somebody relies on it, or a replica stopped at it. Any other may just be ahead of the rest.
+    pub(super) pressing: bool,
+    /// A request in the claimed batch that should never have been ordered.
+    pub(super) forbidden: Option<Arc<(Header, Inclusion)>>,
 }
 
 impl Fact {
-    /// The facts in a receipt: its batch, and the end of each earlier configuration.
+    /// The facts in a receipt: its batch, and the end of each earlier configuration. A quorum's
+    /// signatures are enough, so a receipt that no client would accept can still be evidence.
     pub fn of_receipt(receipt: &Receipt, lineage: &Lineage) -> Result<Vec<Fact>, Malformed> {
         let own = receipt.verified_lineage(lineage)?;
         let ends = receipt.handovers.iter().map(|handover| (&handover.header, &handover.commit));
         let batches = ends.chain([(&receipt.header, &receipt.commit)]).enumerate();
-        Ok(batches
-            .map(|(number, (header, proof))| Fact::unchecked(own.up_to(number), header, proof))
-            .collect())
+        let pressing = |(number, (header, proof))| Fact {
+            pressing: true,
+            ..Fact::unchecked(own.up_to(number), header, proof)
+        };
+        let mut facts: Vec<Fact> = batches.map(pressing).collect();
+        if let Some(last) = facts.last_mut().filter(|_| receipt.check_request(lineage).is_err()) {
+            let Receipt { index, transaction, path, header, .. } = receipt.clone();
+            last.forbidden = Some(Arc::new((header, Inclusion { index, transaction, path })));
+        }
+        Ok(facts)
+    }
+
+    /// The facts of those of `handovers` that verify.
+    pub(super) fn of_handovers(handovers: &[Handover], lineage: &Lineage) -> Vec<Fact> {
+        let mut lineage = lineage.founding();
+        let verified = |handover: &Handover| {
+            let before = lineage.clone();
+            lineage.push(handover.clone()).ok()?;
+            Some(Fact::unchecked(before, &handover.header, &handover.commit))
+        };
+        handovers.iter().map_while(verified).collect()
     }
 
     /// The fact that `proof` commits `header`, after those of the handovers that lead to it.
@@ -50,7 +75,7 @@ impl Fact {
         if verify_all(&claims) { Ok(facts) } else { Err(Malformed::Signature) }
     }
 
-    /// The fact that `openings` commit `batch`, in one of the configurations that `handovers` lead to.
+    /// The fact that `openings` commit `batch` against a replica's chain, in one of the configurations that `handovers` lead to.
     pub(super) fn of_certificate(
         batch: BatchRef,
         openings: CommitCertificate,
@@ -64,7 +89,14 @@ impl Fact {
         let (lineage, mut claims) = (lineage.follow(&handovers[..leading])?, Vec::new());
         openings.claims(&batch, lineage.current(), &mut claims)?;
         if verify_all(&claims) {
-            Ok(Fact { lineage, certified: batch, openings, claimed: batch })
+            Ok(Fact {
+                lineage,
+                certified: batch,
+                openings,
+                claimed: batch,
+                pressing: true,
+                forbidden: None,
+            })
         } else {
             Err(Malformed::Signature)
         }
@@ -73,6 +105,11 @@ impl Fact {
     /// The batch that the certificate is for.
     pub fn batch(&self) -> BatchRef {
         self.certified
+    }
+
+    /// How many handovers came before the configuration that signed it.
+    pub fn configuration(&self) -> u64 {
+        self.lineage.current().number
     }
 
     /// The names of those who opened it, and so must be able to produce its chain.
@@ -86,7 +123,21 @@ impl Fact {
 
     /// Later configurations first, then by rank.
     pub fn order(&self) -> impl Ord + use<> {
-        (self.lineage.current().number, self.certified.rank())
+        (self.configuration(), self.certified.rank())
+    }
+
+    /// R4, if the certificate is for the very batch with a forbidden request. A later batch's voters
+    /// may have skipped that one by way of a checkpoint.
+    pub(super) fn offence(&self) -> Option<Offence> {
+        let forbidden = self.forbidden.as_deref().filter(|_| self.certified == self.claimed);
+        let (header, request) = forbidden?.clone();
+        let batch = Box::new(Prepared { header, votes: Certificate(self.voted().votes) });
+        Some(Offence::BadRequest { batch, request: Box::new(request) })
+    }
+
+    pub(super) fn voted(&self) -> Voted {
+        let votes = self.openings.0.iter().map(Ballot::vote).collect();
+        Voted { batch: self.certified, votes }
     }
 
     pub(super) fn handovers(&self) -> Vec<Handover> {
@@ -99,6 +150,8 @@ impl Fact {
             certified: proof.certified(header).reference(),
             openings: proof.openings.clone(),
             claimed: header.reference(),
+            pressing: false,
+            forbidden: None,
         }
     }
 }

@@ -9,6 +9,7 @@ use crate::disk::Folder;
 use crate::kv::Snapshots;
 use crate::ledger::{Chain, Ledger};
 use crate::protocol::{Index, Lineage, SeqNo};
+use std::cmp::Reverse;
 use std::path::Path;
 use std::sync::Arc;
 use tokio::runtime::Handle;
@@ -96,14 +97,18 @@ impl Follower {
     /// How things stand: consistent so far, unless a receipt's batch is not among those checked.
     pub fn report(&self) -> Result<AuditReport, AuditError> {
         let (batches, transactions) = self.position();
-        let mut conclusion =
-            Conclusion::Consistent { batches, transactions, from_checkpoint: SeqNo(0) };
+        let mut unexplained = Vec::new();
         for fact in &self.receipts {
             if fact.claimed.seq > batches || !self.copy.is_committed(&fact.claimed)? {
-                conclusion = Conclusion::Undecided(Box::new(fact.clone()));
+                unexplained.push(fact);
             }
         }
-        Ok(AuditReport { conclusion, notes: Vec::new() })
+        let earliest = |fact: &&Fact| (fact.configuration(), Reverse(fact.certified.rank()));
+        let owed = unexplained.into_iter().min_by_key(earliest).cloned().map(Box::new);
+        let consistent =
+            Conclusion::Consistent { batches, transactions, from_checkpoint: SeqNo(0) };
+        let conclusion = owed.clone().map_or(consistent, Conclusion::Undecided);
+        Ok(AuditReport { conclusion, owed, notes: Vec::new() })
     }
 
     /// Whether everything fetched so far has been checked.
@@ -113,6 +118,9 @@ impl Follower {
 
     /// Does a little work with the next replica in turn. Returns a report only when something is wrong.
     pub fn step(&mut self, notes: &mut Vec<String>) -> Result<Option<AuditReport>, AuditError> {
+        if self.receipts.iter().any(|fact| fact.offence().is_some()) {
+            return self.investigate(Vec::new()).map(Some);
+        }
         if !self.is_idle() {
             let (_, flaw) = self.checker.advance(&self.copy, &whole(&self.copy)?)?;
             return flaw.map(|_| self.investigate(Vec::new())).transpose();

@@ -21,7 +21,7 @@ type Stream<'a> = &'a mut dyn Iterator<Item = Result<ProofRecord, AuditError>>;
 /// Judges the proof file that `reader` yields. One that does not hold is [`AuditError::Unsound`].
 pub fn verify_proof_from(reader: impl BufRead, bench: &Workbench) -> Result<Verdict, AuditError> {
     let mut records = Records::new(reader)?;
-    let charge: Charge = records.next()?.ok_or_else(|| AuditError::unsound("it is empty"))?;
+    let charge = records.charge(&bench.lineage)?;
     verify_proof(&charge, &mut std::iter::from_fn(|| records.next().transpose()), bench)
 }
 

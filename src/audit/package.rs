@@ -4,17 +4,16 @@ use super::live::open_copy;
 use super::records::{Records, write_record};
 use super::{AuditError, Fact, Source, Workbench, require};
 use crate::crypto::{SecretKey, verify_all};
-use crate::ledger::{Chain, Entry, Ledger};
+use crate::ledger::{Chain, Commit, Entry, Ledger};
+use crate::net::MAX_FRAME_BYTES;
 use crate::protocol::{
-    BatchId, BatchRef, Demand, Header, Lineage, PackageHash, PackageRecord, ReplicaId, Seal, SeqNo,
-    Tail,
+    BatchId, BatchRef, Certificate, CommitProof, Demand, Header, Lineage, PackageHash,
+    PackageRecord, ReplicaId, Seal, SeqNo, Tail,
 };
 use std::io::{BufRead, Write};
 
 /// Batches are written to the scratch ledger whenever this much has gathered.
 const SYNC_BYTES: usize = 8 << 20;
-
-const MAX_BATCH_RECORD_BYTES: usize = 8 << 20;
 
 /// A package whose seal is good. Whether it answers a demand is another matter.
 pub struct Package {
@@ -23,6 +22,33 @@ pub struct Package {
     copy: Ledger,
     /// Its last batch, if all its batches match their hashes and lead there from genesis.
     end: Option<BatchId>,
+}
+
+/// The leading batches of a package that are numbered in order. The scratch ledger keeps all that is
+/// uncommitted in memory, so these are committed there as they come.
+#[derive(Default)]
+struct Trunk {
+    length: u64,
+    /// The last is held back, since a wrongly numbered child can find it only by its id.
+    last_two: [Option<Header>; 2],
+    has_ended: bool,
+}
+
+impl Trunk {
+    fn push(&mut self, header: &Header) {
+        self.length += 1;
+        self.has_ended |= header.seq.0 != self.length;
+        if !self.has_ended {
+            self.last_two = [self.last_two[1].take(), Some(header.clone())];
+        }
+    }
+
+    fn commit_in(&mut self, copy: &mut Ledger) {
+        if let Some(header) = self.last_two[0].take() {
+            let proof = CommitProof::direct(Certificate(Vec::new()));
+            copy.append(Entry::Commit(Commit { header, run: 1, proof }));
+        }
+    }
 }
 
 /// Writes the batches of the demanded chain from `ledger`, and returns their hash.
@@ -75,15 +101,15 @@ impl Package {
             (Records::new(reader)?, open_copy(bench.scratch.disk()?, &bench.lineage)?);
         let (mut hash, mut end, mut unsynced) =
             (PackageHash::default(), Some(bench.lineage.epochs()[0].id), 0);
+        let mut trunk = Trunk::default();
         let seal = loop {
             match records.next()?.ok_or_else(|| AuditError::unsound("it ends before its seal"))? {
                 PackageRecord::Seal(seal) => break *seal,
                 PackageRecord::Batch(batch) => {
                     hash.add(&batch);
-                    // No correct replica stores a larger one, and a proof must have room for it.
+                    // No replica can have been sent a larger one, and a proof must have room for it.
                     end = end.filter(|_| {
-                        bcs::serialized_size(&batch)
-                            .is_ok_and(|size| size <= MAX_BATCH_RECORD_BYTES)
+                        bcs::serialized_size(&batch).is_ok_and(|size| size <= MAX_FRAME_BYTES)
                     });
                     end = end
                         .filter(|parent| {
@@ -91,11 +117,13 @@ impl Package {
                         })
                         .map(|_| batch.id());
                     unsynced += batch.size();
+                    end.inspect(|_| trunk.push(batch.header()));
                     end.inspect(|_| copy.append(Entry::Batch(batch)));
                 }
             }
             if unsynced >= SYNC_BYTES {
                 unsynced = 0;
+                trunk.commit_in(&mut copy);
                 copy.sync(copy.promises())?;
             }
         };

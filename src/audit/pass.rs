@@ -35,15 +35,6 @@ pub(super) fn certificates(evidence: &Evidence) -> Vec<Voted> {
     }
 }
 
-impl Fact {
-    pub(super) fn voted(&self) -> Voted {
-        Voted {
-            batch: self.certified,
-            votes: self.openings.0.iter().map(|opening| opening.vote()).collect(),
-        }
-    }
-}
-
 impl Pass<'_> {
     pub fn holds(&self, batch: &BatchRef) -> Result<bool, AuditError> {
         Ok(self.chain.id(self.source.ledger(), batch.seq)? == Some(batch.id))
@@ -59,9 +50,12 @@ impl Pass<'_> {
         for fact in self.facts {
             strays.extend((!self.holds(&fact.certified)?).then_some(fact));
         }
-        let shortcut = match checkpoint
-            .filter(|seq| seq.0 > 0 && strays.iter().all(|fact| fact.certified.seq > *seq))
-        {
+        let forbidden = self.facts.iter().filter(|fact| fact.forbidden.is_some());
+        let skips_nothing = |seq: &SeqNo| {
+            strays.iter().all(|fact| fact.certified.seq > *seq)
+                && forbidden.clone().all(|fact| fact.claimed.seq > *seq)
+        };
+        let shortcut = match checkpoint.filter(|seq| seq.0 > 0 && skips_nothing(seq)) {
             Some(seq) => self.checker_at(seq, others)?,
             None => None,
         };

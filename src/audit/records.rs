@@ -1,13 +1,15 @@
 //! Files that are a run of JSON documents, too large to read at once.
 
-use super::AuditError;
+use super::{AuditError, require};
 use crate::disk::DiskFile;
+use crate::protocol::{Charge, Lineage, read_document};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::io::{self, BufRead, Read, Write};
 
-/// The largest document in a proof or a package. The whole file has no limit.
-const MAX_RECORD_BYTES: u64 = 64 << 20;
+/// The largest document in a proof or a package, handovers aside. It has room for a batch that fills
+/// a frame, of which JSON can spell each byte with six. The whole file has no limit.
+const MAX_RECORD_BYTES: u64 = 8 * crate::net::MAX_FRAME_BYTES as u64;
 
 /// Reads one document after another.
 pub(super) struct Records<R>(R);
@@ -27,13 +29,27 @@ impl<R: BufRead> Records<R> {
         let record =
             serde_json::Deserializer::from_reader(&mut limited).into_iter().next().transpose();
         match record {
-            Err(error) if error.is_io() => Err(std::io::Error::from(error).into()),
-            Err(_) | Ok(None) if limited.limit() == 0 => Err(AuditError::Unsound(format!(
-                "a record is over the limit of {MAX_RECORD_BYTES} bytes"
-            ))),
-            other => other
-                .map_err(|error| AuditError::Unsound(format!("a record cannot be read: {error}"))),
+            Err(_) | Ok(None) if limited.limit() == 0 => Err(too_large()),
+            other => other.map_err(unreadable),
         }
+    }
+
+    /// The next document, which is a charge about the service of `lineage`.
+    pub fn charge(&mut self, lineage: &Lineage) -> Result<Charge, AuditError> {
+        require(!self.0.fill_buf()?.is_empty(), "it is empty")?;
+        read_document(&mut self.0, MAX_RECORD_BYTES, lineage).map_err(unreadable)
+    }
+}
+
+fn too_large() -> AuditError {
+    AuditError::Unsound(format!("a record is over the limit of {MAX_RECORD_BYTES} bytes"))
+}
+
+fn unreadable(error: serde_json::Error) -> AuditError {
+    match error.io_error_kind() {
+        Some(io::ErrorKind::FileTooLarge) => too_large(),
+        Some(_) => io::Error::from(error).into(),
+        None => AuditError::Unsound(format!("a record cannot be read: {error}")),
     }
 }
 

@@ -3,10 +3,11 @@
 use super::{AuditError, Fact, Workbench};
 use crate::actors::DataFolder;
 use crate::disk::{Disk, Folder};
+use crate::files::read_with_handovers;
 use crate::kv::{CheckpointId, Snapshot, Snapshots};
 use crate::ledger::{Inspection, Ledger};
-use crate::protocol::{BatchRef, Lineage, Tail};
-use std::path::Path;
+use crate::protocol::{BatchRef, Charge, Lineage, Tail};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 /// A data folder, a live replica or a package.
@@ -35,6 +36,11 @@ pub trait Source: Send {
         Ok(None)
     }
 
+    /// The proofs of misbehaviour that its replica saved, unchecked.
+    fn charges(&self) -> Box<dyn Iterator<Item = Charge> + '_> {
+        Box::new(std::iter::empty())
+    }
+
     /// What is wrong with it, short of being useless.
     fn complaint(&self) -> Option<String> {
         None
@@ -47,6 +53,7 @@ pub struct OfflineLedger {
     ledger: Ledger,
     inspection: Inspection,
     snapshots: Snapshots,
+    proofs: Option<PathBuf>,
 }
 
 impl OfflineLedger {
@@ -65,7 +72,8 @@ impl OfflineLedger {
             lineage,
         )?;
         let snapshots = Snapshots::new(Arc::new(Folder::read_only(&folder.checkpoints())));
-        Ok(OfflineLedger { name: path.display().to_string(), ledger, inspection, snapshots })
+        let (name, proofs) = (path.display().to_string(), Some(folder.proofs()));
+        Ok(OfflineLedger { name, ledger, inspection, snapshots, proofs })
     }
 
     /// Opens a ledger and its checkpoints on any disks.
@@ -77,12 +85,18 @@ impl OfflineLedger {
     ) -> Result<OfflineLedger, AuditError> {
         let (ledger, inspection) =
             Ledger::inspect(ledger, &*bench.scratch.disk()?, Some(&bench.lineage))?;
-        Ok(OfflineLedger { name, ledger, inspection, snapshots: Snapshots::new(checkpoints) })
+        Ok(OfflineLedger {
+            name,
+            ledger,
+            inspection,
+            snapshots: Snapshots::new(checkpoints),
+            proofs: None,
+        })
     }
 
     /// Whether damage has cut off batches that the replica had committed.
     pub fn is_cut_short(&self) -> bool {
-        self.inspection.missing.is_some()
+        self.inspection.missing.is_some() || self.inspection.lost_segment.is_some()
     }
 }
 
@@ -115,7 +129,9 @@ impl Source for OfflineLedger {
         let conflicts = self.inspection.conflicts.iter().filter_map(|(batch, openings)| {
             Fact::of_certificate(*batch, openings.clone(), &handovers, lineage).ok()
         });
-        Ok(head_facts(&self.ledger, lineage)?.into_iter().chain(conflicts).collect())
+        // A replica may hold handovers that its chain has not reached, or never will.
+        let facts = [head_facts(&self.ledger, lineage)?, Fact::of_handovers(&handovers, lineage)];
+        Ok(facts.into_iter().flatten().chain(conflicts).collect())
     }
 
     fn ledger(&self) -> &Ledger {
@@ -126,12 +142,23 @@ impl Source for OfflineLedger {
         self.snapshots.open(id).map_err(AuditError::unsound)
     }
 
+    fn charges(&self) -> Box<dyn Iterator<Item = Charge> + '_> {
+        let paths = self.proofs.iter().flat_map(|folder| {
+            let names = Folder::read_only(folder).list().unwrap_or_default();
+            names.into_iter().map(|name| folder.join(name))
+        });
+        let files = paths.filter(|path| path.is_file());
+        Box::new(files.filter_map(|path| read_with_handovers(&path, self.ledger.lineage()).ok()))
+    }
+
     fn complaint(&self) -> Option<String> {
         let damaged = self
             .inspection
             .damaged
             .first()
             .map(|place| format!("the ledger is damaged in {place}"));
-        damaged.or_else(|| self.inspection.missing.map(|id| format!("the ledger lacks batch {id}")))
+        damaged
+            .or_else(|| self.inspection.lost_segment.clone())
+            .or_else(|| self.inspection.missing.map(|id| format!("the ledger lacks batch {id}")))
     }
 }

@@ -1,43 +1,26 @@
 //! `iaccf audit`
 
-use super::connect;
-use super::output::{Exit, Failure, Printer, progress_bar};
-use super::receipt::verify_file;
-use crate::audit::{
-    Audit, AuditError, AuditReport, Conclusion, Fact, Follower, LiveReplica, OfflineLedger,
-    Package, Source, Workbench,
-};
-use crate::client::Client;
+use super::evidence::Evidence;
+use super::output::{Exit, Failure, Printer};
+use crate::audit::{AuditReport, Conclusion, Fact, Follower, Workbench};
 use crate::files;
-use crate::protocol::{Lineage, SeqNo};
+use crate::protocol::SeqNo;
 use serde_json::json;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 use tokio::runtime::Handle;
 
-const SURVEY_PATIENCE: Duration = Duration::from_secs(3);
 const FOLLOW_PAUSE: Duration = Duration::from_millis(100);
 const FOLLOW_REPORTS: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args, Clone)]
-#[command(group = clap::ArgGroup::new("sources").args(["data", "package", "profile"]).multiple(true).required(true))]
 pub(super) struct Options {
-    /// Receipts that the ledger must explain
-    #[arg(value_name = "RECEIPT")]
-    receipts: Vec<PathBuf>,
+    #[command(flatten)]
+    evidence: Evidence,
     #[arg(long, value_name = "FILE")]
     genesis: PathBuf,
-    /// A replica's data folder; once for each
-    #[arg(long, value_name = "DIR")]
-    data: Vec<PathBuf>,
-    /// A package that answered an enforcer's demand; once for each
-    #[arg(long, value_name = "FILE")]
-    package: Vec<PathBuf>,
-    /// Ask the live replicas of this client profile
-    #[arg(long, value_name = "FILE")]
-    profile: Option<PathBuf>,
     /// Connect with this key, not the profile's
     #[arg(long, value_name = "FILE", requires = "profile")]
     key: Option<PathBuf>,
@@ -55,29 +38,6 @@ pub(super) struct Options {
     state: PathBuf,
 }
 
-/// The facts in some receipt files, each of which must verify.
-pub(super) fn read_facts(paths: &[PathBuf], lineage: &Lineage) -> Result<Vec<Fact>, Failure> {
-    let facts =
-        paths.iter().map(|path| Ok(Fact::of_receipt(&verify_file(path, lineage)?.0, lineage)?));
-    Ok(facts.collect::<Result<Vec<_>, Failure>>()?.concat())
-}
-
-/// Connects to the service of `lineage`, and waits until its replicas have answered or failed.
-pub(super) async fn connect_to(
-    profile: &Path,
-    key: Option<PathBuf>,
-    lineage: &Lineage,
-) -> Result<connect::Connected, Failure> {
-    let client = connect::Options { profile: profile.to_owned(), key, timeout: None }.connect()?;
-    if client.survey(SURVEY_PATIENCE).await.lineage.service() != lineage.service() {
-        return Err(Failure::error(format!(
-            "{} is for another service than the genesis",
-            profile.display()
-        )));
-    }
-    Ok(client)
-}
-
 pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Failure> {
     let lineage = files::read_genesis(&options.genesis)?;
     let interval = lineage.genesis().parameters.checkpoint_interval;
@@ -86,7 +46,7 @@ pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Fai
             "--from-checkpoint must be a multiple of the checkpoint interval, {interval}"
         )));
     }
-    let (bench, facts) = (Workbench::new(&lineage)?, read_facts(&options.receipts, &lineage)?);
+    let (bench, facts) = (Workbench::new(&lineage)?, options.evidence.facts(&lineage)?);
     let stopping = Arc::new(AtomicBool::new(false));
     if options.follow {
         let (signal, stopping) = (super::replica::stop_signal()?, stopping.clone());
@@ -95,10 +55,7 @@ pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Fai
             stopping.store(true, Ordering::Relaxed);
         });
     }
-    let connected = match &options.profile {
-        Some(profile) => Some(connect_to(profile, options.key.clone(), &lineage).await?),
-        None => None,
-    };
+    let connected = options.evidence.connect(options.key.clone(), &lineage).await?;
     let (client, runtime, printer) =
         (connected.as_ref().map(|connected| connected.client.clone()), Handle::current(), *printer);
     let work = move || {
@@ -108,66 +65,13 @@ pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Fai
                 &stopping,
                 &printer,
             )?,
-            client => audit_once(&options, &bench, facts, client.map(|client| (client, runtime)))?,
+            client => {
+                options.evidence.audit(&bench, facts, client, options.from_checkpoint.map(SeqNo))?
+            }
         };
         conclude(report, &options, &printer)
     };
     tokio::task::spawn_blocking(work).await?
-}
-
-fn audit_once(
-    options: &Options,
-    bench: &Workbench,
-    facts: Vec<Fact>,
-    live: Option<(Client, Handle)>,
-) -> Result<AuditReport, Failure> {
-    let folders = options.data.iter().map(|path| {
-        (
-            path,
-            OfflineLedger::open(path, Some(&bench.lineage))
-                .map(|folder| Box::new(folder) as Box<dyn Source>),
-        )
-    });
-    let read_package = |path: &Path| {
-        Ok::<_, AuditError>(Box::new(Package::read(
-            path.display().to_string(),
-            files::open(path)?,
-            bench,
-        )?) as Box<dyn Source>)
-    };
-    let (mut sources, mut unreadable) = (Vec::new(), Vec::new());
-    for (path, opened) in
-        folders.chain(options.package.iter().map(|path| (path, read_package(path))))
-    {
-        match opened {
-            Ok(source) => sources.push(source),
-            Err(reason) => unreadable.push(format!("{} was passed over: {reason}", path.display())),
-        }
-    }
-    if let Some((client, runtime)) = live {
-        sources.extend(
-            LiveReplica::all(&client, &runtime, bench)?
-                .into_iter()
-                .map(|replica| Box::new(replica) as Box<dyn Source>),
-        );
-    }
-    if sources.is_empty() {
-        return Err(Failure::error(unreadable.join(". ")));
-    }
-    let bar = progress_bar(0, "batches");
-    let progress = |reached: SeqNo, end: SeqNo| {
-        bar.update(|state| (state.set_len(end.0), state.set_pos(reached.0)).1)
-    };
-    let mut report = Audit {
-        bench,
-        facts,
-        sources,
-        from_checkpoint: options.from_checkpoint.map(SeqNo),
-        progress: &progress,
-    }
-    .run()?;
-    report.notes.extend(unreadable);
-    Ok(report)
 }
 
 fn follow(
@@ -199,12 +103,12 @@ fn follow(
 }
 
 fn conclude(
-    AuditReport { conclusion, notes }: AuditReport,
+    AuditReport { conclusion, owed, notes }: AuditReport,
     options: &Options,
     printer: &Printer,
 ) -> Result<Exit, Failure> {
     printer.warn(&notes);
-    let (exit, mut document, lines) = match conclusion {
+    let (exit, mut document, mut lines) = match conclusion {
         Conclusion::Consistent { batches, transactions, from_checkpoint } => {
             let mut document = json!({ "verdict": "consistent", "blamed": [], "batches": batches, "transactions": transactions });
             if let Some(asked) = options.from_checkpoint {
@@ -221,7 +125,7 @@ fn conclude(
                 document,
                 vec![format!(
                     "Consistent{scope}: one correct execution explains {} and the ledger up to index {transactions}, batch {batches}.",
-                    crate::text::counted(options.receipts.len() as u64, "receipt")
+                    crate::text::counted(options.evidence.receipts.len() as u64, "receipt")
                 )],
             )
         }
@@ -243,22 +147,27 @@ fn conclude(
                     .collect(),
             )
         }
-        Conclusion::Undecided(fact) => {
-            let (batch, openers) = (fact.batch(), fact.openers());
-            let line = format!(
-                "Undecided: no source supplied the chain of batch {} in view {}, which {} opened. Add their data, or have an enforcer run `iaccf enforcer demand --batch {}`: those who do not answer are then in default.",
-                batch.seq,
-                batch.view,
-                openers.join(", "),
-                batch.id
-            );
-            (
-                Exit::NoAnswer,
-                json!({ "verdict": "undecided", "blamed": [], "batch": batch, "openers": openers }),
-                vec![line],
-            )
+        Conclusion::Undecided(_) => {
+            (Exit::NoAnswer, json!({ "verdict": "undecided", "blamed": [] }), Vec::new())
         }
     };
+    if let Some(fact) = owed {
+        (document["batch"], document["openers"]) = (json!(fact.batch()), json!(fact.openers()));
+        document["owed_by_configuration"] = json!(fact.configuration());
+        lines.push(undecided(&fact));
+    }
     document["notes"] = json!(notes);
     printer.show(&document, lines).map(|_| exit)
+}
+
+fn undecided(fact: &Fact) -> String {
+    let batch = fact.batch();
+    format!(
+        "Undecided: no source supplied the chain of batch {} in view {} of configuration {}, which {} opened. Add their data, or have an enforcer run `iaccf enforcer demand --batch {}` on the same receipts and sources: those who do not answer are then in default.",
+        batch.seq,
+        batch.view,
+        fact.configuration(),
+        fact.openers().join(", "),
+        batch.id
+    )
 }

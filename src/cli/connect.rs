@@ -2,8 +2,11 @@
 
 use super::output::Failure;
 use crate::client::{Client, ClientOptions, Profile};
-use std::path::PathBuf;
+use crate::protocol::Lineage;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
+
+pub(super) const DEFAULT_PROFILE: &str = "iaccf-local/client.toml";
 
 #[derive(clap::Args, Clone)]
 pub(super) struct Options {
@@ -12,7 +15,7 @@ pub(super) struct Options {
         long,
         value_name = "FILE",
         env = "IACCF_PROFILE",
-        default_value = "iaccf-local/client.toml"
+        default_value = DEFAULT_PROFILE
     )]
     pub profile: PathBuf,
     /// Sign with this key, not the profile's
@@ -32,6 +35,14 @@ pub(super) struct Connected {
 pub(super) fn seconds(text: &str) -> Result<Duration, String> {
     let seconds = text.parse::<f64>().ok().filter(|seconds| (0.001..=1e9).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or_else(|| "give a positive number of seconds".into())
+}
+
+/// Refuses the profile at `path` unless `its` service is the one that was `named` by a genesis.
+pub(super) fn require_service(path: &Path, its: &Lineage, named: &Lineage) -> Result<(), Failure> {
+    if its.service() == named.service() {
+        return Ok(());
+    }
+    Err(Failure::error(format!("{} is for another service than the genesis", path.display())))
 }
 
 impl Options {

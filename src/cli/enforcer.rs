@@ -1,10 +1,10 @@
 //! `iaccf enforcer`
 
-use super::audit::{connect_to, read_facts};
+use super::evidence::{Evidence, connect_to};
 use super::output::{Exit, Failure, Printer};
 use crate::audit::{
-    AuditError, Case, CaseKind, Docket, LiveReplica, OfflineLedger, Response, Source as _, Verdict,
-    Workbench, verify_proof_from, write_package,
+    AuditError, Case, CaseKind, Docket, Fact, LiveReplica, OfflineLedger, Response, Source as _,
+    Verdict, Workbench, verify_proof_from, write_package,
 };
 use crate::crypto::Digest;
 use crate::files;
@@ -30,14 +30,14 @@ pub(super) enum Command {
         #[command(flatten)]
         office: Office,
     },
-    /// Demand the chain behind the highest of some receipts from those who opened it
+    /// Demand the chain that an audit of this evidence lacks, from those who opened it
     Demand {
-        #[arg(value_name = "RECEIPT", required = true)]
-        receipts: Vec<PathBuf>,
+        #[command(flatten)]
+        evidence: Evidence,
         /// The enforcer's private key
         #[arg(long, value_name = "FILE")]
         key: PathBuf,
-        /// Demand this batch, which an undecided audit named, and not the highest
+        /// Demand this batch, which an undecided audit named
         #[arg(long, value_name = "ID")]
         batch: Option<Digest>,
         /// How long they have
@@ -130,16 +130,10 @@ pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Fai
         Command::File { proof, auditor, office } => {
             office.open()?.file_proof(&proof, &auditor, now())?
         }
-        Command::Demand { receipts, key, batch, deadline, out, office } => {
-            let highest = read_facts(&receipts, &office.lineage()?)?
-                .into_iter()
-                .filter(|fact| batch.is_none_or(|id| fact.batch().id == id))
-                .max_by_key(|fact| fact.order())
-                .ok_or_else(|| {
-                    Failure::error("none of the receipts holds a certificate for that batch")
-                })?;
+        Command::Demand { evidence, key, batch, deadline, out, office } => {
+            let fact = choose(evidence, batch, &office.lineage()?).await?;
             let case = office.open()?.demand(
-                &highest,
+                &fact,
                 &files::read_secret_key(&key)?,
                 now() + deadline.as_millis() as u64,
                 now(),
@@ -157,6 +151,10 @@ pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Fai
         Command::Accept { package, office } => {
             let (case, kept) = office.open()?.accept(&package, now())?;
             printer.note(format!("The package is kept as {}.", kept.display()));
+            if Docket::is_false_package(&kept) {
+                printer.note("It does not match the demand. If its member's key signed it, a true one that comes in time still counts.");
+                return printer.show(&summary(&case), describe(&case)).map(|_| Exit::DoesNotVerify);
+            }
             case
         }
         Command::Close { case, office } => office.open()?.close(&case, now())?,
@@ -170,6 +168,31 @@ pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Fai
             Exit::DoesNotVerify
         }
         _ => Exit::Done,
+    })
+}
+
+/// The certificate of `batch`; or that of the earliest configuration which the sources do not explain;
+/// or, if they explain all, the highest.
+async fn choose(
+    evidence: Evidence,
+    batch: Option<Digest>,
+    lineage: &Lineage,
+) -> Result<Fact, Failure> {
+    let is_wanted = |fact: &Fact| batch.is_none_or(|id| fact.batch().id == id);
+    let facts = evidence.facts(lineage)?;
+    let highest =
+        facts.iter().filter(|fact| is_wanted(fact)).max_by_key(|fact| fact.order()).cloned();
+    if let Some(named) = highest.clone().filter(|_| batch.is_some()) {
+        return Ok(named);
+    }
+    let (bench, connected) = (Workbench::new(lineage)?, evidence.connect(None, lineage).await?);
+    let live = connected.as_ref().map(|connected| connected.client.clone());
+    let report =
+        tokio::task::spawn_blocking(move || evidence.audit(&bench, facts, live, None)).await??;
+    report.owed.map(|fact| *fact).filter(is_wanted).or(highest).ok_or_else(|| {
+        Failure::error(
+            "no receipt holds a certificate for that batch, and no source lacks its chain",
+        )
     })
 }
 
@@ -213,9 +236,10 @@ async fn collect(
 }
 
 fn answer(options: Answer, printer: &Printer) -> Result<Exit, Failure> {
-    let (demand, key): (Demand, _) =
-        (files::read_json(&options.demand)?, files::read_secret_key(&options.key)?);
-    let lineage = demand.verify(&files::read_genesis(&options.genesis)?).map_err(|reason| {
+    let (founding, key) =
+        (files::read_genesis(&options.genesis)?, files::read_secret_key(&options.key)?);
+    let demand: Demand = files::read_with_handovers(&options.demand, &founding)?;
+    let lineage = demand.verify(&founding).map_err(|reason| {
         Failure::does_not_verify(format!("the demand does not verify: {reason}"))
     })?;
     let openers = demand

@@ -7,6 +7,7 @@ mod check;
 mod connect;
 mod demo;
 mod enforcer;
+mod evidence;
 mod genesis;
 mod gov;
 mod key;

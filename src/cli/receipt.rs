@@ -2,8 +2,9 @@
 
 use super::connect;
 use super::output::{Exit, Failure, Printer};
+use crate::client::Profile;
 use crate::files;
-use crate::protocol::{DecodedTransaction, Index, Lineage, Receipt, RequestFile};
+use crate::protocol::{DecodedTransaction, Index, Lineage, Malformed, Receipt, RequestFile};
 use serde::Serialize;
 use std::path::{Path, PathBuf};
 
@@ -26,6 +27,13 @@ pub(super) enum Command {
         file: PathBuf,
         #[arg(long, value_name = "FILE")]
         genesis: PathBuf,
+        /// Also refuse what lies past the handovers in this profile's cache [default: IACCF_PROFILE,
+        /// or iaccf-local/client.toml, if that is of the same service]
+        #[arg(long, value_name = "FILE")]
+        profile: Option<PathBuf>,
+        /// The same, for a cache without its profile
+        #[arg(long, value_name = "FILE", conflicts_with = "profile")]
+        cache: Option<PathBuf>,
     },
 }
 
@@ -36,11 +44,17 @@ pub(super) struct Verified {
     pub time: u64,
     pub configuration: u64,
     pub signers: Vec<String>,
+    /// The handovers that it was held against.
+    pub known_handovers: u64,
 }
 
 pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> {
     let verified = match command {
-        Command::Verify { file, genesis } => verify_file(&file, &files::read_genesis(&genesis)?)?.1,
+        Command::Verify { file, genesis, profile, cache } => {
+            let verified = verify_file(&file, &known_lineage(genesis, profile, cache)?)?;
+            printer.note(caveat(&verified));
+            verified
+        }
         Command::Fetch { index, request, out, connection } => {
             let client = connection.connect()?;
             let receipt = match request {
@@ -50,7 +64,7 @@ pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Fai
                 None => client.receipt(Index(index.unwrap_or_default())).await?,
             };
             files::write_json(&out, &receipt)?;
-            verify(&receipt, &client.overview().lineage)?
+            verify(&receipt, &client.overview().lineage).map_err(|reason| refusal(&out, reason))?
         }
     };
     let Verified { transaction, signers, .. } = &verified;
@@ -64,18 +78,64 @@ pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Fai
     )
 }
 
-pub(super) fn verify_file(path: &Path, lineage: &Lineage) -> Result<(Receipt, Verified), Failure> {
-    let receipt = files::read_json(path).map_err(Failure::of_evidence)?;
-    let refuse = |reason| {
-        Failure::does_not_verify(format!(
-            "{} does not verify: {reason}. It was changed, or is from another service",
-            path.display()
-        ))
+/// The genesis, with the handovers of whichever cache is at hand.
+fn known_lineage(
+    genesis: PathBuf,
+    profile: Option<PathBuf>,
+    cache: Option<PathBuf>,
+) -> Result<Lineage, Failure> {
+    let founding = files::read_genesis(&genesis)?;
+    let cached = |cache: Option<PathBuf>| {
+        Profile { cache, ..Profile::new(genesis.clone(), PathBuf::new()) }.cached_lineage(&founding)
     };
-    verify(&receipt, lineage).map(|verified| (receipt, verified)).map_err(refuse)
+    match (profile, cache) {
+        (_, Some(cache)) => {
+            files::open(&cache)?;
+            Ok(cached(Some(cache)))
+        }
+        (Some(path), None) => {
+            let lineage = Profile::load(&path)?.lineage()?;
+            connect::require_service(&path, &lineage, &founding).map(|()| lineage)
+        }
+        (None, None) => {
+            let path = std::env::var_os("IACCF_PROFILE").unwrap_or(connect::DEFAULT_PROFILE.into());
+            Ok(cached(Profile::load(path.as_ref()).ok().and_then(|profile| profile.cache)))
+        }
+    }
 }
 
-fn verify(receipt: &Receipt, lineage: &Lineage) -> Result<Verified, crate::protocol::Malformed> {
+/// What no offline check can know.
+fn caveat(&Verified { configuration, known_handovers, .. }: &Verified) -> String {
+    if configuration < known_handovers {
+        format!(
+            "note: configuration {configuration} has since handed over. The receipt lies before that, but only the ledger shows whether its keys signed it then or afterwards; `iaccf audit` checks that."
+        )
+    } else {
+        format!(
+            "note: no handover by configuration {configuration} is known here. If there was one, its keys could have signed this afterwards; --profile checks against those that a client has seen."
+        )
+    }
+}
+
+pub(super) fn verify_file(path: &Path, lineage: &Lineage) -> Result<Verified, Failure> {
+    verify(&read_receipt(path, lineage)?, lineage).map_err(|reason| refusal(path, reason))
+}
+
+pub(super) fn read_receipt(path: &Path, lineage: &Lineage) -> Result<Receipt, Failure> {
+    files::read_with_handovers(path, lineage).map_err(Failure::of_evidence)
+}
+
+pub(super) fn refusal(path: &Path, reason: Malformed) -> Failure {
+    let advice = match reason {
+        Malformed::Request(_) | Malformed::Superseded(_) => {
+            "A quorum signed it all the same, so keep it, and give it to `iaccf audit`"
+        }
+        _ => "It was changed, or is from another service",
+    };
+    Failure::does_not_verify(format!("{} does not verify: {reason}. {advice}", path.display()))
+}
+
+fn verify(receipt: &Receipt, lineage: &Lineage) -> Result<Verified, Malformed> {
     let epoch = receipt.verify(lineage)?;
     let signers = receipt
         .commit
@@ -86,6 +146,7 @@ fn verify(receipt: &Receipt, lineage: &Lineage) -> Result<Verified, crate::proto
         transaction: DecodedTransaction::new(receipt.index, &receipt.transaction),
         time: receipt.header.time,
         configuration: epoch.number,
+        known_handovers: lineage.current().number,
         signers: signers.collect::<Result<_, _>>()?,
     })
 }

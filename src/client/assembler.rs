@@ -4,7 +4,9 @@
 use super::Answer;
 use super::answer::{Certified, Included};
 use crate::crypto::{PublicKey, verify_all, verify_each};
-use crate::protocol::{Ballot as _, BatchRef, Certificate, CommitProof, Header, Lineage, Opening};
+use crate::protocol::{
+    Ballot as _, BatchId, BatchRef, Certificate, CommitProof, Header, Lineage, Opening,
+};
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
@@ -17,6 +19,8 @@ pub(super) struct Assembler {
     /// Results that wait for their batch's certificate.
     unproven: BTreeMap<PublicKey, VecDeque<Unproven>>,
     proven: VecDeque<Arc<Certified>>,
+    /// The batches that each replica has said are committed.
+    committed: BTreeMap<PublicKey, VecDeque<BatchId>>,
 }
 
 struct Unproven {
@@ -53,6 +57,9 @@ impl Assembler {
         lineage: &Lineage,
     ) -> Vec<Answer> {
         let batch = header.reference();
+        if proof.is_some() {
+            remember(self.committed.entry(from).or_default(), batch.id);
+        }
         if !results.is_empty() {
             remember(self.unproven.entry(from).or_default(), Unproven { batch, header, results });
         }
@@ -79,6 +86,9 @@ impl Assembler {
         let Some(certified) = known.or_else(|| self.certify(batch, header, proof, lineage)) else {
             return Vec::new();
         };
+        if !self.is_the_services(&certified, lineage) {
+            return Vec::new();
+        }
         let mut answers = Vec::new();
         for queue in self.unproven.values_mut() {
             for waiting in queue.iter_mut().filter(|waiting| waiting.batch == *batch) {
@@ -92,6 +102,15 @@ impl Assembler {
             queue.retain(|waiting| !waiting.results.is_empty());
         }
         answers
+    }
+
+    /// A certificate is not enough from a configuration that has ended.
+    fn is_the_services(&self, batch: &Certified, lineage: &Lineage) -> bool {
+        let witnesses = lineage.current().configuration.replicas.iter().filter(|replica| {
+            self.committed.get(&replica.key).is_some_and(|ids| ids.contains(&batch.id))
+        });
+        let needed = lineage.witnesses_for(&batch.header, &batch.commit);
+        lineage.check_in_office(&batch.header).is_ok() && witnesses.take(needed).count() == needed
     }
 
     fn certify(

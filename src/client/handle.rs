@@ -205,16 +205,21 @@ impl Client {
 
     /// The verified receipt of any committed transaction.
     pub async fn receipt(&self, index: Index) -> Result<Receipt, ClientError> {
-        let receipt =
-            self.ask_any(ClientMessage::FetchReceipt(index), |answer, lineage| match answer {
-                ServerMessage::Receipt(_, Ok(receipt))
-                    if receipt.index == index && receipt.verify(lineage).is_ok() =>
-                {
-                    Ok(*receipt)
-                }
-                ServerMessage::Receipt(_, Err(refusal)) => Err(refusal),
-                _ => Err(Refusal::Busy),
-            });
+        let mut batches = BTreeMap::new();
+        let receipt = self.ask_any(ClientMessage::FetchReceipt(index), |from, answer, lineage| {
+            let ServerMessage::Receipt(_, receipt) = answer else { return Err(Refusal::Busy) };
+            let receipt = receipt?;
+            if receipt.index != index || receipt.verify(lineage).is_err() {
+                return Err(Refusal::Busy);
+            }
+            let id = receipt.header.id();
+            batches.insert(from, id);
+            let replicas = lineage.current().configuration.replicas.iter();
+            let witnesses = replicas.filter(|replica| batches.get(&replica.key) == Some(&id));
+            let enough =
+                witnesses.count() >= lineage.witnesses_for(&receipt.header, &receipt.commit);
+            enough.then_some(*receipt).ok_or(Refusal::Busy)
+        });
         let receipt = receipt.await?;
         self.commands
             .send(Command::Learn(receipt.handovers.clone()))
@@ -268,7 +273,7 @@ impl Client {
     async fn ask_any<T>(
         &self,
         question: ClientMessage,
-        check: impl Fn(ServerMessage, &Lineage) -> Result<T, Refusal>,
+        mut check: impl FnMut(PublicKey, ServerMessage, &Lineage) -> Result<T, Refusal>,
     ) -> Result<T, ClientError> {
         let deadline = Instant::now() + self.timeout;
         loop {
@@ -281,7 +286,7 @@ impl Client {
                 match self
                     .ask(replica.key, question.clone(), patience)
                     .await
-                    .map(|answer| check(answer, &lineage))
+                    .map(|answer| check(replica.key, answer, &lineage))
                 {
                     Some(Ok(value)) => return Ok(value),
                     Some(Err(Refusal::Busy)) | None => {}

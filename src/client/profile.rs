@@ -36,6 +36,17 @@ struct Cache {
     governance: Vec<Receipt>,
 }
 
+impl Cache {
+    /// A bad cache is used as far as it is good.
+    fn lineage(&self, known: &Lineage) -> Lineage {
+        known.follow(&self.handovers).unwrap_or_else(|_| {
+            let mut lineage = known.founding();
+            let _ = self.handovers.iter().try_for_each(|handover| lineage.push(handover.clone()));
+            lineage
+        })
+    }
+}
+
 impl Profile {
     /// A profile with these files and no further addresses.
     pub fn new(genesis: PathBuf, key: PathBuf) -> Profile {
@@ -71,11 +82,12 @@ impl Profile {
 
     /// The genesis, with the cached handovers that verify.
     pub fn lineage(&self) -> Result<Lineage, FileError> {
-        let mut lineage = files::read_genesis(&self.genesis)?;
-        // A cache is only a shortcut, so a bad one is used as far as it is good.
-        let _ =
-            self.read_cache().handovers.into_iter().try_for_each(|handover| lineage.push(handover));
-        Ok(lineage)
+        Ok(self.cached_lineage(&files::read_genesis(&self.genesis)?))
+    }
+
+    /// The same, for a genesis that is at hand.
+    pub(crate) fn cached_lineage(&self, founding: &Lineage) -> Lineage {
+        self.read_cache().lineage(founding)
     }
 
     /// The cached governance receipts, as far as they verify and each names the one before.
@@ -95,10 +107,18 @@ impl Profile {
         lineage: &Lineage,
         governance: Option<&[Receipt]>,
     ) -> Result<(), FileError> {
-        let (old, handovers) = (self.read_cache(), lineage.handovers_to(u64::MAX));
-        let governance = governance.unwrap_or(&old.governance);
-        // Another process may have got further meanwhile.
-        let newer = !old.handovers.starts_with(&handovers) || governance != old.governance;
+        // Another process may have got further meanwhile, and to forget a handover is to trust its
+        // signers again. So the cached ones stay, and only what leads on from them is added.
+        let old = self.read_cache();
+        let mut kept = old.lineage(lineage);
+        for handover in lineage.handovers_to(u64::MAX) {
+            if handover.header.configuration == kept.current().id {
+                kept.push_verified(handover);
+            }
+        }
+        let (handovers, governance) =
+            (kept.handovers_to(u64::MAX), governance.unwrap_or(&old.governance));
+        let newer = handovers != old.handovers || governance != old.governance;
         match &self.cache {
             Some(path) if newer => files::write_json(
                 path,
@@ -108,7 +128,15 @@ impl Profile {
         }
     }
 
+    /// The client wrote it itself, and it grows with the service's history, so it has no size limit.
     fn read_cache(&self) -> Cache {
-        self.cache.as_deref().and_then(|path| files::read_json(path).ok()).unwrap_or_default()
+        let Some(path) = self.cache.as_deref().filter(|path| path.exists()) else {
+            return Cache::default();
+        };
+        let streamed = files::open(path).ok().and_then(|file| serde_json::from_reader(file).ok());
+        streamed.map_or_else(|| files::read_json(path), Ok).unwrap_or_else(|error| {
+            tracing::warn!("{error}; the handovers in this cache must be learnt again");
+            Cache::default()
+        })
     }
 }

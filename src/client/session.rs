@@ -21,6 +21,8 @@ const SOONEST_RETRY: Millis = 300;
 const LATEST_RETRY: Millis = 5000;
 /// How long a replica that left a result unsent, or a poll unanswered, is not asked for results.
 const SUSPICION: Millis = 2000;
+/// After so many replicas have let a request down, every replica is asked for its result.
+const ATTEMPTS_WITH_ONE: u32 = 2;
 const MAX_GROUP_REQUESTS: usize = 1024;
 
 /// What a session wants done.
@@ -178,6 +180,9 @@ impl Session {
                     ));
                 }
                 let results = self.check_results(&header, entries);
+                if header.configuration != self.lineage.current().id {
+                    self.ask_everyone_for(&results);
+                }
                 self.assembler.on_results(
                     from,
                     *header,
@@ -258,8 +263,8 @@ impl Session {
             if let Some(pending) = self.pending.get_mut(&id) {
                 (pending.sent_at, pending.designated) = (now, None);
                 self.sent.push_back((now, id));
-                // After two replicas have let us down, everyone is asked.
-                by_interest[if pending.lookup { 2 } else { usize::from(pending.attempts >= 2) }]
+                let from_all = pending.attempts >= ATTEMPTS_WITH_ONE;
+                by_interest[if pending.lookup { 2 } else { usize::from(from_all) }]
                     .push(pending.request.clone());
             }
         }
@@ -300,6 +305,18 @@ impl Session {
         let candidates = if well.is_empty() { replicas } else { &well };
         self.turn += 1;
         candidates[self.turn % candidates.len()]
+    }
+
+    /// A result from a configuration that has ended takes the word of several current replicas.
+    fn ask_everyone_for(&mut self, results: &[Included]) {
+        for id in results.iter().map(|result| result.transaction.request.id()) {
+            if let Some(pending) = self.pending.get_mut(id)
+                && pending.attempts < ATTEMPTS_WITH_ONE
+            {
+                pending.attempts = ATTEMPTS_WITH_ONE;
+                self.unsent.push(*id);
+            }
+        }
     }
 
     fn resend_where(&mut self, picked: impl Fn(&Pending) -> bool) {
@@ -354,20 +371,23 @@ impl Session {
         }
     }
 
-    /// Keeps the results that are for requests of ours, and that `header` commits to.
+    /// Keeps the results that are for requests of ours, that these allow, and that `header` commits to.
     fn check_results(&self, header: &Header, entries: Vec<ResultEntry>) -> Vec<Included> {
         let mut paths = PathChecker::new(header.count.into(), header.transactions_root);
+        let window = self.lineage.genesis().parameters.request_window;
         let check = |ResultEntry { request, authenticator, index, outcome, path }| {
             let ours = &self.pending.get(&request)?.request;
             let request = if ours.authenticator() == authenticator {
                 ours.clone()
             } else {
-                Request::new(ours.body().clone(), authenticator)
+                Some(Request::new(ours.body().clone(), authenticator))
+                    .filter(|resigned| resigned.claim().holds())?
             };
+            let allowed = request.may_run_at(index, window);
             let transaction = Transaction { request, outcome };
             let position = index.0.checked_sub(header.first_index.0)?;
             let included = paths.includes(&transaction.leaf(index), position, &path);
-            included.then_some(Included { index, transaction, path })
+            (allowed && included).then_some(Included { index, transaction, path })
         };
         entries.into_iter().filter_map(check).collect()
     }

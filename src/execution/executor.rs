@@ -25,6 +25,7 @@ pub struct Executor {
     modules: Modules,
     committed: Header,
     uncommitted: VecDeque<Arc<Batch>>,
+    costly: Vec<(RequestId, u32)>,
 }
 
 /// What came of a primary's candidates.
@@ -66,6 +67,7 @@ impl Executor {
             window,
             committed,
             uncommitted: VecDeque::new(),
+            costly: Vec::new(),
         }
     }
 
@@ -172,6 +174,11 @@ impl Executor {
         }))
     }
 
+    /// The requests of the last batch that took more than an even share of a full one, in millionths.
+    pub fn take_costly(&mut self) -> Vec<(RequestId, u32)> {
+        std::mem::take(&mut self.costly)
+    }
+
     /// Rolls back the newest uncommitted batch.
     pub fn undo(&mut self) -> Option<Arc<Batch>> {
         let batch = self.uncommitted.pop_back()?;
@@ -263,6 +270,7 @@ impl Executor {
         draft.reserve(requests);
         let charter = Charter::load(&draft)?;
         self.modules.start_batch();
+        self.costly.clear();
         Ok(Run {
             lineage: &self.lineage,
             application: &*self.application,
@@ -274,6 +282,7 @@ impl Executor {
             bytes: 0,
             modules: &mut self.modules,
             fuel: 0,
+            costly: &mut self.costly,
         })
     }
 

@@ -7,7 +7,8 @@ use super::{Application, Arguments, Context, Failure, RequestWindow};
 use crate::crypto::{Digest, Tag};
 use crate::kv::{Draft, Key, StoreError, Value, WriteMap};
 use crate::protocol::{
-    Batch, Evidence, Header, Index, Lineage, Outcome, Refusal, Reply, Request, Transaction,
+    Batch, Evidence, Header, Index, Lineage, Outcome, Refusal, Reply, Request, RequestId,
+    Transaction,
 };
 use serde_bytes::Bytes;
 use smallvec::SmallVec;
@@ -54,6 +55,7 @@ pub(super) struct Run<'a> {
     pub modules: &'a mut Modules,
     /// Burnt by modules so far.
     pub fuel: u64,
+    pub costly: &'a mut Vec<(RequestId, u32)>,
 }
 
 impl Run<'_> {
@@ -72,6 +74,7 @@ impl Run<'_> {
         if let Some(invalid) = self.objection(request, index)? {
             return Ok(Err(invalid));
         }
+        let (bytes, fuel) = (self.bytes, self.fuel);
         let reply = into_reply(self.call(request, index))?;
         if matches!(reply, Reply::Error(_)) {
             self.draft.undo_transaction();
@@ -82,7 +85,26 @@ impl Run<'_> {
         self.window.push(index, *request.id());
         self.transactions
             .push(Transaction { request: request.clone(), outcome: Outcome { reply, write_set } });
+        self.note_cost(request, (self.bytes - bytes) as u64, self.fuel - fuel);
         Ok(Ok(()))
+    }
+
+    /// Notes the last transaction's share of a full batch, in millionths, if it is above the average.
+    fn note_cost(&mut self, request: &Request, bytes: u64, fuel: u64) {
+        let limits = &self.charter.configuration.settings;
+        let ends_batch = self.transactions.last().is_some_and(Transaction::is_governance);
+        let parts = [
+            (bytes, limits.max_batch_bytes.into()),
+            (fuel, self.charter.runtime.batch_fuel),
+            (ends_batch.into(), 1),
+        ];
+        let is_large = |(part, whole): &(u64, u64)| {
+            part.saturating_mul(limits.max_batch_transactions.into()) > *whole
+        };
+        let share =
+            |(part, whole): (u64, u64)| part.min(whole).saturating_mul(1_000_000) / whole.max(1);
+        let largest = parts.into_iter().filter(is_large).map(share).max();
+        self.costly.extend(largest.map(|share| (*request.id(), share as u32)));
     }
 
     /// Fills in what the header says about execution.

@@ -91,6 +91,19 @@ impl ChainIndex {
         Ok(self.archive.file.sync()?)
     }
 
+    /// Where the newest commit that the index knows of lies in the log. Its last rows may be torn.
+    pub fn last_commit(&self) -> Option<Position> {
+        (0..self.chain.rows).rev().find_map(|row| Some(self.chain.get(row).ok()?.commit))
+    }
+
+    /// Forgets, for good, the commits at `end` and after.
+    pub fn cut(&mut self, end: Position) -> Result<(), LedgerError> {
+        while self.last_commit().is_some_and(|commit| commit >= end) {
+            self.chain.keep(self.chain.rows - 1)?;
+        }
+        self.sync()
+    }
+
     /// The committed batch that holds `index`, if one does.
     pub fn seq_of(&self, index: Index) -> Result<Option<SeqNo>, LedgerError> {
         let (mut low, mut high) = (0, self.chain.rows);

@@ -20,6 +20,9 @@ const MAX_SEGMENT_BYTES: u64 = 1 << 30;
 /// More zeros in a row than a tail or a handover can hold.
 const HOLE_BYTES: usize = 96;
 const BEING_WRITTEN: &str = "segment.tmp";
+/// An empty file, whose name ends with the number of the newest segment. Without it, a log that had
+/// lost that segment would look whole.
+const NEWEST: &str = "newest-";
 
 /// Where a record starts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -59,10 +62,16 @@ pub(super) struct Log {
     file: Box<dyn DiskFile>,
     written: u64,
     buffer: Vec<u8>,
+    /// The segment that the folder names as the newest. Format 1 names none.
+    named: Option<u32>,
 }
 
 fn file_name(segment: u32) -> String {
     format!("{segment:08}.log")
+}
+
+pub(super) fn missing(segment: u32) -> String {
+    format!("ledger segment {} is missing or empty", file_name(segment))
 }
 
 fn checksum(bytes: &[u8]) -> u64 {
@@ -137,12 +146,11 @@ impl Log {
         let missing =
             (0..).find(|number| numbers.get(*number as usize) != Some(number)).unwrap_or(0);
         if numbers.is_empty() || (missing as usize) < numbers.len() {
-            return Err(LedgerError::DataGone(format!(
-                "ledger segment {} is missing",
-                file_name(missing)
-            )));
+            return Err(LedgerError::DataGone(self::missing(missing)));
         }
-        let segment = missing - 1;
+        // No segment is ever empty. Whether this one is a stray or a loss is for `lost_segment` to say.
+        let is_empty = missing > 1 && disk.open(&file_name(missing - 1))?.size()? == 0;
+        let segment = missing - 1 - u32::from(is_empty);
         let file = disk.open(&file_name(segment))?;
         Ok(Log {
             salt: read_salt(segment, &*file)?,
@@ -151,7 +159,44 @@ impl Log {
             segment,
             file,
             buffer: Vec::new(),
+            named: names.iter().filter_map(|name| name.strip_prefix(NEWEST)?.parse().ok()).max(),
         })
+    }
+
+    /// Says how the log is cut short, if the folder shows that a segment followed the open one.
+    pub fn lost_segment(&self, segment_bytes: u64) -> Option<String> {
+        let next = self.disk.open(&file_name(self.segment + 1)).and_then(|file| file.size()).ok();
+        let was_started = match self.named {
+            Some(named) => named > self.segment,
+            None => next.is_some() && self.size() >= segment_bytes,
+        };
+        // A running replica may have started it just now.
+        (was_started && next.is_none_or(|size| size == 0)).then(|| missing(self.segment + 1))
+    }
+
+    /// Names the open segment as the newest.
+    pub fn name_newest(&mut self) -> Result<(), LedgerError> {
+        let name = |segment: u32| format!("{NEWEST}{segment:08}");
+        match self.named.replace(self.segment) {
+            Some(named) if named == self.segment => {}
+            Some(named) => self.disk.rename(&name(named), &name(self.segment))?,
+            None => drop(self.disk.open_or_create(&name(self.segment))?),
+        }
+        Ok(())
+    }
+
+    /// Makes what can be read durable, before anything acts on it. Returns where the records end.
+    ///
+    /// After a failed sync Linux keeps the pages but marks them clean, so a later sync alone would
+    /// write nothing. A failure is fatal, so only the last group can be in that state.
+    pub fn write_end_again(&self) -> Result<Position, LedgerError> {
+        let scan = self.scan(self.segment)?;
+        let mut promises = scan.records.iter().filter(|record| record.0 == Kind::Promises);
+        let start = promises.nth_back(Kind::Promises.copies()).map_or(0, |record| record.2.end);
+        if let Some(last_group) = scan.bytes.get(start..scan.end as usize) {
+            self.overwrite(Position { segment: self.segment, offset: start as u32 }, last_group)?;
+        }
+        Ok(Position { segment: self.segment, offset: scan.end })
     }
 
     /// The number of the open segment.
@@ -207,11 +252,18 @@ impl Log {
         fill(self);
         self.file = install_segment(&*self.disk, number, &self.buffer)?;
         self.written = std::mem::take(&mut self.buffer).len() as u64;
-        Ok(())
+        self.name_newest()
     }
 
-    /// Drops a torn tail, and syncs the rest: what was read must be durable before it is acted on.
+    /// Drops a torn tail.
     pub fn cut(&mut self, end: u32) -> Result<(), LedgerError> {
+        if self.written > end.into() {
+            tracing::warn!(
+                "dropped a torn write of {} bytes from ledger segment {}; nothing that was sent depended on it",
+                self.written - u64::from(end),
+                Position { segment: self.segment, offset: end }
+            );
+        }
         self.written = end.into();
         self.file.truncate(self.written)?;
         Ok(self.file.sync()?)

@@ -1,9 +1,8 @@
 //! Reading the durable, committed chain.
 
 use super::records::Kind;
-use super::{Commit, Ledger, LedgerError, Position, SEGMENT_BYTES};
+use super::{Commit, Ledger, LedgerError, Position};
 use crate::crypto::{decode, merkle};
-use crate::protocol::limits::MAX_BATCH_BYTES;
 use crate::protocol::{
     Batch, BatchId, BatchRef, CommitCertificate, CommitProof, Descendant, Header, Index, Lineage,
     Receipt, SeqNo, Tail,
@@ -69,10 +68,16 @@ impl Ledger {
             self.position_off_chain(id)?
         };
         let Some(position) = position else { return Ok(None) };
-        // A tail is written soon after its batch, and at most 2P batches can come between.
-        for segment in
-            position.segment..=self.log.segment().min(position.segment + 1 + self.tail_reach())
-        {
+        // Consensus forgets a batch once 2P more have committed, so its tail comes before that. It comes
+        // after the batch, unless that was damaged and stored again.
+        let reach = 2 * self.lineage.genesis().parameters.pipeline_depth + 1;
+        let commit_of = |seq: SeqNo| {
+            let row =
+                (seq <= self.committed_seq()).then(|| self.index.chain.get(seq.0)).transpose()?;
+            Ok::<_, LedgerError>(row.map_or(self.log.segment(), |row| row.commit.segment))
+        };
+        let (first, last) = (commit_of(seq - reach)?, commit_of(seq + reach)?);
+        for segment in (position.segment..=last).chain((first..position.segment).rev()) {
             let scan = self.log.scan(segment)?;
             let mut tails = scan
                 .records()
@@ -153,13 +158,6 @@ impl Ledger {
             descendant: Some(Descendant { header: certified.clone(), path }),
             openings: proof.openings.clone(),
         })
-    }
-
-    /// How many segments 2P of the largest batches can fill.
-    fn tail_reach(&self) -> u32 {
-        (2 * self.lineage.genesis().parameters.pipeline_depth * 3 * u64::from(MAX_BATCH_BYTES)
-            / self.segment_bytes.min(SEGMENT_BYTES))
-        .min(4096) as u32
     }
 
     fn position_off_chain(&self, id: &BatchId) -> Result<Option<Position>, LedgerError> {

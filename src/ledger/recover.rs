@@ -41,6 +41,8 @@ pub struct Inspection {
     pub damaged: Vec<Position>,
     /// A batch that a commit needs and that the log lacks.
     pub missing: Option<BatchId>,
+    /// Says which segment, if the newest is gone.
+    pub lost_segment: Option<String>,
     /// Certificates that the replica found to contradict its chain.
     pub conflicts: Vec<(BatchRef, CommitCertificate)>,
 }
@@ -97,6 +99,7 @@ impl Ledger {
             replica,
             segment_bytes,
         );
+        ledger.check_whole()?;
         let recovered = match ledger.recover(ledger.log.segment()) {
             Err(LedgerError::DamagedIndex) => {
                 tracing::warn!("the ledger's index is damaged; rebuilding it from the log");
@@ -132,8 +135,9 @@ impl Ledger {
         let lineage = lineage.cloned().map_or_else(stored, Ok)?;
         let mut ledger =
             Ledger::blank(log, ChainIndex::open(scratch)?, &lineage, PublicKey([0; 32]), u64::MAX);
+        let lost_segment = ledger.log.lost_segment(super::SEGMENT_BYTES);
         let replay = ledger.replay(0, false)?;
-        Ok((ledger, replay.found))
+        Ok((ledger, Inspection { lost_segment, ..replay.found }))
     }
 
     /// Checks, without changing it, that the log is that of `replica` in this service. Returns the
@@ -192,6 +196,24 @@ impl Ledger {
         }
     }
 
+    /// Refuses a log that has lost its end, and with it promises that the replica may have sent.
+    fn check_whole(&mut self) -> Result<(), LedgerError> {
+        if let Some(loss) = self.log.lost_segment(self.segment_bytes) {
+            return Err(LedgerError::DataGone(loss));
+        }
+        let end = self.log.write_end_again()?;
+        // The index hears of a commit only once it is synced, so no torn write explains this.
+        match self.index.last_commit().filter(|commit| *commit >= end) {
+            None => Ok(()),
+            Some(commit) if commit.segment > end.segment => {
+                Err(LedgerError::DataGone(super::log::missing(end.segment + 1)))
+            }
+            Some(_) => Err(LedgerError::DataGone(format!(
+                "the ledger ends in {end}, but more had been synced"
+            ))),
+        }
+    }
+
     fn recover(&mut self, segment: u32) -> Result<Recovered, LedgerError> {
         let unused = self.log.is_unused();
         let replay = self.replay(segment, true)?;
@@ -202,6 +224,7 @@ impl Ledger {
                 "both copies of its last promises are damaged".into(),
             ));
         } else if let Some(tear) = replay.tear.filter(|_| self.promises_dangle()) {
+            self.index.cut(Position { segment: self.log.segment(), offset: tear })?;
             self.log.cut(tear)?;
             return self.recover(self.log.segment());
         } else {
@@ -227,6 +250,7 @@ impl Ledger {
             .filter(|head| head.configuration == self.promises.configuration);
         self.promises.lock = self.promises.lock.max(newest);
         let recovered = self.recovered()?;
+        self.log.name_newest()?;
         self.sync(self.promises)?;
         Ok(recovered)
     }

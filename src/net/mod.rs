@@ -14,6 +14,6 @@ pub use connection::{
 };
 pub use peer_messages::{
     ChainPiece, CheckpointMessage, Heartbeat, MAX_FORWARDED_REQUESTS, MAX_PIECE_BATCHES,
-    PeerMessage, PrePrepare,
+    PeerMessage, PrePrepare, Reminder,
 };
 pub(crate) use tls::provider;

@@ -51,6 +51,29 @@ pub enum PeerMessage {
     Chain(Arc<ChainPiece>),
     /// A step of state transfer.
     Checkpoint(CheckpointMessage),
+    /// Goes with each heartbeat of a replica that signs nothing at present.
+    Abstaining {
+        /// Whether it has just started, and waits for a `Reminder`.
+        recalling: bool,
+    },
+    /// The answer to a replica that is recalling.
+    Reminder(Box<Reminder>),
+}
+
+/// The latest of the receiver's signatures that the sender holds.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Reminder {
+    /// How many handovers the sender holds.
+    pub epoch: u64,
+    /// The receiver's highest vote.
+    pub vote: Option<(BatchRef, Vote)>,
+    /// Its highest opening.
+    pub opening: Option<(BatchRef, Opening)>,
+    /// Its highest view-change, with the configuration.
+    pub view_change: Option<(BatchId, ViewChange)>,
+    /// The tail of the sender's lock. Its primary voted for it, though the certificates may not say so.
+    pub lock: Tail,
 }
 
 /// Where a replica stands. Only its connection vouches for it.

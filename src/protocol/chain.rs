@@ -185,10 +185,16 @@ impl ChainTip {
             (false, Evidence::None) if self.evidence_due().is_none() => {}
             _ => return Err(Malformed::Evidence("it is not the evidence due at this place")),
         }
+        Ok(self.followed_by(header))
+    }
+
+    /// The tip after `header`, whether or not that may come next.
+    #[doc(hidden)]
+    pub fn followed_by(&self, header: &Header) -> ChainTip {
         let id = header.id();
         let dropped =
             if header.first { self.run.len() } else { usize::from(self.evidence_due().is_some()) };
-        Ok(ChainTip {
+        ChainTip {
             parameters: self.parameters,
             header: header.clone(),
             id,
@@ -196,7 +202,7 @@ impl ChainTip {
             run: [&self.run[dropped..], &[id]].concat(),
             ended: header.next_configuration.is_some()
                 || (self.ended && header.configuration == self.header.configuration),
-        })
+        }
     }
 
     fn next_history(&self) -> Frontier {

@@ -145,6 +145,11 @@ impl Configuration {
         self.replicas.len() - self.faults()
     }
 
+    /// How many replicas any two quorums share, and so how many it takes to fork the ledger.
+    pub(crate) fn overlap(&self) -> usize {
+        self.quorum() - self.faults()
+    }
+
     /// The votes that pass a proposal.
     pub fn threshold(&self) -> usize {
         self.settings.threshold.map_or(self.members.len() / 2 + 1, |votes| votes as usize)

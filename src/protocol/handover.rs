@@ -100,6 +100,34 @@ impl Lineage {
         self.epochs.iter().rfind(|epoch| epoch.id == *id).ok_or(Malformed::UnknownConfiguration)
     }
 
+    /// The batch that ended the configuration `id`, if its handover is known.
+    fn end_of(&self, id: &BatchId) -> Option<&Header> {
+        let next = self.epochs.get(self.epoch(id).ok()?.number as usize + 1)?;
+        next.handover.as_ref().map(|handover| &handover.header)
+    }
+
+    /// Refuses a batch that cannot be the end of its configuration, or come before it. Retired keys
+    /// can still sign, so only this knowledge tells their word from the service's.
+    pub(crate) fn check_in_office(&self, batch: &Header) -> Result<(), Malformed> {
+        let Some(end) = self.end_of(&batch.configuration) else { return Ok(()) };
+        let precedes = batch.seq < end.seq
+            && batch.next_index() <= end.first_index
+            && batch.next_configuration.is_none();
+        let number = self.epoch(&batch.configuration)?.number;
+        require(precedes || batch == end, Malformed::Superseded(number))
+    }
+
+    /// How many current replicas must say that they have committed `batch`, besides its `proof`.
+    /// Retired keys could have signed it on a branch of their own, unless it leads to their handover.
+    pub(crate) fn witnesses_for(&self, batch: &Header, proof: &CommitProof) -> usize {
+        match self.end_of(&batch.configuration) {
+            Some(end) if end != batch && end != proof.certified(batch) => {
+                self.current().configuration.overlap()
+            }
+            _ => 0,
+        }
+    }
+
     /// The newest entry for the replica with this key, present or retired.
     pub fn replica(&self, key: &PublicKey) -> Option<&Replica> {
         self.epochs

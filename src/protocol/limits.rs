@@ -30,5 +30,8 @@ pub const MAX_REPLY_BYTES: usize = 2 << 20;
 pub const MAX_BATCH_TRANSACTIONS: u32 = 8192;
 /// The highest `max_batch_bytes` that members may set.
 pub const MAX_BATCH_BYTES: u32 = 2 << 20;
+/// Bytes in any batch that a replica stores, valid or not. A frame has room for it with a proof, and
+/// a package for more, so the replica can always hand it over.
+pub(crate) const MAX_STORED_BATCH_BYTES: usize = 15 << 20;
 /// Client keys admitted to a closed service.
 pub const MAX_CLIENT_KEYS: usize = 100_000;

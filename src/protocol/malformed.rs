@@ -42,6 +42,12 @@ pub enum Malformed {
     /// A handover is wrong in this way.
     #[error("a handover proof is wrong: {0}")]
     Handover(&'static str),
+    /// A quorum ordered a request that was not allowed, for this reason.
+    #[error("the request {0}")]
+    Request(&'static str),
+    /// The configuration with this number signed it after, or in place of, its known handover.
+    #[error("configuration {0} signed it, but had handed over by then")]
+    Superseded(u64),
     /// A configuration or genesis breaks this rule.
     #[error("{0}")]
     Configuration(String),

@@ -6,6 +6,7 @@ mod chain;
 mod configuration;
 mod decoded;
 mod demand;
+mod document;
 mod genesis;
 mod handover;
 mod header;
@@ -30,6 +31,8 @@ pub(crate) use decoded::{DecodedReply, DecodedTransaction};
 pub use demand::{Demand, Seal, Terms};
 #[doc(hidden)]
 pub use demand::{PackageHash, PackageRecord};
+#[doc(hidden)]
+pub use document::read_document;
 pub use genesis::{Access, ApplicationChoice, Genesis, Parameters};
 pub use handover::{Epoch, Handover, HandoverNotice, Lineage};
 pub use header::{BatchId, BatchRef, Header};

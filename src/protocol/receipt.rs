@@ -2,8 +2,8 @@
 
 use super::malformed::{require, require_signatures};
 use super::{
-    Batch, CommitProof, Epoch, Handover, Header, Inclusion, Index, Lineage, Malformed, Transaction,
-    Version,
+    Batch, CommitProof, Epoch, Handover, Header, Inclusion, Index, Lineage, Malformed, Refusal,
+    Transaction, Version,
 };
 use crate::crypto::Digest;
 use serde::{Deserialize, Serialize};
@@ -43,12 +43,31 @@ impl Receipt {
         Some(Receipt { version: Version, index, transaction, path, header, commit, handovers })
     }
 
-    /// Checks every field, trusting only the genesis of `lineage`. Returns the epoch that signed.
+    /// Checks every field, and returns the epoch that signed. It also refuses what lies past a handover
+    /// in `lineage`. With only the genesis there, it cannot know whether the signers were still in office.
     pub fn verify(&self, lineage: &Lineage) -> Result<Arc<Epoch>, Malformed> {
-        Ok(self.verified_lineage(lineage)?.current().clone())
+        let own = self.verified_lineage(lineage)?;
+        self.check_request(lineage)?;
+        let ends = self.handovers.iter().map(|handover| &handover.header);
+        ends.chain([&self.header]).try_for_each(|batch| lineage.check_in_office(batch))?;
+        Ok(own.current().clone())
     }
 
-    /// Verifies, and gives the lineage that ends with the receipt's configuration.
+    /// Checks what the signers should have checked before they ordered the request.
+    pub(crate) fn check_request(&self, lineage: &Lineage) -> Result<(), Malformed> {
+        let (request, window) =
+            (&self.transaction.request, lineage.genesis().parameters.request_window);
+        request.check_form(lineage.service()).map_err(|refusal| match refusal {
+            Refusal::WrongService => Malformed::Request("is for another service"),
+            _ => Malformed::Request("is too large"),
+        })?;
+        let in_window = request.may_run_at(self.index, window);
+        require(in_window, Malformed::Request("does not allow that index"))?;
+        require(request.claim().holds(), Malformed::Request("was not signed by its client"))
+    }
+
+    /// Checks only that a quorum signed it, which makes it evidence whatever it says. Gives the lineage
+    /// that ends with that quorum's configuration.
     pub(crate) fn verified_lineage(&self, lineage: &Lineage) -> Result<Lineage, Malformed> {
         let own = lineage.follow(&self.handovers)?;
         require(

@@ -6,7 +6,7 @@ use iaccf::audit::{OfflineLedger, Source, Workbench};
 use iaccf::crypto::Digest;
 use iaccf::execution::governance::Action;
 use iaccf::execution::{Application, Executor, RequestWindow, apps, genesis_state};
-use iaccf::kv::{Snapshots, Store as _, StorePosition};
+use iaccf::kv::{Snapshots, Store as _, StorePosition, WriteMap};
 use iaccf::ledger::{Commit, Entry, Ledger};
 use iaccf::protocol::*;
 use serde_json::{Value, json};
@@ -30,8 +30,13 @@ pub struct Forge {
     /// The numbers of the replicas that sign from now on, in order of preference.
     pub signers: Vec<usize>,
     pub checkpoints: Arc<MemoryDisk>,
-    certificates: BTreeMap<BatchId, CommitCertificate>,
-    handovers: Vec<Arc<HandoverNotice>>,
+    pub certificates: BTreeMap<BatchId, CommitCertificate>,
+    pub handovers: Vec<Arc<HandoverNotice>>,
+    /// Slipped into the state at the next checkpoint.
+    pub false_writes: WriteMap,
+    /// Changes the next header after it has been made to match its batch.
+    pub mismatch: Option<fn(&mut Header)>,
+    store: Arc<MemoryStore>,
     checkpoint: Digest,
     salt: u64,
 }
@@ -63,7 +68,12 @@ impl Forge {
     }
 
     pub fn new(founding: iaccf::execution::Founding, application: Arc<dyn Application>) -> Forge {
-        let lineage = founders::found(founding, &*application);
+        let mut forge = Forge::at_genesis(founders::found(founding, &*application), application);
+        forge.start_view(View(0));
+        forge
+    }
+
+    pub fn at_genesis(lineage: Lineage, application: Arc<dyn Application>) -> Forge {
         let (genesis, store) = (lineage.genesis().clone(), Arc::new(MemoryStore::default()));
         store
             .replace(
@@ -71,11 +81,11 @@ impl Forge {
                 StorePosition { seq: SeqNo(0), batch: None, checkpoint: genesis.state_digest },
             )
             .unwrap();
-        let mut forge = Forge {
+        Forge {
             executor: Executor::new(
                 &lineage,
                 application.clone(),
-                store,
+                store.clone(),
                 genesis.header(),
                 RequestWindow::default(),
             ),
@@ -89,9 +99,23 @@ impl Forge {
             handovers: Vec::new(),
             checkpoint: genesis.state_digest,
             salt: 0,
-        };
-        forge.start_view(View(0));
-        forge
+            false_writes: WriteMap::default(),
+            mismatch: None,
+            store,
+        }
+    }
+
+    /// Takes a real service's next batch into the history.
+    pub fn adopt(&mut self, batch: &Arc<Batch>) {
+        if let Evidence::First(first) = batch.evidence()
+            && let Some(handover) = first.handover.clone()
+        {
+            self.lineage.push(handover.clone()).unwrap();
+            self.handovers.push(Arc::new(HandoverNotice { handover, tail: first.tail.clone() }));
+        }
+        self.executor.replay(batch).unwrap().unwrap();
+        self.commit_execution();
+        self.sign_and_append(batch);
     }
 
     pub fn bench(&self) -> Workbench {
@@ -181,7 +205,7 @@ impl Forge {
         };
         self.handovers.push(Arc::new(HandoverNotice {
             handover: handover.clone(),
-            tail: self.tail(self.tip.seq()),
+            tail: self.tail(self.height()),
         }));
         self.lineage.push(handover).unwrap();
         self.start_view(View(0));
@@ -189,22 +213,67 @@ impl Forge {
 
     /// A first batch whose view-changes all report the parent as their lock.
     pub fn start_view(&mut self, view: View) {
+        self.start_view_altered(view, |_| {});
+    }
+
+    pub fn start_view_altered(&mut self, view: View, alter: impl FnOnce(&mut FirstEvidence)) {
         let (epoch, parent) = (self.lineage.current().clone(), self.tip.reference());
         let lock = (parent.configuration == epoch.id).then(|| parent.rank());
         let changes = self
             .quorum(&epoch)
             .into_iter()
             .map(|(id, number)| ViewChange::sign(replica_key(number), id, &epoch.id, view, lock));
-        let first = FirstEvidence {
-            tail: self.tail(parent.seq),
+        let mut first = FirstEvidence {
+            tail: self.tail(self.height()),
             handover: epoch.handover.clone().filter(|_| lock.is_none()),
             view_changes: changes.filter(|_| view.0 > 0).collect(),
         };
+        alter(&mut first);
         self.extend(view, Evidence::First(Box::new(first)), &[], |_, _, _| {});
     }
 
     pub fn add(&mut self, requests: &[Request]) -> Arc<Batch> {
         self.add_altered(requests, |_, _, _| {})
+    }
+
+    /// One batch whose request is padded with so many of `filler`, far beyond what is allowed.
+    pub fn add_padded(&mut self, bytes: usize, filler: char) -> Arc<Batch> {
+        let request = self.put_request("x");
+        let arguments = filler.to_string().repeat(bytes);
+        let padded = RequestBody { arguments, ..request.body().clone() }.sign(client_key(0));
+        self.add_altered(&[request], |_, _, transactions| transactions[0].request = padded)
+    }
+
+    /// One batch with `request` as though it had been allowed to run. Returns its receipt.
+    pub fn smuggle(&mut self, request: Request) -> Receipt {
+        let cover = self.put_request("x");
+        self.add_altered(&[cover], |_, _, transactions| transactions[0].request = request);
+        self.receipt(self.tip.header().first_index)
+    }
+
+    /// Requests that no correct replica orders: unsigned, another service's, and too early.
+    pub fn bad_requests(&mut self) -> [Request; 3] {
+        let body = self.put_request("x").body().clone();
+        [
+            Request::new(body.clone(), Authenticator::Ed25519(iaccf::crypto::Signature([1; 64]))),
+            RequestBody { service: Digest::ZERO, ..body.clone() }.sign(client_key(0)),
+            RequestBody { min_index: body.min_index + 50, ..body }.sign(client_key(0)),
+        ]
+    }
+
+    /// Hands over, with no vote, to the lone replica `number` and a member of its own.
+    pub fn usurp(&mut self, number: usize) {
+        let usurpers = Configuration {
+            members: vec![founders::member(number)],
+            replicas: vec![founders::replica(number, number)],
+            settings: Settings::default(),
+        };
+        let request = self.put_request("x");
+        self.add_altered(&[request], |header, _, _| {
+            header.next_configuration = Some(usurpers.digest())
+        });
+        self.signers.push(number);
+        self.hand_over(usurpers);
     }
 
     /// Executes `requests`, lets `alter` change the batch, and has the quorum sign what comes of it.
@@ -236,28 +305,58 @@ impl Forge {
             .unwrap()
             .batch
             .expect("a request that may run");
-        self.executor.commit();
-        if parameters.is_checkpoint(honest.header().seq) {
-            self.checkpoint = self
-                .executor
-                .save_checkpoint(&Snapshots::new(self.checkpoints.clone()))
-                .unwrap()
-                .digest;
-        }
+        self.commit_execution();
         let (mut header, mut evidence, mut transactions) =
             (honest.header().clone(), honest.evidence().clone(), honest.transactions().to_vec());
         alter(&mut header, &mut evidence, &mut transactions);
         header.evidence_hash = evidence.digest();
-        let batch = Arc::new(Batch::seal(header, evidence, transactions));
-        let openings = self.quorum(&epoch).into_iter().map(|(id, number)| {
+        let mut batch = Batch::seal(header, evidence, transactions);
+        if let Some(mismatch) = self.mismatch.take() {
+            let mut header = batch.header().clone();
+            mismatch(&mut header);
+            batch = Batch::new(header, batch.evidence().clone(), batch.transactions().to_vec());
+        }
+        let batch = Arc::new(batch);
+        self.sign_and_append(&batch);
+        if batch.header().next_index() != honest.header().next_index() {
+            self.restart_execution();
+        }
+        batch
+    }
+
+    fn commit_execution(&mut self) {
+        let seq = self.executor.commit().unwrap().header().seq;
+        if self.lineage.genesis().parameters.is_checkpoint(seq) {
+            self.executor.overlay().push(std::mem::take(&mut self.false_writes));
+            self.executor.overlay().commit();
+            let snapshots = Snapshots::new(self.checkpoints.clone());
+            self.checkpoint = self.executor.save_checkpoint(&snapshots).unwrap().digest;
+        }
+    }
+
+    /// Goes on from the indices that the last header claims.
+    fn restart_execution(&mut self) {
+        let (header, checkpoint) = (self.tip.header().clone(), self.checkpoint);
+        let position = StorePosition { seq: header.seq, batch: None, checkpoint };
+        self.store.apply(&self.executor.overlay().freeze(), position).unwrap();
+        let (application, store) = (self.application.clone(), self.store.clone());
+        self.executor =
+            Executor::new(&self.lineage, application, store, header, RequestWindow::default());
+    }
+
+    fn sign_and_append(&mut self, batch: &Arc<Batch>) {
+        let openings = self.quorum(self.lineage.current()).into_iter().map(|(id, number)| {
             Vote::sign(replica_key(number), id, &batch.reference())
                 .open(replica_key(number), &batch.reference())
         });
         self.certificates.insert(batch.id(), Certificate(openings.collect()));
         self.batches.push(batch.clone());
-        // A malformed batch ends the chain: nothing can be built on it here.
-        self.tip = self.tip.extend(batch.header(), batch.evidence()).unwrap_or(self.tip.clone());
-        batch
+        self.tip = self.tip.followed_by(batch.header());
+    }
+
+    /// The last batch's place, whatever its header says.
+    pub fn height(&self) -> SeqNo {
+        SeqNo(self.batches.len() as u64)
     }
 
     fn quorum(&self, epoch: &Epoch) -> BTreeMap<ReplicaId, usize> {
@@ -340,6 +439,20 @@ impl Forge {
             ledger.sync(iaccf::ledger::Promises::fresh(ledger.lineage().current().id)).unwrap();
         }
         ledger
+    }
+
+    /// A ledger with the first so many batches, and no certificate outside them but those of `tails`.
+    pub fn bare_ledger(&self, batches: usize, tails: bool) -> Arc<MemoryDisk> {
+        let disk = Arc::new(MemoryDisk::default());
+        Ledger::create(&*disk, Salt([0; 16])).unwrap();
+        let (mut ledger, _) =
+            Ledger::open(disk.clone(), &self.lineage, replica_key(0).public(), u64::MAX).unwrap();
+        for (batch, place) in self.batches[..batches].iter().zip(1..) {
+            ledger.append(Entry::Batch(batch.clone()));
+            tails.then(|| ledger.append(Entry::Tail(self.tail(SeqNo(place)))));
+        }
+        ledger.sync(ledger.promises()).unwrap();
+        disk
     }
 
     pub fn source(&self) -> Box<dyn Source> {

@@ -39,6 +39,8 @@ struct Content {
     /// Each unsynced write: where it went, and the bytes that it covered.
     unsynced: Vec<(std::ops::Range<usize>, Vec<u8>)>,
     synced_length: usize,
+    /// The offsets of bytes that pass for synced, but are not on the disk.
+    doomed: Vec<usize>,
 }
 
 #[derive(Default)]
@@ -87,6 +89,21 @@ impl MemoryDisk {
             };
             content.bytes.truncate(length);
             content.synced_length = length;
+        }
+    }
+
+    /// Does as Linux does after a failed sync: while `meanwhile` runs, the unsynced writes can be
+    /// read, but no sync saves them. Then they are lost, unless they were written again.
+    pub fn crash_after_failed_sync(&self, meanwhile: impl FnOnce()) {
+        let files: Vec<_> = self.files.lock().unwrap().values().cloned().collect();
+        for content in &files {
+            let content = &mut *content.lock().unwrap();
+            content.doomed = content.unsynced.drain(..).flat_map(|(range, _)| range).collect();
+        }
+        meanwhile();
+        for content in &files {
+            let content = &mut *content.lock().unwrap();
+            std::mem::take(&mut content.doomed).into_iter().for_each(|at| content.bytes[at] = 0);
         }
     }
 
@@ -160,6 +177,7 @@ impl DiskFile for MemoryFile {
             (&mut *self.0.lock().unwrap(), offset as usize..offset as usize + bytes.len());
         let old = content.bytes.iter().skip(range.start).take(range.len()).copied().collect();
         content.unsynced.push((range.clone(), old));
+        content.doomed.retain(|at| !range.contains(at));
         content.bytes.resize(content.bytes.len().max(range.end), 0);
         content.bytes[range].copy_from_slice(bytes);
         Ok(())

@@ -2,10 +2,12 @@
 
 use crate::common::forge::{Forge, blamed};
 use crate::common::founders::{client_key, replica, request};
-use iaccf::audit::{Audit, AuditReport, Conclusion, Fact, Proof, Rule, Source, verify_proof_from};
+use iaccf::audit::{
+    Audit, AuditReport, Conclusion, Fact, OfflineLedger, Proof, Rule, Source, verify_proof_from,
+};
 use iaccf::crypto::{Digest, Signature};
 use iaccf::execution::governance::Action;
-use iaccf::ledger::{Entry, Ledger};
+use iaccf::ledger::Entry;
 use iaccf::protocol::*;
 use std::io::Read as _;
 use std::sync::Arc;
@@ -407,20 +409,10 @@ fn second_form(forge: &Forge, index: Index) -> Receipt {
 
 /// A data folder with the forge's first batches, and no certificate outside them.
 fn bare_source(forge: &Forge, batches: usize) -> Box<dyn Source> {
-    let disk = Arc::new(crate::common::memory::MemoryDisk::default());
-    Ledger::create(&*disk, Salt([0; 16])).unwrap();
-    let (mut ledger, _) =
-        Ledger::open(disk.clone(), &forge.lineage, replica(0, 0).key, u64::MAX).unwrap();
-    forge.batches[..batches].iter().for_each(|batch| ledger.append(Entry::Batch(batch.clone())));
-    ledger.sync(ledger.promises()).unwrap();
+    let disk = forge.bare_ledger(batches, false);
     Box::new(
-        iaccf::audit::OfflineLedger::on_disks(
-            "bare".into(),
-            disk,
-            forge.checkpoints.clone(),
-            &forge.bench(),
-        )
-        .unwrap(),
+        OfflineLedger::on_disks("bare".into(), disk, forge.checkpoints.clone(), &forge.bench())
+            .unwrap(),
     )
 }
 
@@ -485,5 +477,89 @@ fn batches_are_not_executed_until_they_are_known_to_be_the_accused_chain() {
             &bench
         )
         .is_err()
+    );
+}
+
+#[test]
+fn a_receipt_for_a_request_that_was_not_allowed_convicts_its_signers_by_itself() {
+    let mut forge = Forge::kv();
+    for request in forge.bad_requests() {
+        let report = audit(&[forge.smuggle(request)], Vec::new(), &forge, None);
+        let Conclusion::Misbehaviour(proof) = report.conclusion else { panic!("no proof") };
+        assert_eq!((proof.verdict.rule, blamed(&proof.verdict)), (Rule::R4, vec![0, 1, 2]));
+    }
+}
+
+/// The later batch's voters may have skipped the bad one by way of a checkpoint.
+#[test]
+fn such_a_receipt_through_a_later_batch_convicts_only_those_who_voted_for_its_own() {
+    let mut forge = Forge::kv();
+    let [unsigned, ..] = forge.bad_requests();
+    let index = forge.smuggle(unsigned).index;
+    forge.pad(3);
+    forge.signers = vec![1, 2, 3];
+    forge.pad(12);
+    let receipt = [second_form(&forge, index)];
+    assert!(matches!(
+        audit(&receipt, Vec::new(), &forge, None).conclusion,
+        Conclusion::Undecided(_)
+    ));
+    let report = audit(&receipt, vec![forge.source()], &forge, Some(8));
+    let Conclusion::Misbehaviour(proof) = report.conclusion else { panic!("no proof") };
+    assert_eq!(blamed(&proof.verdict), [0, 1, 2]);
+}
+
+#[test]
+fn founders_who_hand_over_to_a_key_of_their_own_are_the_ones_who_owe_a_chain() {
+    let (mut usurped, honest) = fork(|forge| forge.pad(2));
+    usurped.usurp(9);
+    let report = audit(&[usurped.put("false")], vec![honest.source()], &honest, None);
+    let Conclusion::Undecided(fact) = report.conclusion else { panic!("not undecided") };
+    assert_eq!(fact.openers(), ["replica-0", "replica-1", "replica-2"]);
+}
+
+#[test]
+fn a_malformed_batch_is_held_against_its_own_configuration_and_not_its_successor() {
+    let mut forge = Forge::kv();
+    let request = forge.put_request("x");
+    forge.add_altered(&[request], |header, _, _| header.checkpoint = Digest::ZERO);
+    for _ in 0..2 {
+        let request = forge.put_request("x");
+        forge.add_altered(&[request], |_, evidence, _| *evidence = Evidence::None);
+    }
+    (0..3).for_each(|_| drop(forge.put("x")));
+    forge.usurp(9);
+    let receipt = [forge.put("false")];
+    let report = audit(&receipt, vec![bare_source(&forge, forge.batches.len())], &forge, None);
+    let Conclusion::Misbehaviour(proof) = report.conclusion else { panic!("no proof") };
+    assert_eq!(blamed(&proof.verdict), [0, 1, 2]);
+}
+
+#[test]
+fn a_request_that_is_padded_to_six_times_its_size_as_text_can_still_be_proved() {
+    let mut forge = Forge::kv();
+    forge.add_padded(11 << 20, '\u{1}');
+    let report = audit(&[], vec![forge.source()], &forge, None);
+    assert!(matches!(report.conclusion, Conclusion::Misbehaviour(_)), "{:?}", report.notes);
+}
+
+/// The replica stopped at a certificate that is further on than its own chain goes.
+#[test]
+fn a_certificate_that_stopped_a_replica_is_not_called_consistent() {
+    let (mut rival, honest) = fork(|forge| forge.pad(2));
+    rival.pad(4);
+    let disk = Arc::new(crate::common::memory::MemoryDisk::default());
+    let mut ledger = honest.write_ledger(disk.clone(), 1 << 20);
+    ledger.append(Entry::Conflict(rival.tip.reference(), rival.certificate(&rival.tip.id())));
+    ledger.sync(ledger.promises()).unwrap();
+    let source = OfflineLedger::on_disks(
+        "stopped".into(),
+        disk,
+        honest.checkpoints.clone(),
+        &honest.bench(),
+    );
+    let report = audit(&[], vec![Box::new(source.unwrap())], &honest, None);
+    assert!(
+        matches!(report.conclusion, Conclusion::Undecided(fact) if fact.batch() == rival.tip.reference())
     );
 }

@@ -140,13 +140,45 @@ fn a_member_with_a_new_key_can_answer_and_its_old_key_cannot_undo_that() {
     assert_eq!(responses(&docket.case(&demand.digest()).unwrap())[0], Response::Answered);
 }
 
+/// Nobody can tell a thief's use of a member's old key from the member's own.
 #[test]
-fn a_true_package_does_not_undo_a_false_one() {
+fn a_false_package_under_a_members_key_counts_only_if_no_true_one_comes() {
     let (mut forge, folder) = (Forge::kv(), tempfile::tempdir().unwrap());
     let docket = Docket::open(folder.path(), forge.bench()).unwrap();
     let demand = demand(&mut forge, &docket);
-    let accept = |package: &[u8]| docket.accept(&file(folder.path(), package), 1);
-    accept(&empty_package(&demand, 0, member_key(0))).unwrap();
-    assert!(accept(&true_package(&forge, &demand, 0, member_key(9))).is_err());
+    let accept = |package: &[u8]| docket.accept(&file(folder.path(), package), 1).unwrap();
+    (0..2).for_each(|number| {
+        drop(accept(&empty_package(&demand, number, member_key(number.into()))))
+    });
+    assert_eq!(penalties(&docket), []);
+    accept(&true_package(&forge, &demand, 0, member_key(9)));
+    assert_eq!(
+        responses(&docket.close(&demand.digest(), DEADLINE + 1).unwrap()),
+        [Response::Answered, Response::FalsePackageByMember, Response::MissedDeadline]
+    );
+}
+
+#[test]
+fn a_true_package_is_kept_after_a_replicas_false_one_but_does_not_undo_it() {
+    let (mut forge, folder) = (Forge::kv(), tempfile::tempdir().unwrap());
+    let docket = Docket::open(folder.path(), forge.bench()).unwrap();
+    let demand = demand(&mut forge, &docket);
+    let accept = |package: &[u8]| docket.accept(&file(folder.path(), package), 1).unwrap().1;
+    let packages = [
+        empty_package(&demand, 0, replica_key(0)),
+        true_package(&forge, &demand, 0, member_key(0)),
+    ];
+    let kept = [accept(&packages[0]), accept(&packages[1])];
+    assert_eq!(kept.map(|path| std::fs::read(path).unwrap()), packages);
     assert_eq!(penalties(&docket), [("member-0".into(), 1)]);
+}
+
+#[test]
+fn a_true_package_may_hold_any_batch_that_a_replica_can_fetch() {
+    let (mut forge, folder) = (Forge::kv(), tempfile::tempdir().unwrap());
+    let docket = Docket::open(folder.path(), forge.bench()).unwrap();
+    forge.add_padded(iaccf::net::MAX_FRAME_BYTES - 4096, '\u{1}');
+    let demand = demand(&mut forge, &docket);
+    let package = file(folder.path(), &true_package(&forge, &demand, 0, member_key(0)));
+    assert_eq!(responses(&docket.accept(&package, 1).unwrap().0)[0], Response::Answered);
 }

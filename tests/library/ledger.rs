@@ -37,6 +37,13 @@ fn changed(disk: &MemoryDisk, name: &str, change: impl FnOnce(&mut Vec<u8>)) -> 
     copy
 }
 
+/// The log as a crash in the third group leaves it: the index hears of a group only once it is synced.
+fn torn(disk: &MemoryDisk, tear: impl FnOnce(&mut Vec<u8>)) -> Arc<MemoryDisk> {
+    let copy = changed(disk, LOG, tear);
+    copy.edit("chain.v1.index", |rows| rows.truncate(rows.len() / 4 * 3));
+    copy
+}
+
 fn three_batches() -> Forge {
     let mut forge = Forge::kv();
     forge.pad(2);
@@ -52,8 +59,7 @@ fn a_write_torn_at_any_byte_loses_only_what_was_never_synced() {
     let forge = three_batches();
     let (disk, groups) = written(&forge);
     for length in (groups[1].0..groups[2].0).step_by(7) {
-        let (_, recovered) =
-            open(&changed(&disk, LOG, |bytes| bytes.truncate(length)), &forge).unwrap();
+        let (_, recovered) = open(&torn(&disk, |bytes| bytes.truncate(length)), &forge).unwrap();
         assert!(
             recovered.promises.last_vote >= groups[1].1.last_vote
                 && recovered.committed.seq() >= SeqNo(2),
@@ -72,7 +78,7 @@ fn a_write_that_loses_sectors_in_its_middle_leaves_a_lock_that_can_be_shown() {
         sectors.clone().flat_map(|first| (first..sectors.end).map(move |last| (first, last)))
     {
         let lost = (first * 512).max(groups[1].0)..(last * 512 + 512).min(groups[2].0);
-        let torn = changed(&disk, LOG, |bytes| bytes[lost].fill(0));
+        let torn = torn(&disk, |bytes| bytes[lost].fill(0));
         // The power may fail again, at any sync of the first start.
         for syncs in 1..6 {
             let power = Power::default();
@@ -217,4 +223,86 @@ fn a_log_that_starts_with_a_batch_as_its_own_parent_is_refused() {
         }
     };
     assert!(matches!(inspect(records, &forge), Err(LedgerError::Segment(..))));
+}
+
+fn assert_data_is_gone(disk: &Arc<MemoryDisk>, forge: &Forge) {
+    // Asking twice must not wear the refusal down.
+    (0..2).for_each(|_| assert!(matches!(open(disk, forge), Err(LedgerError::DataGone(_)))));
+}
+
+/// A log of several segments, and the name of the newest.
+fn segmented(forge: &mut Forge) -> (Arc<MemoryDisk>, String) {
+    let disk = Arc::new(MemoryDisk::default());
+    forge.pad(11);
+    let newest = forge.write_ledger(disk.clone(), 20_000).segments() - 1;
+    (disk, format!("{newest:08}.log"))
+}
+
+#[test]
+fn a_log_whose_newest_segment_is_gone_or_emptied_is_lost_data() {
+    let mut forge = Forge::kv();
+    let (disk, newest) = segmented(&mut forge);
+    assert_data_is_gone(&changed(&disk, &newest, Vec::clear), &forge);
+    disk.remove(&newest).unwrap();
+    assert_data_is_gone(&disk, &forge);
+
+    // Either witness is enough. Format 1 left only the index.
+    let names = disk.list().unwrap();
+    for witness in [|name: &str| name.ends_with(".index"), |name: &str| !name.contains('.')] {
+        let alone = disk.copy(&Power::default());
+        let others = names.iter().filter(|name| !name.ends_with(".log") && !witness(name));
+        others.for_each(|name| alone.remove(name).unwrap());
+        assert_data_is_gone(&alone, &forge);
+    }
+}
+
+#[test]
+fn a_segment_that_has_lost_what_was_synced_is_lost_data() {
+    let forge = three_batches();
+    let (disk, groups) = written(&forge);
+    assert_data_is_gone(&changed(&disk, LOG, |bytes| bytes.truncate(groups[1].0)), &forge);
+}
+
+#[test]
+fn an_empty_segment_that_was_never_used_stops_neither_a_reader_nor_the_replica() {
+    let mut forge = Forge::kv();
+    let (disk, _) = segmented(&mut forge);
+    let segments = open(&disk, &forge).unwrap().0.segments();
+    disk.open_or_create(&format!("{segments:08}.log")).unwrap();
+    let (read, _) = Ledger::inspect(disk.clone(), &MemoryDisk::default(), None).unwrap();
+    assert_eq!(read.committed().id(), forge.tip.id());
+    assert_eq!(open(&disk, &forge).unwrap().1.committed.id(), forge.tip.id());
+}
+
+#[test]
+fn what_is_read_after_a_failed_sync_is_written_again() {
+    let (forge, power) = (three_batches(), Power::default());
+    let disk = MemoryDisk::on(&power);
+    Ledger::create(&*disk, Salt([1; 16])).unwrap();
+    let mut ledger = open(&disk, &forge).unwrap().0;
+    forge.entries().into_iter().flatten().for_each(|entry| ledger.append(entry));
+    power.fail_after(Some(1));
+    assert!(ledger.sync(ledger.promises()).is_err());
+    power.fail_after(None);
+
+    disk.crash_after_failed_sync(|| {
+        assert_eq!(open(&disk, &forge).unwrap().1.committed.id(), forge.tip.id())
+    });
+    assert_eq!(open(&disk, &forge).unwrap().1.committed.id(), forge.tip.id());
+}
+
+#[test]
+fn a_tail_is_found_however_much_was_written_between_it_and_its_batch() {
+    let (mut forge, disk) = (Forge::kv(), Arc::new(MemoryDisk::default()));
+    let mut ledger = forge.write_ledger(disk, iaccf::ledger::SEGMENT_BYTES);
+    forge.put("opened late");
+    let opened = forge.tip.reference();
+    ledger.append(Entry::Batch(forge.batches[1].clone()));
+    for _ in 0..3 {
+        ledger.append(Entry::Batch(forge.add_padded(16 << 20, 'x')));
+        ledger.sync(ledger.promises()).unwrap();
+    }
+    ledger.append(Entry::Tail(forge.tail(opened.seq)));
+    ledger.sync(ledger.promises()).unwrap();
+    assert_eq!(ledger.opened_tail(opened.seq, &opened.id).unwrap(), Some(forge.tail(opened.seq)));
 }

@@ -7,8 +7,10 @@ use iaccf::actors::network::{ConnectionId, Network, ToNetwork};
 use iaccf::actors::verifier::ToVerifier;
 use iaccf::actors::view_change::{Progress, ToViewChange, ViewChanger};
 use iaccf::actors::{Envelope, Machine as _, Now, Outbox};
-use iaccf::net::{ClientMessage, Interest};
-use iaccf::protocol::{Index, ReplicaId, Request, RequestBody, RequestId, Salt, SeqNo, View};
+use iaccf::net::{ClientMessage, Interest, ServerMessage};
+use iaccf::protocol::{
+    Index, Refusal, ReplicaId, Request, RequestBody, RequestId, Salt, SeqNo, Terms, View,
+};
 use std::collections::BTreeSet;
 
 /// When a backup leaves the view, if its oldest request stays while batches of `size` commit.
@@ -59,8 +61,7 @@ fn replicas_turn_away_much_the_same_requests_and_spare_a_modest_client() {
     };
     let requests: Vec<Request> = (100..30_100).map(copy).collect();
     let admitted = |groups: Vec<(usize, &[Request])>| {
-        let mut network =
-            Network::new(forge.lineage.clone(), replica_key(0).public(), forge.tip.header());
+        let mut network = network(&forge);
         let (mut out, modest) = (Outbox::default(), [(8, std::slice::from_ref(&model))]);
         for (connection, group) in groups.into_iter().chain(modest) {
             let submit = ClientMessage::Submit(Interest::Opening, group.to_vec());
@@ -89,4 +90,72 @@ fn replicas_turn_away_much_the_same_requests_and_spare_a_modest_client() {
     let groups =
         flood.chunks(100).map(|group| (0, group)).chain(later.chunks(100).map(|group| (1, group)));
     assert_eq!(admitted(groups.collect()).len(), 20_001, "one connection got another refused");
+}
+
+fn network(forge: &Forge) -> Network {
+    Network::new(forge.lineage.clone(), replica_key(0).public(), forge.tip.header())
+}
+
+#[test]
+fn requests_that_are_parked_ahead_of_the_ledger_get_nobody_else_refused() {
+    let mut forge = Forge::kv();
+    let (model, mut network, now) =
+        (forge.put_request(""), network(&forge), Now { monotonic: 0, wall: 0 });
+    let mut submit = |connection: u64, count: u128, ahead: u64| {
+        let copy = |salt: u128| {
+            let salt = Salt((u128::from(connection) << 64 | salt).to_le_bytes());
+            let body = RequestBody {
+                salt,
+                min_index: model.body().min_index + ahead,
+                ..model.body().clone()
+            };
+            Request::new(body, model.authenticator())
+        };
+        let submit = ClientMessage::Submit(Interest::Opening, (0..count).map(copy).collect());
+        let (key, mut out) = (client_key(0).public(), Outbox::default());
+        network
+            .handle(ToNetwork::FromClient(ConnectionId(connection), key, submit), now, &mut out)
+            .unwrap();
+        (0..100).for_each(|_| network.tick(now, &mut out).unwrap());
+        let passed = out.drain().map(|sent| match sent {
+            Envelope::Verifier(ToVerifier::Requests(_, requests)) => requests.len(),
+            _ => 0,
+        });
+        passed.sum::<usize>()
+    };
+    for connection in 0..12 {
+        submit(connection, 16_000, [1, 1_000_000][connection as usize % 2]);
+    }
+    assert_eq!(submit(12, 4096, 0), 4096);
+}
+
+#[test]
+fn one_reader_has_only_one_package_sealed_at_a_time() {
+    let mut forge = Forge::kv();
+    let receipt = forge.put("x");
+    let terms = Terms {
+        enforcer: client_key(0).public(),
+        handovers: Vec::new(),
+        batch: receipt.header.reference(),
+        openings: receipt.commit.openings,
+        deadline: 0,
+    };
+    let (demand, mut network) = (terms.sign(client_key(0)), network(&forge));
+    let mut reaches_the_ledger = |message: ToNetwork| {
+        let mut out = Outbox::default();
+        network.handle(message, Now { monotonic: 0, wall: 0 }, &mut out).unwrap();
+        out.drain().any(|sent| matches!(sent, Envelope::Ledger(_)))
+    };
+    let ask = |connection: u64, key: usize| {
+        let message = ClientMessage::Demand(Box::new(demand.clone()));
+        ToNetwork::FromClient(ConnectionId(connection), client_key(key).public(), message)
+    };
+    reaches_the_ledger(ToNetwork::Readers(forge.lineage.genesis().access.clone()));
+    assert_eq!(
+        [ask(0, 0), ask(0, 0), ask(1, 0), ask(2, 1)].map(&mut reaches_the_ledger),
+        [true, false, false, true]
+    );
+    let answer = ServerMessage::Seal(demand.digest(), Err(Refusal::NotFound));
+    reaches_the_ledger(ToNetwork::ToClient(ConnectionId(0), answer));
+    assert!(reaches_the_ledger(ask(1, 0)));
 }

@@ -83,3 +83,39 @@ fn a_receipt_fails_under_another_genesis_with_the_same_replicas() {
         Err(Malformed::UnknownConfiguration)
     );
 }
+
+#[test]
+fn a_receipt_needs_a_request_that_its_client_signed_for_this_service_and_index() {
+    let mut forge = Forge::kv();
+    let expired = forge.put_request("x");
+    for request in forge.bad_requests() {
+        assert!(forge.smuggle(request).verify(&forge.lineage).is_err());
+    }
+    forge.pad(SMALL.request_window as usize);
+    assert!(forge.smuggle(expired).verify(&forge.lineage).is_err());
+}
+
+/// A service that has grown from one replica to four, and its founder's copy from before that.
+pub fn outgrown() -> (Forge, Forge) {
+    let [mut service, mut founder] = [(); 2].map(|()| Forge::new(founding(1, SMALL), Arc::new(Kv)));
+    [&mut service, &mut founder].into_iter().for_each(|forge| forge.pad(1));
+    (1..4).for_each(|number| service.pass(&[Action::AddReplica(replica(number, 0))]));
+    (service, founder)
+}
+
+#[test]
+fn whoever_knows_of_a_handover_refuses_the_receipts_that_lie_past_it() {
+    let (service, mut founder) = outgrown();
+    (1..=3).for_each(|index| _ = service.receipt(Index(index)).verify(&service.lineage).unwrap());
+
+    // Past the end by its index only, then in the end's own place, then beyond it.
+    let requests: Vec<_> = (0..5).map(|_| founder.put_request("false")).collect();
+    founder.add(&requests);
+    let mut receipts = vec![founder.receipt(Index(6)), founder.put("false"), founder.put("false")];
+    founder.usurp(9);
+    receipts.push(founder.put("false"));
+    for receipt in receipts {
+        receipt.verify(&service.lineage.founding()).unwrap();
+        assert!(receipt.verify(&service.lineage).is_err(), "index {}", receipt.index);
+    }
+}

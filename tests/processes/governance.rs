@@ -3,7 +3,7 @@ use crate::traffic::{BANK, Traffic};
 use serde_json::{Value, json};
 
 /// Makes the folder of a new replica that knows the genesis and one address. Returns its endorsement.
-fn newcomer(cluster: &Cluster, number: usize, member: usize, contact: usize) -> Value {
+pub fn newcomer(cluster: &Cluster, number: usize, member: usize, contact: usize) -> Value {
     let [peer, client, admin] = [0, 1, 2].map(|offset| cluster.address(number, offset));
     let addresses = format!(
         "--peer-addr {peer} --client-addr {client} --admin-addr {admin} --join {}",

@@ -2,11 +2,14 @@
 //! build of it than cargo's.
 
 mod audits;
+mod cheats;
 mod clients;
 #[path = "../common/cluster.rs"]
 #[allow(dead_code, reason = "the benchmarks share it")]
 mod cluster;
 mod commands;
+#[path = "../common/mod.rs"]
+mod common;
 mod faults;
 mod files;
 mod fixtures;

@@ -1,8 +1,9 @@
 //! Tries to convict a correct replica: from all the messages ever sent, and by altering real proofs.
 
 use crate::world::World;
-use iaccf::audit::{Proof, Workbench, verify_proof, verify_proof_from};
+use iaccf::audit::{Fact, Proof, Workbench, verify_proof, verify_proof_from};
 use iaccf::crypto::merkle::{self, Frontier, Tree};
+use iaccf::kv::{CheckpointId, Snapshots};
 use iaccf::protocol::*;
 use serde_json::Value;
 use std::io::Read as _;
@@ -28,33 +29,109 @@ pub fn attack(world: &World, real: Option<&Proof>, seed: u64) -> u64 {
         hostile.frame_a_quorum();
         real.into_iter().for_each(|proof| hostile.alter(proof));
     }
+    hostile.replay_from_true_checkpoints();
+    hostile.demand_of_a_correct_opener();
     hostile.attempts
 }
 
 impl Hostile<'_> {
     fn file(&mut self, configuration: &BatchId, offence: Offence, records: Vec<ProofRecord>) {
-        let Ok(epoch) = self.world.lineage.epoch(configuration) else { return };
-        let charge = Charge {
-            version: Version,
-            handovers: self.world.lineage.handovers_to(epoch.number),
-            offence,
-        };
+        let Some((lineage, epoch)) = self.epoch(configuration) else { return };
+        let charge =
+            Charge { version: Version, handovers: lineage.handovers_to(epoch.number), offence };
         self.attempts += 1;
         verify_proof(&charge, &mut records.into_iter().map(Ok), &self.bench)
             .iter()
             .for_each(|verdict| self.world.assert_only_guilty(verdict));
     }
 
-    /// The headers from batch 1 to `id`, as far as they were ever seen.
+    fn epoch(&self, id: &BatchId) -> Option<(&Lineage, &Epoch)> {
+        self.world.lineages().find_map(|lineage| Some((lineage, &**lineage.epoch(id).ok()?)))
+    }
+
+    /// The headers from genesis to `id`, as far as they were ever seen.
     fn ancestry(&self, id: &BatchId) -> Vec<Header> {
-        let headers = &self.world.witness.headers;
-        let mut chain: Vec<Header> =
-            std::iter::successors(headers.get(id), |header| headers.get(&header.parent))
-                .cloned()
-                .collect();
-        chain.push(self.world.lineage.genesis().header());
-        chain.reverse();
-        chain
+        let later = self.world.witness.ancestry(id).into_iter().cloned();
+        std::iter::once(self.world.lineage.genesis().header()).chain(later).collect()
+    }
+
+    /// A quorum's votes for `header`, with as many of correct replicas among them as there are.
+    fn prepared(&self, header: &Header) -> Option<Box<Prepared>> {
+        let mut nodes: Vec<_> =
+            self.world.nodes.iter().map(|node| (node.faulty, node.key)).collect();
+        nodes.sort();
+        nodes.dedup();
+        let reference = header.reference();
+        let votes = nodes
+            .iter()
+            .filter_map(|(_, key)| self.world.witness.signed.get(key)?.votes.get(&reference));
+        let quorum = self.epoch(&header.configuration)?.1.configuration.quorum();
+        let mut votes: Vec<Vote> = votes.take(quorum).copied().collect();
+        votes.sort_by_key(|vote| vote.replica);
+        Some(Box::new(Prepared { header: header.clone(), votes: Certificate(votes) }))
+    }
+
+    /// The header of the checkpoint that `header` names, and the batches from there to `header`.
+    fn since_checkpoint(&self, header: &Header) -> Option<(Box<Header>, Vec<Arc<Batch>>)> {
+        let chain = self.ancestry(&header.id());
+        let start = self.world.setup.parameters.named_checkpoint(header.seq).0 as usize;
+        let (start, since) = chain.get(start..)?.split_first()?;
+        let batches =
+            since.iter().map(|header| self.world.witness.batches.get(&header.id()).cloned());
+        Some((Box::new(start.clone()), batches.collect::<Option<_>>()?))
+    }
+
+    /// R4 with nothing bent, against the last votes of a correct replica. It holds if that replica's
+    /// execution depended on anything but its state.
+    fn replay_from_true_checkpoints(&mut self) -> Option<()> {
+        let world = self.world;
+        let correct = world.nodes.iter().filter(|node| !node.faulty);
+        let signed = correct.filter_map(|node| world.witness.signed.get(&node.key));
+        let votes = signed
+            .max_by_key(|signed| signed.votes.keys().map(|batch| batch.seq).max())?
+            .votes
+            .keys();
+        let mut headers: Vec<&Header> =
+            votes.filter_map(|batch| world.witness.headers.get(&batch.id)).collect();
+        headers.sort_by_key(|header| header.seq);
+        for header in headers.into_iter().rev().step_by(2).take(2) {
+            let Some((start, batches)) = self.since_checkpoint(header) else { continue };
+            let id = CheckpointId { seq: start.seq, digest: header.checkpoint };
+            let disks = world.nodes.iter().map(|node| &node.checkpoints);
+            let mut disks =
+                disks.chain(world.forgeries.disks.iter().map(|[_, checkpoints]| checkpoints));
+            let chunks = disks.find_map(|disk| {
+                Snapshots::new(disk.clone())
+                    .open(&id)
+                    .ok()??
+                    .chunks()
+                    .collect::<Result<Vec<_>, _>>()
+                    .ok()
+            });
+            let chunks = chunks.into_iter().flatten().map(|chunk| ProofRecord::Chunk(Blob(chunk)));
+            let records = chunks.chain(batches.into_iter().map(ProofRecord::Batch)).collect();
+            let offence = Offence::WrongExecution { batch: self.prepared(header)?, start };
+            self.file(&header.configuration, offence, records);
+        }
+        Some(())
+    }
+
+    /// R5, for the latest batch that a correct replica opened. The world fails if that one defaults.
+    fn demand_of_a_correct_opener(&mut self) -> Option<()> {
+        let world = self.world;
+        let is_due = world.forgeries.lineage.is_some() || self.random.u8(..4) == 0;
+        if !is_due || world.nodes.iter().any(|node| node.damaged) {
+            return None;
+        }
+        let receipts = world.receipts().into_iter().rev();
+        let mut facts =
+            receipts.filter_map(|receipt| Fact::of_receipt(&receipt, &world.lineage).ok()?.pop());
+        let fact = facts.find(|fact| {
+            let mut correct = world.nodes.iter().filter(|node| !node.faulty);
+            correct.any(|node| fact.openers().contains(&format!("replica-{}", node.number)))
+        })?;
+        self.attempts += 1;
+        world.demand(&fact).map(drop)
     }
 
     /// R1 and R2 from the pairs of one correct replica's messages that come closest to a contradiction.
@@ -129,16 +206,8 @@ impl Hostile<'_> {
         let witness = &self.world.witness;
         let batch = self.random.choice(witness.batches.values())?.clone();
         let (header, reference) = (batch.header().clone(), batch.reference());
-        let mut votes: Vec<Vote> = witness
-            .signed
-            .values()
-            .filter_map(|signed| signed.votes.get(&reference).copied())
-            .collect();
-        votes.sort_by_key(|vote| vote.replica);
-        votes
-            .truncate(self.world.lineage.epoch(&header.configuration).ok()?.configuration.quorum());
-        let prepared =
-            Box::new(Prepared { header: header.clone(), votes: Certificate(votes.clone()) });
+        let prepared = self.prepared(&header)?;
+        let votes = prepared.votes.0.clone();
         let mut chain = self.ancestry(&header.parent);
         let (offence, records) = match self.random.u8(..4) {
             0 => {
@@ -195,14 +264,8 @@ impl Hostile<'_> {
             }
             _ => {
                 // The real batches, from the genesis state passed off as the checkpoint, or with one emptied.
-                let start = chain
-                    .get(self.world.setup.parameters.named_checkpoint(header.seq).0 as usize)?
-                    .clone();
-                let since = chain[start.seq.0 as usize + 1..]
-                    .iter()
-                    .map(|header| witness.batches.get(&header.id()).cloned())
-                    .chain([Some(batch.clone())]);
-                let mut batches = since.collect::<Option<Vec<_>>>()?;
+                let (start, mut batches) =
+                    self.since_checkpoint(&header).filter(|(_, batches)| !batches.is_empty())?;
                 if self.random.bool() {
                     batches[0] = Arc::new(Batch::new(
                         batches[0].header().clone(),
@@ -223,7 +286,7 @@ impl Hostile<'_> {
                 })
                 .unwrap();
                 records.extend(batches.into_iter().map(ProofRecord::Batch));
-                (Offence::WrongExecution { batch: prepared, start: Box::new(start) }, records)
+                (Offence::WrongExecution { batch: prepared, start }, records)
             }
         };
         self.file(&reference.configuration, offence, records);

@@ -4,6 +4,7 @@
 mod adversaries;
 #[path = "../common/mod.rs"]
 mod common;
+mod forger;
 mod hostile_auditor;
 mod planted;
 mod scenarios;

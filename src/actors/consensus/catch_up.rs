@@ -7,7 +7,7 @@ use crate::actors::{Millis, Outbox};
 use crate::crypto::PublicKey;
 use crate::ledger::Entry;
 use crate::net::{ChainPiece, PeerMessage};
-use crate::protocol::{Batch, SeqNo};
+use crate::protocol::{Batch, Index, SeqNo};
 use std::sync::Arc;
 
 #[derive(Default)]
@@ -20,6 +20,8 @@ pub(super) struct ChainSync {
     storing: bool,
     /// Whether execution was told to wait for a checkpoint rather than replay.
     deferring: bool,
+    /// The index after the last piece.
+    fetched_to: Index,
 }
 
 impl Consensus {
@@ -41,6 +43,11 @@ impl Consensus {
 
     pub(super) fn is_catching_up(&self) -> bool {
         !self.execution_ready || self.lag() > self.far()
+    }
+
+    /// Whether execution has yet to reach what was fetched.
+    pub(super) fn is_loading(&self) -> bool {
+        self.pool.next_index() < self.chain_sync.fetched_to
     }
 
     pub(super) fn sync_chain(&mut self, out: &mut Outbox) {
@@ -113,6 +120,7 @@ impl Consensus {
                 self.gate.persist(Entry::Batch(batch.clone()));
             }
         }
+        self.chain_sync.fetched_to = tip.header().next_index();
         self.commit(batches, tip, piece.proof.clone(), out);
         self.note_commit_certificate(&certified, &piece.proof.openings);
         self.chain_sync.storing = true;

@@ -16,7 +16,9 @@ impl Consensus {
             if self.contradicts_chain(&batch) {
                 return self.stop_at_fork(batch, self.tallies.commit_certificate(&batch));
             }
+            // A quorum can sign a name whose view and place are not those of the batch.
             if !self.holds_chain(&batch.id)
+                || self.tree.nodes[&batch.id].tip.reference() != batch
                 || self.must_vote_before(&self.tree.nodes[&batch.id].tip.clone())
             {
                 continue;

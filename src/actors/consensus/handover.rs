@@ -122,6 +122,7 @@ impl Consensus {
         (self.lock_tail, self.last_vote_committed) = (Tail::default(), false);
         (self.tallies, self.ending) = (Tallies::new(&self.epoch), Ending::default());
         self.witness = super::witness::Witness::default();
+        self.recall = self.recall.take().map(|_| Default::default());
         self.forget_proposals();
         let names: Vec<&str> =
             self.epoch.configuration.replicas.iter().map(|replica| replica.name.as_str()).collect();

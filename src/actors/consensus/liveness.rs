@@ -77,7 +77,8 @@ impl Consensus {
             || self.tree.nodes.values().any(|node| self.is_in_view(&node.tip.reference()))
     }
 
-    pub(super) fn report_progress(&self, out: &mut Outbox) {
+    pub(super) fn report_progress(&mut self, out: &mut Outbox) {
+        let oldest_request = self.dues.round(&self.pool, &self.epoch.configuration);
         let committed = self.tree.committed().header();
         out.send(ToViewChange::Progress(Progress {
             epoch: self.epoch.clone(),
@@ -87,7 +88,7 @@ impl Consensus {
             committed: committed.seq,
             next_index: committed.next_index(),
             batch_waits: self.batch_waits(),
-            oldest_request: self.pool.oldest(),
+            oldest_request,
             paused: self.signer().is_none() || self.is_catching_up(),
         }));
     }
@@ -101,6 +102,21 @@ impl Consensus {
             stalled: self.pulse.stalled,
         };
         out.send(ToNetwork::ToPeers(audience, PeerMessage::Heartbeat(heartbeat)));
+        self.say_if_abstaining(audience, out);
+    }
+
+    fn say_if_abstaining(&self, audience: Audience, out: &mut Outbox) {
+        if self.me.is_some() && self.signer().is_none() {
+            let recalling = self.recall.is_some() && !self.promises.amnesia;
+            out.send(ToNetwork::ToPeers(audience, PeerMessage::Abstaining { recalling }));
+        }
+    }
+
+    /// Whether `peer` has lately said that it cannot vote.
+    pub(super) fn abstains(&self, peer: &PublicKey) -> bool {
+        let lately = 3 * self.timeout() / HEARTBEATS_PER_TIMEOUT;
+        let said_at = self.peers.get(peer).and_then(|peer| peer.abstained_at);
+        said_at.is_some_and(|at| self.now.monotonic < at + lately)
     }
 
     pub(super) fn on_connected(&mut self, peer: PublicKey, out: &mut Outbox) {
@@ -132,6 +148,9 @@ impl Consensus {
             replica,
             view: heartbeat.view,
         });
+        if self.recall.as_ref().is_some_and(|recall| recall.awaits(&from)) {
+            self.say_if_abstaining(Audience::One(from), out);
+        }
         if (heartbeat.stalled || newly_here)
             && self.peers.may_help(&from, self.now.monotonic, self.timeout() / RESENDS_PER_TIMEOUT)
         {

@@ -6,7 +6,7 @@ use crate::crypto::PublicKey;
 use crate::execution::Invalid;
 use crate::net::PeerMessage;
 use crate::protocol::{
-    Batch, BatchId, Configuration, Index, Request, SeqNo, Tail, View, ViewChange,
+    Batch, BatchId, Configuration, Index, Request, RequestId, SeqNo, Tail, View, ViewChange,
 };
 use std::sync::Arc;
 
@@ -31,6 +31,9 @@ pub enum ToConsensus {
     Stale(Vec<Request>),
     /// From execution: what may run has changed, so every waiting request must be screened again.
     Recheck,
+    /// From execution, just before it reports their batch: the requests that took more of it than one
+    /// transaction's place, each with its share in millionths.
+    Costly(Vec<(RequestId, u32)>),
     /// From execution: this batch is valid, clients' signatures aside, and is now its head.
     Executed(Arc<Batch>),
     /// From execution: this batch, which it was told to run in `view`, is invalid.

@@ -5,6 +5,7 @@
 
 mod catch_up;
 mod commit;
+mod dues;
 mod fetch;
 mod gate;
 mod handover;
@@ -13,6 +14,7 @@ mod messages;
 mod peers;
 mod pool;
 mod propose;
+mod recall;
 mod receive;
 mod status;
 mod tallies;
@@ -48,11 +50,14 @@ pub struct Consensus {
     lock_tail: Tail,
     /// Whether `promises.last_vote` is on the committed chain.
     last_vote_committed: bool,
+    /// Until enough peers have said what they hold of our signatures.
+    recall: Option<recall::Recall>,
     gate: gate::Gate,
 
     tree: tree::Tree,
     tallies: tallies::Tallies,
     pool: pool::Pool,
+    dues: dues::Dues,
     /// The first pre-prepare seen at each place in this view.
     proposals: BTreeMap<SeqNo, (BatchId, Arc<PrePrepare>)>,
     /// The uncommitted chain that execution has been told to run.
@@ -95,6 +100,8 @@ impl Consensus {
             promises: recovered.promises,
             lock_tail: recovered.lock_tail.clone(),
             last_vote_committed: recovered.last_vote_committed,
+            recall: Some(recall::Recall::default()),
+            dues: dues::Dues::default(),
             gate: gate::Gate::new(recovered.promises),
             pool: pool::Pool::new(recovered.committed.header().next_index()),
             tree: tree::Tree::new(recovered.committed),
@@ -125,6 +132,7 @@ impl Consensus {
 
     /// Applies every rule that can now fire.
     fn advance(&mut self, out: &mut Outbox) {
+        self.finish_recall(out);
         self.look_for_misbehaviour(out);
         self.connect_batches(out);
         self.commit_certified(out);
@@ -144,7 +152,8 @@ impl Consensus {
 
     /// Our place, if we may sign at present.
     fn signer(&self) -> Option<ReplicaId> {
-        self.me.filter(|_| !self.promises.amnesia && self.damaged.is_empty() && !self.forked)
+        let is_sound = !self.promises.amnesia && self.damaged.is_empty() && !self.forked;
+        self.me.filter(|_| is_sound && self.recall.is_none())
     }
 
     fn is_primary(&self) -> bool {
@@ -181,6 +190,7 @@ impl Machine for Consensus {
                 requests.iter().for_each(|request| self.pool.remove(request))
             }
             ToConsensus::Recheck => self.recheck_pool(out),
+            ToConsensus::Costly(requests) => self.dues.note_costs(&requests, &self.pool),
             ToConsensus::Executed(batch) => self.on_executed(batch),
             ToConsensus::Invalid { batch, view, reason } => {
                 self.on_invalid(batch, view, reason, out)

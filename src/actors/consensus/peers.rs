@@ -13,6 +13,8 @@ pub(super) struct Peer {
     pub clock_lead: i64,
     /// By how many batches it was behind us then.
     pub behind: u64,
+    /// When it last said that it cannot vote.
+    pub abstained_at: Option<Millis>,
     /// Until when its pleas for help are ignored.
     quiet_until: Millis,
 }
@@ -25,7 +27,8 @@ impl Peers {
     pub fn record(&mut self, key: PublicKey, heartbeat: Heartbeat, committed: SeqNo, now: Now) {
         let clock_lead = (i128::from(heartbeat.clock) - i128::from(now.wall))
             .clamp(-i128::from(i64::MAX), i64::MAX.into()) as i64;
-        let quiet_until = self.0.get(&key).map_or(0, |peer| peer.quiet_until);
+        let (quiet_until, abstained_at) =
+            self.0.get(&key).map_or((0, None), |peer| (peer.quiet_until, peer.abstained_at));
         self.0.insert(
             key,
             Peer {
@@ -33,9 +36,14 @@ impl Peers {
                 heard_at: now.monotonic,
                 clock_lead,
                 behind: (committed - heartbeat.committed.0).0,
+                abstained_at,
                 quiet_until,
             },
         );
+    }
+
+    pub fn note_abstention(&mut self, key: &PublicKey, now: Millis) {
+        self.0.entry(*key).and_modify(|peer| peer.abstained_at = Some(now));
     }
 
     pub fn get(&self, key: &PublicKey) -> Option<&Peer> {

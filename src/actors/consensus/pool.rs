@@ -14,7 +14,7 @@ const FORWARDED_BYTES_EACH: usize = 2 << 20;
 const EARLY_PATIENCE: Millis = 30_000;
 
 /// Counts up, so that it orders requests by age and names the oldest.
-type Arrival = u64;
+pub(super) type Arrival = u64;
 
 /// Those of the ready requests that one backup has forwarded.
 #[derive(Default)]
@@ -54,11 +54,10 @@ impl Pool {
 
     /// Says whether there was room.
     pub fn insert(&mut self, request: &Request, forwarder: Option<PublicKey>, now: Millis) -> bool {
-        let count = self.len();
         if request.body().min_index > self.next_index {
             let place = (request.body().min_index, *request.id());
             let known = self.early.contains_key(&place);
-            let room = count < MAX_REQUESTS / 2 && self.bytes < MAX_BYTES / 2;
+            let room = self.make_room_ahead(place.0);
             if room && !known {
                 self.bytes += request.size();
                 self.early.insert(place, (request.clone(), now));
@@ -71,7 +70,7 @@ impl Pool {
                 .is_none_or(|complaints| complaints.bytes < FORWARDED_BYTES_EACH)
         };
         let forwarder = forwarder.filter(has_share);
-        let room = forwarder.is_some() || (count < MAX_REQUESTS && self.bytes < MAX_BYTES);
+        let room = forwarder.is_some() || (self.len() < MAX_REQUESTS && self.bytes < MAX_BYTES);
         let known = self.by_id.get(request.id()).copied();
         let Some(arrival) = known.or_else(|| room.then(|| self.enqueue(request))) else {
             return false;
@@ -81,6 +80,18 @@ impl Pool {
         {
             complaints.bytes += request.size();
             complaints.order.push_back(arrival);
+        }
+        true
+    }
+
+    /// Says whether a request may wait for `index`. Those that wait for a later one give way, or they
+    /// would shut out clients that are only a batch ahead of us. Their clients will send them again.
+    fn make_room_ahead(&mut self, index: Index) -> bool {
+        while self.len() >= MAX_REQUESTS / 2 || self.bytes >= MAX_BYTES / 2 {
+            match self.early.last_entry().filter(|furthest| furthest.key().0 > index) {
+                Some(furthest) => self.bytes -= furthest.remove().0.size(),
+                None => return false,
+            }
         }
         true
     }
@@ -127,6 +138,10 @@ impl Pool {
         }
     }
 
+    pub fn next_index(&self) -> Index {
+        self.next_index
+    }
+
     pub fn len(&self) -> usize {
         self.ready.len() + self.early.len()
     }
@@ -145,26 +160,31 @@ impl Pool {
         self.ready.values()
     }
 
+    /// The same, each with its place in the order of arrival.
+    pub fn by_age(&self) -> impl Iterator<Item = (Arrival, &Request)> {
+        self.ready.iter().map(|(arrival, request)| (*arrival, request))
+    }
+
+    pub fn arrival_of(&self, id: &RequestId) -> Option<Arrival> {
+        self.by_id.get(id).copied()
+    }
+
     /// Those and the ones that are still early.
     pub fn all(&self) -> impl Iterator<Item = &Request> {
         self.ready().chain(self.early.values().map(|(request, _)| request))
     }
 
-    /// Enough for one batch. Every other batch starts with forwarded requests, one from each backup
-    /// in turn and starting with another each time. So no backup can starve anyone.
+    /// Enough for one batch. Every other batch starts with forwarded requests: an equal number from each
+    /// backup, starting with another each time. So even one whose requests are costly starves nobody.
     pub fn candidates(&self, limits: &Settings, turn: u64) -> Vec<Request> {
-        let mut queues: VecDeque<_> = (self.forwarded.values().filter(|_| turn % 2 == 1))
-            .map(|Complaints { order, waiting, .. }| {
-                order.iter().filter(|arrival| waiting.contains(arrival))
-            })
-            .collect();
-        queues.rotate_left((turn / 2) as usize % queues.len().max(1));
-        let in_turn = std::iter::from_fn(|| {
-            let mut queue = queues.pop_front()?;
-            Some(queue.next().inspect(|_| queues.push_back(queue)))
+        let mut queues: Vec<_> = self.forwarded.values().filter(|_| turn % 2 == 1).collect();
+        let (most, backups) = (limits.max_batch_transactions as usize, queues.len().max(1));
+        queues.rotate_left((turn / 2) as usize % backups);
+        let in_turn = queues.into_iter().flat_map(|Complaints { order, waiting, .. }| {
+            order.iter().filter(|arrival| waiting.contains(arrival)).take(most.div_ceil(backups))
         });
-        let (most, mut taken) = (limits.max_batch_transactions as usize, BTreeSet::new());
-        let urgent = in_turn.flatten().filter(|arrival| taken.insert(**arrival)).take(most);
+        let mut taken = BTreeSet::new();
+        let urgent = in_turn.filter(|arrival| taken.insert(**arrival)).take(most);
         let first: Vec<&Request> = urgent.filter_map(|arrival| self.ready.get(arrival)).collect();
         let rest = self
             .ready

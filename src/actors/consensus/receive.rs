@@ -8,9 +8,7 @@ use crate::actors::view_change::ToViewChange;
 use crate::actors::{Millis, Outbox};
 use crate::crypto::PublicKey;
 use crate::net::{PeerMessage, PrePrepare};
-use crate::protocol::{
-    Ballot, BatchRef, Certificate, CommitCertificate, Evidence, Refusal, Request, Tail,
-};
+use crate::protocol::{BatchRef, CommitCertificate, Evidence, Refusal, Request, Tail};
 use std::sync::Arc;
 
 /// Pre-prepares kept while their parents are fetched; the oldest go first.
@@ -47,6 +45,11 @@ impl Consensus {
                 self.witness.note(change);
                 self.note_tail(&tail);
             }
+            PeerMessage::Abstaining { recalling: true } => self.remind(from, out),
+            PeerMessage::Abstaining { recalling: false } => {
+                self.peers.note_abstention(&from, self.now.monotonic)
+            }
+            PeerMessage::Reminder(reminder) => self.on_reminder(from, &reminder),
             // These are for other actors.
             PeerMessage::ViewChange(..)
             | PeerMessage::Forward(_)
@@ -188,39 +191,7 @@ impl Consensus {
         batch: &BatchRef,
         openings: &CommitCertificate,
     ) {
-        self.check_memory(batch, openings);
+        self.check_openings(batch, openings);
         self.tallies.add_commit_certificate(batch, openings);
-    }
-
-    /// Looks for a vote of ours that we do not remember, as after a restored backup.
-    pub(super) fn check_memory<B: Ballot>(
-        &mut self,
-        batch: &BatchRef,
-        certificate: &Certificate<B>,
-    ) {
-        if batch.configuration != self.epoch.id
-            || !certificate.signers().any(|signer| Some(signer) == self.me)
-        {
-            return;
-        }
-        let forgotten = match self.promises.last_vote {
-            Some(last) if batch.rank() == last.rank() => batch.id != last.id,
-            Some(last) if batch.view == last.view && batch.seq < last.seq => {
-                // Our votes within a view form one chain.
-                let ours = self.tree.path(&last.id);
-                ours.iter().any(|id| self.tree.nodes[id].tip.seq() == batch.seq && *id != batch.id)
-            }
-            Some(last) => batch.rank() > last.rank(),
-            None => true,
-        };
-        if forgotten {
-            self.admit_amnesia();
-        }
-    }
-
-    fn admit_amnesia(&mut self) {
-        if !std::mem::replace(&mut self.promises.amnesia, true) {
-            tracing::error!("{}", super::status::DATA_LOST);
-        }
     }
 }

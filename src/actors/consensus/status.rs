@@ -37,7 +37,12 @@ impl Consensus {
                     peer.behind
                 }
             }),
-            last_vote: self.tallies.last_vote_of(ReplicaId(id)),
+            last_vote: self.tallies.last_vote_of(ReplicaId(id)).map(|(batch, _)| batch),
+            can_vote: if self.me == Some(ReplicaId(id)) {
+                self.signer().is_some()
+            } else {
+                !self.abstains(&replica.key)
+            },
         };
         let in_flight =
             self.tallies.iter().filter(|(batch, _)| self.is_in_view(batch) && batch.seq > own.1);
@@ -90,12 +95,14 @@ impl Consensus {
             ReplicaState::Retiring
         } else if !self.damaged.is_empty() {
             ReplicaState::Repairing
-        } else if self.is_catching_up() {
+        } else if self.is_catching_up() || self.is_loading() {
             ReplicaState::CatchingUp
         } else if self.me.is_none() {
             ReplicaState::Joining
-        } else if missing > configuration.faults() {
+        } else if missing + self.abstainers().count() > configuration.faults() {
             ReplicaState::NoQuorum
+        } else if self.recall.is_some() {
+            ReplicaState::CatchingUp
         } else if branch_lost || in_earlier_views.count() >= configuration.quorum() {
             ReplicaState::Following
         } else if self.is_settled() {
@@ -103,6 +110,11 @@ impl Consensus {
         } else {
             ReplicaState::ChangingView
         }
+    }
+
+    /// The peers that answer, but cannot vote.
+    fn abstainers(&self) -> impl Iterator<Item = &Replica> {
+        self.epoch.configuration.replicas.iter().filter(|replica| self.abstains(&replica.key))
     }
 
     fn missing(&self) -> Vec<(String, u64)> {
@@ -148,6 +160,12 @@ impl Consensus {
                 "batch {seq} is damaged on disk; nothing is signed until a peer has replaced it"
             ));
         }
+        warnings.extend(self.abstainers().map(|replica| {
+            format!(
+                "{} answers but cannot vote, so it counts as failed; see its own status",
+                replica.name
+            )
+        }));
         if self.promises.amnesia {
             warnings.push(DATA_LOST.into());
         }

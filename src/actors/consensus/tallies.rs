@@ -33,7 +33,20 @@ pub(super) struct Tallies {
     /// In order of rank.
     batches: BTreeMap<BatchRef, Tally>,
     cast_by: BTreeMap<ReplicaId, BTreeSet<BatchRef>>,
-    last_votes: BTreeMap<ReplicaId, BatchRef>,
+    last_votes: Highest<Vote>,
+    last_openings: Highest<Opening>,
+}
+
+/// Each replica's ballot of the highest rank.
+struct Highest<B>(BTreeMap<ReplicaId, (BatchRef, B)>);
+
+impl<B: Ballot + Copy> Highest<B> {
+    fn note(&mut self, batch: &BatchRef, ballot: B) {
+        let highest = self.0.entry(ballot.replica()).or_insert((*batch, ballot));
+        if highest.0 < *batch {
+            *highest = (*batch, ballot);
+        }
+    }
 }
 
 impl Tally {
@@ -65,7 +78,8 @@ impl Tallies {
             floor: SeqNo(0),
             batches: BTreeMap::new(),
             cast_by: BTreeMap::new(),
-            last_votes: BTreeMap::new(),
+            last_votes: Highest(BTreeMap::new()),
+            last_openings: Highest(BTreeMap::new()),
         }
     }
 
@@ -77,19 +91,20 @@ impl Tallies {
         self.batches.iter()
     }
 
-    /// The highest batch for which `replica` has sent us its vote.
-    pub fn last_vote_of(&self, replica: ReplicaId) -> Option<BatchRef> {
-        self.last_votes.get(&replica).copied()
+    /// The highest vote of `replica` that we have seen.
+    pub fn last_vote_of(&self, replica: ReplicaId) -> Option<(BatchRef, Vote)> {
+        self.last_votes.0.get(&replica).copied()
+    }
+
+    pub fn last_opening_of(&self, replica: ReplicaId) -> Option<(BatchRef, Opening)> {
+        self.last_openings.0.get(&replica).copied()
     }
 
     /// Counts a vote that came from its signer.
     pub fn add_vote(&mut self, batch: &BatchRef, vote: Vote) {
         let Some(tally) = self.entry(batch) else { return };
         tally.votes.entry(vote.replica).or_insert(vote);
-        self.last_votes
-            .entry(vote.replica)
-            .and_modify(|last| *last = *batch.max(last))
-            .or_insert(*batch);
+        self.last_votes.note(batch, vote);
         let cast = self.cast_by.entry(vote.replica).or_default();
         cast.insert(*batch);
         if cast.len() > MAX_PER_REPLICA
@@ -103,6 +118,7 @@ impl Tallies {
     pub fn add_opening(&mut self, batch: &BatchRef, opening: Opening) {
         if let Some(tally) = self.entry(batch) {
             tally.openings.entry(opening.replica).or_insert(opening);
+            self.last_openings.note(batch, opening);
             self.add_vote(batch, opening.vote());
         }
     }
@@ -134,6 +150,7 @@ impl Tallies {
             tally
                 .votes
                 .extend(certificate.0.iter().map(|opening| (opening.replica, opening.vote())));
+            certificate.0.iter().for_each(|opening| self.last_openings.note(batch, *opening));
         }
     }
 
@@ -142,6 +159,8 @@ impl Tallies {
             if let Some(tally) = self.entry(&header.reference()) {
                 tally.votes.extend(votes.0.iter().map(|vote| (vote.replica, *vote)));
                 tally.header = Some(header.clone());
+                let batch = header.reference();
+                votes.0.iter().for_each(|vote| self.last_votes.note(&batch, *vote));
             }
         }
     }

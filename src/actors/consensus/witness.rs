@@ -16,7 +16,13 @@ pub(super) struct Witness {
 
 impl Witness {
     pub fn note(&mut self, change: ViewChange) {
-        self.view_changes.insert(change.replica, change);
+        if self.view_change_of(change.replica).is_none_or(|held| held.view <= change.view) {
+            self.view_changes.insert(change.replica, change);
+        }
+    }
+
+    pub fn view_change_of(&self, replica: ReplicaId) -> Option<ViewChange> {
+        self.view_changes.get(&replica).copied()
     }
 }
 

@@ -100,10 +100,26 @@ impl Running {
             else {
                 return Ok(Step::Blocked);
             };
-            verdict.map_err(|reason| Halt::Failed(format!("committed batch {} is invalid here: {reason}. Either this replica runs other code than the rest, or more than f replicas misbehaved; run `iaccf ledger verify` on its data folder", batch.header().seq)))?;
+            if let Err(reason) = verdict {
+                return Err(self.disagreement(batch, reason)?);
+            }
         }
         self.commit_through(&batch.id(), out);
         Ok(Step::Done)
+    }
+
+    /// Says how our execution differs from a committed batch, and what to do about it.
+    fn disagreement(&mut self, batch: &Batch, reason: Invalid) -> Result<Halt, Halt> {
+        let reason = self.executor.replay(batch)?.err().unwrap_or(reason);
+        let procedure = batch.indexed().find_map(|(index, transaction)| {
+            let differs = matches!(reason, Invalid::WrongOutcome(wrong, ..) if wrong == index);
+            differs.then(|| format!(", in a call of {:.128}", transaction.request.body().procedure))
+        });
+        Ok(Halt::Failed(format!(
+            "this replica's execution disagrees with committed batch {}{}: {reason}. Most likely its store has gone wrong: delete the `store` folder in its data folder, and start it again to rebuild that. If it stops here again, it runs other code than the rest, or more than f replicas misbehaved, and `iaccf audit --data` on its data folder names them",
+            batch.header().seq,
+            procedure.unwrap_or_default()
+        )))
     }
 
     /// Commits `id` and its ancestors, if we have run it.
@@ -220,6 +236,10 @@ impl Running {
 
     fn after_batch(&mut self, batch: &Arc<Batch>, out: &mut Outbox) {
         self.rules_changed |= batch.has_governance();
+        let costly = self.executor.take_costly();
+        if !costly.is_empty() {
+            out.send(ToConsensus::Costly(costly));
+        }
         let seq = batch.header().seq;
         if self.parameters.is_checkpoint(seq) {
             self.tentative.insert(batch.id(), None);

@@ -8,7 +8,9 @@ use crate::actors::network::{ConnectionId, ToNetwork};
 use crate::actors::{Outbox, Probe, Work};
 use crate::crypto::PublicKey;
 use crate::ledger::{Ledger, LedgerError};
-use crate::net::{ChainPiece, ClientMessage, MAX_PIECE_BATCHES, PeerMessage, ServerMessage};
+use crate::net::{
+    ChainPiece, ClientMessage, MAX_FRAME_BYTES, MAX_PIECE_BATCHES, PeerMessage, ServerMessage,
+};
 use crate::protocol::{Batch, BatchId, Index, Refusal, SeqNo};
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -123,6 +125,10 @@ fn read_piece(ledger: &Ledger, start: SeqNo) -> Result<Vec<Arc<Batch>>, LedgerEr
         && let Some(batch) = ledger.batch(start + batches.len() as u64)?
     {
         bytes += bcs::serialized_size(batch.evidence()).unwrap_or(0) + batch.size();
+        // A cheating quorum's batch can all but fill a frame.
+        if bytes > MAX_FRAME_BYTES / 2 && !batches.is_empty() {
+            break;
+        }
         batches.push(Arc::new(batch));
     }
     Ok(batches)

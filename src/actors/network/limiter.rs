@@ -1,5 +1,7 @@
-//! What each key has spent on reads in the current second.
+//! What each reader may take: an allowance for each second, and one package at a time.
 
+use super::ConnectionId;
+use crate::actors::Millis;
 use crate::crypto::PublicKey;
 use hashbrown::HashMap;
 
@@ -19,5 +21,29 @@ impl Limiter {
         let spent = self.0.entry(*key).or_default();
         *spent = spent.saturating_add(cost);
         *spent <= ALLOWANCE
+    }
+}
+
+/// More than the ledger writer takes on, so that this only bounds the table.
+const MAX_SEALING: usize = 64;
+/// A full mailbox may have dropped the demand, so that no answer ever comes.
+const SEALING_PATIENCE: Millis = 600_000;
+
+/// The keys for which a package is being sealed. That reads the whole ledger, and goes on even if
+/// the connection closes.
+#[derive(Default)]
+pub(super) struct Sealing(Vec<(PublicKey, ConnectionId, Millis)>);
+
+impl Sealing {
+    /// Says whether `key` may have one now.
+    pub fn begin(&mut self, key: PublicKey, connection: ConnectionId, now: Millis) -> bool {
+        self.0.retain(|(_, _, since)| now < since + SEALING_PATIENCE);
+        let is_free = self.0.len() < MAX_SEALING && self.0.iter().all(|(other, ..)| *other != key);
+        self.0.extend(is_free.then_some((key, connection, now)));
+        is_free
+    }
+
+    pub fn end(&mut self, connection: ConnectionId) {
+        self.0.retain(|(_, other, _)| *other != connection);
     }
 }

@@ -22,7 +22,7 @@ use crate::net::{
     ServerMessage,
 };
 use crate::protocol::{Access, Header, Index, Lineage, Refusal, Request};
-use limiter::Limiter;
+use limiter::{Limiter, Sealing};
 use waiters::{Admission, Waiters};
 
 /// Handovers in one answer to a client.
@@ -54,6 +54,7 @@ pub struct Network {
     announced: Index,
     waiters: Waiters,
     limiter: Limiter,
+    sealing: Sealing,
     sweep_due: Millis,
 }
 
@@ -70,13 +71,16 @@ impl Network {
             missing: Vec::new(),
             warnings: Vec::new(),
         };
+        let mut waiters = Waiters::default();
+        waiters.reach(committed);
         Network {
+            sealing: Sealing::default(),
             lineage,
             me,
             readers: None,
             status,
             announced: committed.next_index(),
-            waiters: Waiters::default(),
+            waiters,
             limiter: Limiter::default(),
             sweep_due: 0,
         }
@@ -160,6 +164,11 @@ impl Network {
                     ClientMessage::Checkpoint(question) => {
                         return out.send(ToCheckpoint::Client(client, question));
                     }
+                    ClientMessage::Demand(demand)
+                        if !self.sealing.begin(key, client, now.monotonic) =>
+                    {
+                        ServerMessage::Seal(demand.digest(), Err(Refusal::Busy))
+                    }
                     query => return out.send(ToLedger::ServeClient(client, query)),
                 },
             },
@@ -234,10 +243,19 @@ impl Machine for Network {
             }
             ToNetwork::ClientGone(client) => self.waiters.forget_client(client),
             ToNetwork::ToPeers(audience, message) => self.send_to_peers(audience, message, out),
-            ToNetwork::ToClient(client, message) => out.send(Transmit::Client(client, message)),
-            ToNetwork::Opened(batch, opening) => self.waiters.on_opened(&batch, opening, out),
+            ToNetwork::ToClient(client, message) => {
+                if matches!(message, ServerMessage::Seal(..)) {
+                    self.sealing.end(client);
+                }
+                out.send(Transmit::Client(client, message))
+            }
+            ToNetwork::Opened(batch, opening) => {
+                self.waiters.reach(batch.header());
+                self.waiters.on_opened(&batch, opening, out)
+            }
             ToNetwork::Committed(batch, proof) => {
                 self.announced = self.announced.max(batch.header().next_index());
+                self.waiters.reach(batch.header());
                 self.waiters.on_committed(&batch, proof, now.monotonic, out);
             }
             ToNetwork::Ran(mut requests) => {

@@ -5,7 +5,9 @@ use super::{ConnectionId, Transmit};
 use crate::actors::ledger_writer::ToLedger;
 use crate::actors::{Millis, Now, Observation, Outbox};
 use crate::net::{Interest, ResultEntry, ServerMessage};
-use crate::protocol::{Batch, CommitProof, Index, Lineage, Opening, Refusal, Request, RequestId};
+use crate::protocol::{
+    Batch, CommitProof, Header, Index, Lineage, Opening, Refusal, Request, RequestId,
+};
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 use std::collections::{BTreeMap, BTreeSet};
@@ -13,6 +15,8 @@ use std::collections::{BTreeMap, BTreeSet};
 /// Unanswered requests, from one connection and in all. Further ones are answered "busy".
 const MAX_PER_CONNECTION: usize = 1 << 14;
 const MAX_IN_ALL: usize = 1 << 17;
+/// Room for parked requests. A connection may take no more than it leaves, so some is always free.
+const MAX_PARKED: usize = 1 << 15;
 /// The limit for a connection that has sent a bad signature, which is costly to pick out of a batch.
 const MAX_PER_FORGER: usize = 16;
 const SOONEST_REPEAT: Millis = 100;
@@ -32,6 +36,8 @@ struct Waiter {
     /// Part of the hash with the signature, so that a forgery's refusal reaches only the forger.
     signed: u64,
     interest: Interest,
+    /// Whether its `min_index` was ahead of the ledger. Such a request is no load yet.
+    parked: bool,
     /// Part of the id of the batch for which its result was sent.
     answered: Option<u64>,
     /// When it first came, and when it last did.
@@ -43,6 +49,8 @@ struct Waiter {
 pub(super) struct Waiters {
     by_request: HashMap<RequestId, SmallVec<[Waiter; 1]>>,
     counts: Counts,
+    /// The index after the last batch that we have opened or committed.
+    reached: Index,
     shedding: Shedding,
     forgers: BTreeSet<ConnectionId>,
     /// Their waiters and counts go together, at the next sweep.
@@ -52,14 +60,30 @@ pub(super) struct Waiters {
 /// How many waiters there are.
 #[derive(Default)]
 struct Counts {
-    by_client: BTreeMap<ConnectionId, usize>,
-    total: usize,
+    by_client: BTreeMap<ConnectionId, Count>,
+    total: Count,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Count {
+    runnable: usize,
+    parked: usize,
+}
+
+impl Count {
+    fn of(&mut self, waiter: &Waiter) -> &mut usize {
+        if waiter.parked { &mut self.parked } else { &mut self.runnable }
+    }
+
+    fn all(self) -> usize {
+        self.runnable + self.parked
+    }
 }
 
 impl Counts {
-    fn release(&mut self, client: ConnectionId) {
-        self.total -= 1;
-        self.by_client.entry(client).and_modify(|count| *count -= 1);
+    fn release(&mut self, waiter: &Waiter) {
+        *self.total.of(waiter) -= 1;
+        self.by_client.entry(waiter.client).and_modify(|count| *count.of(waiter) -= 1);
     }
 }
 
@@ -84,6 +108,11 @@ impl Waiter {
 }
 
 impl Waiters {
+    /// Notes that the ledger has come as far as `batch`.
+    pub fn reach(&mut self, batch: &Header) {
+        self.reached = self.reached.max(batch.next_index());
+    }
+
     pub fn add(
         &mut self,
         client: ConnectionId,
@@ -95,6 +124,7 @@ impl Waiters {
             client,
             signed: request.digest().prefix(),
             interest,
+            parked: request.body().min_index > self.reached,
             answered: None,
             arrived: now,
             since: now,
@@ -109,23 +139,25 @@ impl Waiters {
                 earlier.interest = interest;
                 return Admission::UnderWay;
             }
-            *earlier = Waiter { arrived: earlier.arrived, ..waiter };
+            *earlier = Waiter { arrived: earlier.arrived, parked: earlier.parked, ..waiter };
             return Admission::New;
         }
         let most = if self.forgers.contains(&client) { MAX_PER_FORGER } else { MAX_PER_CONNECTION };
         let count = self.counts.by_client.entry(client).or_default();
-        let shed = !self.shedding.admits(request.id(), *count, wall);
-        if shed || *count >= most || self.counts.total >= MAX_IN_ALL {
+        let shed = !self.shedding.admits(request.id(), count.runnable, wall);
+        let total = &mut self.counts.total;
+        let cannot_park = waiter.parked && count.parked + total.parked >= MAX_PARKED;
+        if shed || cannot_park || count.all() >= most || total.all() >= MAX_IN_ALL {
             return Admission::Busy;
         }
-        *count += 1;
-        self.counts.total += 1;
+        *count.of(&waiter) += 1;
+        *total.of(&waiter) += 1;
         self.by_request.entry(*request.id()).or_default().push(waiter);
         Admission::New
     }
 
     pub fn tick(&mut self, lineage: &Lineage) {
-        self.shedding.observe(self.counts.by_client.values().copied(), lineage);
+        self.shedding.observe(self.counts.by_client.values().map(|count| count.runnable), lineage);
     }
 
     /// The connections that have sent requests.
@@ -142,7 +174,7 @@ impl Waiters {
             waiters.retain(|waiter| {
                 let keep = now < waiter.since + PATIENCE && !self.closed.contains(&waiter.client);
                 if !keep {
-                    self.counts.release(waiter.client);
+                    self.counts.release(waiter);
                 }
                 keep
             });
@@ -197,7 +229,7 @@ impl Waiters {
         let mut latencies = Vec::new();
         for (position, request) in batch.requests().enumerate() {
             for mut waiter in self.by_request.remove(request.id()).into_iter().flatten() {
-                self.counts.release(waiter.client);
+                self.counts.release(&waiter);
                 match latencies.last_mut() {
                     Some((latency, count)) if *latency == now - waiter.arrived => *count += 1,
                     _ => latencies.push((now - waiter.arrived, 1)),
@@ -264,7 +296,7 @@ impl Waiters {
         waiters.retain(|waiter| {
             let goes = picked(waiter);
             if goes {
-                self.counts.release(waiter.client);
+                self.counts.release(waiter);
                 removed(waiter.client);
             }
             !goes

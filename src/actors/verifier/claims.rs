@@ -1,8 +1,10 @@
 //! What must hold of each peer message, whatever state consensus is in.
 
 use crate::crypto::{Claim, PublicKey};
-use crate::net::{ChainPiece, MAX_FORWARDED_REQUESTS, MAX_PIECE_BATCHES, PeerMessage, PrePrepare};
-use crate::protocol::limits::MAX_BATCH_TRANSACTIONS;
+use crate::net::{
+    ChainPiece, MAX_FORWARDED_REQUESTS, MAX_PIECE_BATCHES, PeerMessage, PrePrepare, Reminder,
+};
+use crate::protocol::limits::{MAX_BATCH_TRANSACTIONS, MAX_STORED_BATCH_BYTES};
 use crate::protocol::{Ballot, Batch, BatchRef, Header, Lineage, Malformed, Tail};
 
 /// Checks the form of a message from `from`, and returns it with the signatures that it rests on.
@@ -50,6 +52,7 @@ pub(super) fn collect(
                 return Err(Malformed::Handover("none is both new and good"));
             }
         }
+        PeerMessage::Reminder(shown) => reminder(shown, lineage, &mut claims)?,
         PeerMessage::Batch(whole) => batch(whole, lineage, &mut claims)?,
         PeerMessage::Chain(piece) => chain(piece, lineage, &mut claims)?,
         PeerMessage::Forward(requests) if requests.len() > MAX_FORWARDED_REQUESTS => {
@@ -62,6 +65,7 @@ pub(super) fn collect(
         PeerMessage::FetchRequests(..)
         | PeerMessage::FetchBatch(..)
         | PeerMessage::FetchChain(_)
+        | PeerMessage::Abstaining { .. }
         | PeerMessage::Checkpoint(_) => {}
     }
     Ok((message, claims))
@@ -105,9 +109,23 @@ fn tail(tail: &Tail, lineage: &Lineage, claims: &mut Vec<Claim>) -> Result<(), M
     tail.head().map_or(Ok(()), |head| tail.claims(lineage.epoch(&head.configuration)?, claims))
 }
 
+fn reminder(shown: &Reminder, lineage: &Lineage, claims: &mut Vec<Claim>) -> Result<(), Malformed> {
+    let opened = shown.opening.map(|(batch, opening)| (batch, opening.vote()));
+    for (batch, vote) in shown.vote.iter().chain(&opened) {
+        claims.push(vote.claim(batch, &lineage.epoch(&batch.configuration)?.configuration)?);
+    }
+    if let Some((configuration, change)) = &shown.view_change {
+        claims.push(change.claim(lineage.epoch(configuration)?)?);
+    }
+    tail(&shown.lock, lineage, claims)
+}
+
 fn batch(batch: &Batch, lineage: &Lineage, claims: &mut Vec<Claim>) -> Result<(), Malformed> {
     batch.check_body()?;
-    batch.evidence().claims(batch.header(), lineage, claims)
+    batch.evidence().claims(batch.header(), lineage, claims)?;
+    // What we store we may have to hand over, even if we skip it by way of a checkpoint.
+    let fits = bcs::serialized_size(batch).is_ok_and(|size| size <= MAX_STORED_BATCH_BYTES);
+    if fits { Ok(()) } else { Err(Malformed::Body) }
 }
 
 fn chain(piece: &ChainPiece, lineage: &Lineage, claims: &mut Vec<Claim>) -> Result<(), Malformed> {

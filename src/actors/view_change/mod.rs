@@ -58,7 +58,8 @@ pub struct Progress {
     pub next_index: Index,
     /// Whether this view owes a commit.
     pub batch_waits: bool,
-    /// Stays the same for as long as the same request is the oldest that could run.
+    /// While requests wait that could run, this stays the same until the oldest of them are served:
+    /// all that waited when it last changed, or 1/(2N) of a full batch.
     pub oldest_request: Option<u64>,
     /// Whether the replica is in no state to judge the primary.
     pub paused: bool,

@@ -47,7 +47,7 @@ impl Timers {
         }
         self.served_meanwhile =
             self.served_meanwhile.saturating_add((progress.next_index - earlier.next_index.0).0);
-        // Overload lengthens the queue, but the oldest request still keeps changing.
+        // Overload lengthens the queue, but its oldest part is still served in time.
         if progress.oldest_request != earlier.oldest_request
             || progress.oldest_request.is_none()
             || !progress.settled

@@ -79,7 +79,7 @@ async fn receipts(stage: &Stage, printer: &Printer) -> Result<(), Failure> {
     chapter(printer, "3. The last receipt, checked offline with nothing but the genesis.");
     let (path, genesis) = (stage.path("receipt.json"), stage.genesis()?);
     files::write_json(&path, &receipt)?;
-    let (_, verified) = verify_file(&path, &genesis)?;
+    let verified = verify_file(&path, &genesis)?;
     printer.say(format!(
         "   batch {} in view {}, transactions root {:.16}...",
         receipt.header.seq, receipt.header.view, receipt.header.transactions_root

@@ -9,6 +9,7 @@ mod false_witness;
 mod noise;
 mod replayer;
 mod starver;
+mod trickler;
 mod withholder;
 
 pub use censor::Censor;
@@ -20,6 +21,7 @@ pub use false_witness::FalseWitness;
 pub use noise::Noise;
 pub use replayer::Replayer;
 pub use starver::Starver;
+pub use trickler::Trickler;
 pub use withholder::Withholder;
 
 use crate::world::{Adversary, Conduct};

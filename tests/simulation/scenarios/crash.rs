@@ -1,10 +1,10 @@
 use super::{four, highest_view};
-use crate::common::founders::replica_key;
+use crate::common::founders::{client_key, replica_key};
 use crate::common::memory::MemoryStore;
 use crate::world::{Setup, T, World};
 use iaccf::audit::{OfflineLedger, verify_ledger};
 use iaccf::disk::Disk as _;
-use iaccf::net::ReplicaState;
+use iaccf::net::{PeerMessage, ReplicaState};
 
 /// The witness checks every message, and every restart, against all that the replica sent before.
 #[test]
@@ -117,4 +117,68 @@ fn a_replica_restored_from_a_backup_stops_signing_when_shown_its_own_votes() {
         (votes, ReplicaState::DataLost)
     );
     assert_eq!(highest_view(&world), 0);
+}
+
+/// Puts back the ledger that `node` had before `meanwhile`. It stays correct, so the witness fails
+/// the test if it contradicts itself.
+fn restore_after(world: &mut World, node: usize, meanwhile: impl FnOnce(&mut World)) {
+    let backup = world.nodes[node].ledger.copy(&world.nodes[node].power);
+    meanwhile(world);
+    world.crash(node);
+    world.nodes[node].restore(backup);
+}
+
+#[test]
+fn a_restored_primary_signs_nothing_before_it_has_heard_from_its_peers() {
+    let mut world = four();
+    let request = world.sign(1, client_key(1), "kv.scan", serde_json::json!({})).unwrap();
+    restore_after(&mut world, 0, |world| _ = world.put_many(3));
+    world.filter(|_, to, _| to != 0);
+    world.start(0);
+    world.run_for(T / 4);
+    let call = world.submit(1, request);
+    world.run_for(T / 4);
+    world.heal();
+    world.expect("it notices", 3 * T, |world| world.status(0).state == ReplicaState::DataLost);
+    assert!(world.await_end(call, 5 * T).answer().is_some());
+    world.conclude();
+}
+
+/// No certificate holds the vote, so only a peer's own word can remind the primary of it.
+#[test]
+fn a_restored_primary_is_reminded_of_a_proposal_that_never_prepared() {
+    let mut world = four();
+    restore_after(&mut world, 0, |world| {
+        world.filter(|from, to, message| {
+            matches!(message, PeerMessage::Heartbeat(_)) || (from, to) == (0, 3)
+        });
+        world.begin_put(0);
+        world.run_for(T / 10);
+        world.reset_client(0);
+    });
+    world.heal();
+    world.start(0);
+    world.begin_put(1);
+    world.expect("it notices", 3 * T, |world| world.status(0).state == ReplicaState::DataLost);
+}
+
+/// It remembers its vote, but its next view-change would hide the lock that it opened on.
+#[test]
+fn a_replica_restored_between_its_vote_and_its_opening_notices() {
+    let mut world = four();
+    world.filter(|_, to, message| to != 1 || matches!(message, PeerMessage::PrePrepare(_)));
+    world.put(T);
+    world.run_for(T / 10);
+    restore_after(&mut world, 1, |world| {
+        world.heal();
+        world.expect("it opens", 2 * T, |world| {
+            world.witness.signed[&replica_key(1).public()].openings.len() == 2
+        });
+        world.run_for(T / 10);
+    });
+    world.filter(|_, to, message| {
+        to != 1 || !super::carries_openings(message) && !matches!(message, PeerMessage::Prepared(_))
+    });
+    world.start(1);
+    world.expect("it notices", 3 * T, |world| world.status(1).state == ReplicaState::DataLost);
 }

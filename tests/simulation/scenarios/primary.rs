@@ -1,5 +1,7 @@
 use super::{four, four_with, highest_view};
-use crate::adversaries::{Censor, Credulous, Equivocator, FalseProposer, Lie, Starver, forged};
+use crate::adversaries::{
+    Censor, Credulous, Equivocator, FalseProposer, Lie, Starver, Trickler, forged,
+};
 use crate::common::founders::{client_key, replica_key};
 use crate::world::{Setup, T, World};
 use iaccf::disk::Disk as _;
@@ -50,6 +52,21 @@ fn a_primary_that_ignores_one_client_is_deposed() {
         world.run_for(T / 4);
     }
     assert_eq!(world.operations[ignored].answer().unwrap().header().view.0, 1);
+    world.conclude();
+}
+
+#[test]
+fn a_primary_that_serves_one_request_in_each_timeout_is_deposed() {
+    let mut world = World::running(Setup { max_batch: 64, ..Setup::default() });
+    world.nodes[0].faulty = true;
+    world.nodes[0].adversary = Some(Box::new(Trickler::default()));
+    for _ in 0..40 {
+        world.begin_put(0);
+        world.run_for(1);
+    }
+    world.expect("every request is served", 4 * T, |world| {
+        world.operations.iter().all(|operation| operation.ended.is_some())
+    });
     world.conclude();
 }
 

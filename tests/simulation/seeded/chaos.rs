@@ -125,6 +125,7 @@ impl Director {
             }
             14..=16 if self.budget > 0 && !world.nodes[node].is_up() => {
                 self.budget -= 1;
+                world.nodes[node].damaged = true;
                 if random.bool() {
                     &world.nodes[node].ledger
                 } else {

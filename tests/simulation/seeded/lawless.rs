@@ -3,7 +3,6 @@
 use super::chaos::{self, Director};
 use crate::adversaries::{Credulous, SloppySigner, Thief, forged};
 use crate::common::founders::client_key;
-use crate::common::memory::MemoryStore;
 use crate::world::{AuditOutcome, Setup, T, World};
 use std::sync::Arc;
 
@@ -72,8 +71,7 @@ fn roll_back(world: &mut World, director: &mut Director, faulty: &[usize]) {
     director.play(world, 2 * T, false);
     for (node, backup) in faulty.iter().zip(backups) {
         world.crash(*node);
-        (world.nodes[*node].ledger, world.nodes[*node].store) =
-            (backup, MemoryStore::on(&world.nodes[*node].power));
+        world.nodes[*node].restore(backup);
     }
     world.weather.isolate(aware, nodes);
     world.hide_from(1, aware);

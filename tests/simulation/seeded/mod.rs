@@ -1,6 +1,7 @@
 //! Runs many seeds. `IACCF_SEEDS` is a range such as `0..20000`, or one seed.
 
 mod chaos;
+mod forged;
 mod lawless;
 
 use crate::world::{AuditOutcome, Setup, World};
@@ -55,6 +56,7 @@ fn summarise(world: &World, outcome: &AuditOutcome) -> Tally {
         ("a faulty replica", world.nodes.iter().any(|node| node.faulty)),
         ("more than f faulty", world.lawless),
         ("conflicting receipts", world.receipts_conflict()),
+        ("a vote after a skipped fault", counts.skipped_faults > 0),
         ("a default (R5)", matches!(outcome, AuditOutcome::Default)),
     ];
     let mut tally: Tally = reached
@@ -149,6 +151,23 @@ fn any_number_faulty() {
             "a proof by R2",
             "a proof by R3",
             "a proof by R4",
+        ],
+    );
+}
+
+#[test]
+fn a_forger_with_a_quorum() {
+    let total = sweep("a_forger_with_a_quorum", forged::run);
+    assert_reaches(
+        &total,
+        &[
+            "a state transfer",
+            "a vote after a skipped fault",
+            "a proof by R1",
+            "a proof by R2",
+            "a proof by R3",
+            "a proof by R4",
+            "a default (R5)",
         ],
     );
 }

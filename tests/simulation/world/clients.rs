@@ -231,6 +231,7 @@ impl World {
                     keys.iter().for_each(|key| self.send_from_client(client, key, message.clone()))
                 }
                 Output::Finished(id, result) => {
+                    result.iter().for_each(|answer| self.judge_belief(client, answer));
                     let waiting = self.operations.iter_mut().rev().filter(|operation| {
                         operation.client == client && operation.ended.is_none()
                     });
@@ -289,12 +290,17 @@ impl World {
         from: PublicKey,
         message: ServerMessage,
     ) {
-        let now = self.now();
         if let Some(client) = self.clients.iter().position(|client| {
             client.connections.get(&from).is_some_and(|open| open.0 == connection)
         }) {
-            self.clients[client].session.on_message(from, message, now);
-            self.settle_client(client);
+            self.tell_client(client, from, message);
         }
+    }
+
+    /// Hands a client a message from the holder of `from`, connected or not.
+    pub fn tell_client(&mut self, client: usize, from: PublicKey, message: ServerMessage) {
+        let now = self.now();
+        self.clients[client].session.on_message(from, message, now);
+        self.settle_client(client);
     }
 }

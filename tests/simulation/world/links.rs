@@ -4,7 +4,7 @@ use super::{Event, Micros, Witness, World};
 use crate::common::founders::replica_key;
 use iaccf::actors::network::ToNetwork;
 use iaccf::crypto::{PublicKey, SecretKey};
-use iaccf::net::{PeerMessage, ServerMessage};
+use iaccf::net::{MAX_FRAME_BYTES, PeerMessage, ServerMessage};
 use iaccf::protocol::{BatchId, Lineage, ReplicaId, Request};
 use std::collections::BTreeSet;
 
@@ -134,6 +134,10 @@ impl World {
         {
             return;
         }
+        let is_bulky = matches!(message, PeerMessage::Batch(_) | PeerMessage::Chain(_));
+        if is_bulky && message.size() > MAX_FRAME_BYTES + 256 {
+            return;
+        }
         if self.count_bytes && !matches!(message, PeerMessage::Heartbeat(_)) {
             self.counts.peer_messages += 1;
             self.counts.peer_bytes += iaccf::net::Frame::of(&message).bytes().len() as u64;
@@ -149,7 +153,9 @@ impl World {
         {
             requests.retain(|request| adversary.admits(request));
         }
-        if !self.nodes[to].paused {
+        if let Some(overheard) = &mut self.nodes[to].overheard {
+            overheard.push((from, message));
+        } else if !self.nodes[to].paused {
             let message = ToNetwork::FromPeer(self.nodes[from].key, message);
             self.run_actor(to, super::node::NETWORK, super::node::Input::Message(message.into()));
         }

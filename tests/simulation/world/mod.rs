@@ -2,12 +2,15 @@
 #![allow(dead_code, reason = "the benchmarks use only a part of it")]
 
 mod clients;
+mod enforcement;
 mod links;
 mod node;
+mod referee;
 mod verdicts;
 mod witness;
 
 pub use clients::Operation;
+pub use enforcement::Forgeries;
 pub use links::{Adversary, Conduct, Weather};
 pub use node::Node;
 pub use verdicts::AuditOutcome;
@@ -89,6 +92,8 @@ pub struct Counts {
     pub undos: u64,
     pub crashes: u64,
     pub transfers: u64,
+    /// Runs in which a correct replica voted after a fault that a checkpoint had let it skip.
+    pub skipped_faults: u64,
     pub peer_messages: u64,
     pub peer_bytes: u64,
 }
@@ -107,6 +112,7 @@ pub struct World {
     /// Whether more than f replicas are faulty, so that only blame can be checked.
     pub lawless: bool,
     pub count_bytes: bool,
+    pub forgeries: Forgeries,
     clients: Vec<clients::Client>,
     filter: Option<Filter>,
     now: Micros,
@@ -133,6 +139,7 @@ impl World {
             operations: Vec::new(),
             lawless: false,
             count_bytes: false,
+            forgeries: Forgeries::default(),
             clients: (0..setup.clients).map(|_| clients::Client::new(&lineage)).collect(),
             filter: None,
             now: 0,

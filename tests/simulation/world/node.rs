@@ -12,7 +12,7 @@ use iaccf::actors::{
 use iaccf::crypto::PublicKey;
 use iaccf::execution::{Application, apps};
 use iaccf::ledger::Ledger;
-use iaccf::net::ReplicaStatus;
+use iaccf::net::{PeerMessage, ReplicaStatus};
 use iaccf::protocol::Salt;
 use std::sync::Arc;
 
@@ -43,6 +43,10 @@ pub struct Node {
     pub clock_error: i64,
     /// Frozen, as by SIGSTOP, but losing what is sent to it.
     pub paused: bool,
+    /// If the forger speaks in its name: what was sent to it, and by which node.
+    pub overheard: Option<Vec<(usize, PeerMessage)>>,
+    /// Whether a bit of its ledger may have been flipped.
+    pub damaged: bool,
     pub power: Power,
     pub ledger: Arc<MemoryDisk>,
     pub checkpoints: Arc<MemoryDisk>,
@@ -51,6 +55,8 @@ pub struct Node {
     pub status: Option<ReplicaStatus>,
     pub waiting_requests: usize,
     pub halt: Option<Halt>,
+    /// Whether it was started from a backup, and so is bound to have forgotten things.
+    restored: bool,
     pub(super) contacts: Vec<Contact>,
     pub(super) life: u32,
     machines: Option<Machines>,
@@ -78,6 +84,9 @@ impl Node {
             status: None,
             waiting_requests: 0,
             halt: None,
+            restored: false,
+            overheard: None,
+            damaged: false,
             contacts: Vec::new(),
             life: 0,
             machines: None,
@@ -85,6 +94,11 @@ impl Node {
         };
         Ledger::create(&*node.ledger, Salt([number as u8; 16])).unwrap();
         node
+    }
+
+    /// Puts back an old ledger, without the store that went with it.
+    pub fn restore(&mut self, ledger: Arc<MemoryDisk>) {
+        (self.ledger, self.store, self.restored) = (ledger, MemoryStore::on(&self.power), true);
     }
 
     pub fn is_up(&self) -> bool {
@@ -152,7 +166,7 @@ impl World {
                 .map(|number| format!("replica-{number}:1"))
                 .collect(),
         };
-        if !node.faulty && node.life > 0 {
+        if !node.faulty && !node.restored && node.life > 0 {
             let recovered = Ledger::open(
                 node.ledger.copy(&Power::default()),
                 &parts.lineage,

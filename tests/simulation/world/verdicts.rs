@@ -1,40 +1,20 @@
-//! The checks at the end of a run: what clients saw, and what an audit makes of it.
+//! The checks at the end of a run: what clients saw.
 
 use super::World;
-use crate::common::forge::blamed;
+use super::referee::model;
 use crate::common::memory::workbench;
-use iaccf::audit::{
-    Audit, Conclusion, Fact, OfflineLedger, Proof, Source, Verdict, Workbench, verify_proof_from,
-};
-use iaccf::disk::Disk as _;
+use iaccf::audit::{Proof, Workbench};
 use iaccf::execution::apps::Kv;
-use iaccf::protocol::{Index, Refusal, Reply, Transaction};
-use serde_json::{Value, json};
-use std::collections::{BTreeMap, BTreeSet};
+use iaccf::protocol::{Index, Refusal, Reply};
+use serde_json::Value;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub enum AuditOutcome {
     Consistent,
     Convicted(Proof),
-    /// Nobody would supply a chain, and all who owe it are faulty.
+    /// Nobody would supply a chain, and the enforcer found all who owe it in default.
     Default,
-}
-
-/// What `kv` must answer, written apart from the application itself.
-fn model(map: &mut BTreeMap<String, Value>, transaction: &Transaction) -> Option<Option<Value>> {
-    let body = transaction.request.body();
-    let arguments: Value = serde_json::from_str(&body.arguments).ok()?;
-    let key = arguments["key"].as_str()?.to_owned();
-    let held = map.get(&key).cloned().unwrap_or(Value::Null);
-    Some(match body.procedure.as_str() {
-        "kv.get" => Some(json!({ "value": held })),
-        "kv.cas" if held != arguments["expected"] => None,
-        "kv.put" | "kv.cas" => {
-            map.insert(key, arguments["value"].clone());
-            Some(json!({}))
-        }
-        _ => return None,
-    })
 }
 
 impl World {
@@ -122,115 +102,5 @@ impl World {
         self.operations.iter().filter_map(|operation| operation.answer()).any(|answer| {
             *by_index.entry(answer.index()).or_insert(answer.transaction()) != answer.transaction()
         })
-    }
-
-    /// Audits all receipts against the data of the nodes that `supplies` picks, and of every correct one.
-    pub fn audit(&self, supplies: &dyn Fn(usize) -> bool) -> AuditOutcome {
-        let (bench, mut seen) = (self.bench(), BTreeSet::new());
-        let answers = self
-            .operations
-            .iter()
-            .filter_map(|operation| operation.answer())
-            .filter(|answer| seen.insert(answer.header().id()));
-        let facts: Vec<Fact> = answers
-            .flat_map(|answer| {
-                Fact::of_receipt(&answer.receipt(), &self.lineage)
-                    .expect("a client accepted a bad receipt")
-            })
-            .collect();
-        let nodes = self
-            .nodes
-            .iter()
-            .enumerate()
-            .filter(|(place, node)| !node.faulty || *place == 0 || supplies(*place));
-        let open = |(place, node): (usize, &super::Node)| {
-            OfflineLedger::on_disks(
-                format!("node {place}"),
-                node.ledger.clone(),
-                node.checkpoints.clone(),
-                &bench,
-            )
-            .ok()
-        };
-        let sources =
-            nodes.filter_map(open).map(|ledger| Box::new(ledger) as Box<dyn Source>).collect();
-        for (disk, name) in self.nodes.iter().filter(|node| !node.faulty).flat_map(|node| {
-            node.proofs.list().unwrap().into_iter().map(|name| (&node.proofs, name))
-        }) {
-            if name.ends_with(".json") {
-                self.assert_only_guilty(
-                    &verify_proof_from(&disk.bytes(&name)[..], &bench)
-                        .expect("a correct replica saved a bad proof"),
-                );
-            }
-        }
-        let report = match (Audit {
-            bench: &bench,
-            facts,
-            sources,
-            from_checkpoint: None,
-            progress: &|_, _| {},
-        })
-        .run()
-        {
-            Err(_) if self.nodes.iter().all(|node| node.faulty) && seen.is_empty() => {
-                return AuditOutcome::Default;
-            }
-            other => other.unwrap(),
-        };
-        match report.conclusion {
-            Conclusion::Consistent { .. } => {
-                assert!(
-                    !self.receipts_conflict(),
-                    "receipts conflict, yet the audit is consistent"
-                );
-                AuditOutcome::Consistent
-            }
-            Conclusion::Misbehaviour(proof) => {
-                self.assert_only_guilty(&proof.verdict);
-                let faults = self.faults_in(proof.verdict.configuration);
-                assert!(
-                    proof.verdict.blamed.len() > faults,
-                    "the proof names f replicas or fewer: {:?}",
-                    proof.verdict
-                );
-                AuditOutcome::Convicted(proof)
-            }
-            Conclusion::Undecided(fact) => {
-                let is_faulty = |name: &String| {
-                    self.nodes
-                        .iter()
-                        .any(|node| node.faulty && format!("replica-{}", node.number) == *name)
-                };
-                assert!(
-                    fact.openers().iter().all(is_faulty),
-                    "a correct opener could not supply the chain of {:?}: {:?}\n{}",
-                    fact.batch(),
-                    report.notes,
-                    self.describe()
-                );
-                AuditOutcome::Default
-            }
-            _ => unreachable!(),
-        }
-    }
-
-    fn faults_in(&self, configuration: u64) -> usize {
-        let lineages = std::iter::once(&self.lineage)
-            .chain((0..self.setup.clients).map(|client| self.client_lineage(client)));
-        lineages
-            .filter_map(|lineage| lineage.epochs().get(configuration as usize))
-            .map(|epoch| epoch.configuration.faults())
-            .min()
-            .unwrap_or(0)
-    }
-
-    pub fn assert_only_guilty(&self, verdict: &Verdict) {
-        for number in blamed(verdict) {
-            assert!(
-                self.nodes.iter().any(|node| node.number == number && node.faulty),
-                "a correct replica is blamed: {verdict:?}"
-            );
-        }
     }
 }

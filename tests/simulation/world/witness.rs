@@ -7,7 +7,7 @@ use iaccf::net::PeerMessage;
 use iaccf::protocol::{
     Ballot as _, Batch, BatchId, BatchRef, Evidence, Header, Opening, SeqNo, View, ViewChange, Vote,
 };
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 /// All that one key has signed, as sent by its holder.
@@ -24,6 +24,8 @@ pub struct Witness {
     pub headers: BTreeMap<BatchId, Header>,
     /// Every batch that anyone committed.
     pub batches: BTreeMap<BatchId, Arc<Batch>>,
+    /// The replicas that committed each.
+    pub holders: BTreeMap<BatchId, BTreeSet<usize>>,
     /// The chain that correct replicas committed.
     pub committed: BTreeMap<SeqNo, Arc<Batch>>,
     /// A sample of old messages, for adversaries to replay.
@@ -149,9 +151,23 @@ impl Witness {
         }
     }
 
-    pub fn note_commit(&mut self, batch: Arc<Batch>, replica: usize, must_agree: bool) {
+    pub fn note_batch(&mut self, batch: &Arc<Batch>) {
         self.headers.entry(batch.id()).or_insert_with(|| batch.header().clone());
         self.batches.entry(batch.id()).or_insert_with(|| batch.clone());
+    }
+
+    /// The headers that lead to `id`, oldest first, as far back as they were ever seen.
+    pub fn ancestry(&self, id: &BatchId) -> Vec<&Header> {
+        let mut chain: Vec<&Header> =
+            std::iter::successors(self.headers.get(id), |header| self.headers.get(&header.parent))
+                .collect();
+        chain.reverse();
+        chain
+    }
+
+    pub fn note_commit(&mut self, batch: Arc<Batch>, replica: usize, must_agree: bool) {
+        self.note_batch(&batch);
+        self.holders.entry(batch.id()).or_default().insert(replica);
         if must_agree {
             let agreed = self.committed.entry(batch.header().seq).or_insert_with(|| batch.clone());
             assert_eq!(
