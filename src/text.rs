@@ -29,3 +29,14 @@ pub fn counted(count: u64, noun: &str) -> String {
     };
     format!("{count} {noun}{ending}")
 }
+
+/// Milliseconds since 1970 as a date and time in UTC, or as they are if no calendar goes that far.
+pub fn timestamp(milliseconds: u64) -> String {
+    match time::UtcDateTime::from_unix_timestamp_nanos(i128::from(milliseconds) * 1_000_000) {
+        Ok(at) => {
+            let (hour, minute, second, milli) = at.as_hms_milli();
+            format!("{}T{hour:02}:{minute:02}:{second:02}.{milli:03}Z", at.date())
+        }
+        Err(_) => format!("{milliseconds} ms after 1970"),
+    }
+}

@@ -16,7 +16,6 @@ use crate::kv::{LmdbStore, StoreError};
 use crate::ledger::{Ledger, LedgerError, SEGMENT_BYTES};
 use crate::net::Endpoint;
 use actix::{Actor as _, Arbiter};
-use std::fs::File;
 use std::marker::PhantomData;
 use std::net::TcpListener;
 use std::path::PathBuf;
@@ -60,7 +59,7 @@ pub struct ReplicaBuilder {
     decorators: Vec<Decorator>,
     pool: Arc<SignaturePool>,
     listeners: [TcpListener; 2],
-    lock: File,
+    lock: files::FolderLock,
 }
 
 /// A replica whose actors are running. Dropping it stops them.
@@ -69,7 +68,7 @@ pub struct RunningReplica {
     threads: Vec<Arbiter>,
     halts: mpsc::Receiver<Halt>,
     instruments: Instruments,
-    _lock: File,
+    _lock: files::FolderLock,
 }
 
 impl ReplicaBuilder {

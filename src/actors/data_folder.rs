@@ -2,13 +2,16 @@
 
 use super::StartError;
 use crate::crypto::random_bytes;
-use crate::disk::{Disk as _, Folder};
-use crate::files::{self, FileError};
+use crate::disk::Folder;
+use crate::files;
 use crate::ledger::{Ledger, LedgerError};
 use crate::protocol::Salt;
 use std::fs::File;
 use std::os::fd::AsRawFd as _;
 use std::path::{Path, PathBuf};
+
+/// What a fresh file system has in its root.
+pub(super) const LOST_AND_FOUND: &str = "lost+found";
 
 /// The folder that holds all of one replica's state.
 #[derive(Clone, Debug)]
@@ -23,9 +26,31 @@ impl DataFolder {
     /// Makes an empty one. This is done only together with a new key: a replica never makes its
     /// own, because it could not tell a first start from lost data.
     pub fn create(&self) -> Result<(), LedgerError> {
-        std::fs::create_dir(&self.0)?;
+        if !(self.0.is_dir() && self.is_vacant()) {
+            std::fs::create_dir(&self.0)?;
+        }
         File::open(files::folder_of(&self.0))?.sync_all()?;
         Ledger::create(&Folder::create(&self.ledger())?, Salt(random_bytes()))
+    }
+
+    /// Whether it is absent, or as empty as a mount point can be.
+    pub(crate) fn is_vacant(&self) -> bool {
+        let is_nothing = |entry: std::fs::DirEntry| {
+            let name = entry.file_name().to_string_lossy().into_owned();
+            let is_folder = entry.file_type().is_ok_and(|kind| kind.is_dir());
+            name == LOST_AND_FOUND
+                || name == files::LOCK_FILE
+                || name.starts_with(files::STAGED_PREFIX)
+                || is_folder && DataFolder(entry.path()).is_vacant()
+        };
+        match std::fs::read_dir(&self.0) {
+            Ok(mut entries) => entries.all(|entry| entry.is_ok_and(is_nothing)),
+            Err(error) => error.kind() == std::io::ErrorKind::NotFound && !self.0.is_symlink(),
+        }
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.0
     }
 
     /// The log and its index.
@@ -54,7 +79,7 @@ impl DataFolder {
     }
 
     /// Takes the lock, which lasts as long as the returned file is open.
-    pub(crate) fn lock(&self) -> Result<File, StartError> {
+    pub(crate) fn lock(&self) -> Result<files::FolderLock, StartError> {
         if !self.ledger().is_dir() {
             return Err(LedgerError::DataGone(format!(
                 "{} does not exist",
@@ -70,45 +95,6 @@ impl DataFolder {
             .into());
         }
         Ok(files::lock_folder(&self.0)?)
-    }
-
-    /// Copies the ledger and the checkpoints to the new folder `target`. The log only grows, so a
-    /// copy made while the replica runs is a ledger as it stood at some moment.
-    pub fn export(&self, target: &Path) -> Result<(), FileError> {
-        let read = |folder: PathBuf| {
-            Folder::read_only(&folder).list().map_err(|error| FileError::Read(folder, error))
-        };
-        let (segments, checkpoints, copy) = (
-            read(self.ledger())?,
-            read(self.checkpoints()).unwrap_or_default(),
-            DataFolder::at(target),
-        );
-        if target.exists() {
-            return Err(FileError::Exists(target.to_owned()));
-        }
-        [copy.ledger(), copy.checkpoints()]
-            .iter()
-            .try_for_each(|folder| files::create_folder(folder))?;
-        files::create_text(
-            &copy.export_marker(),
-            "An exported ledger, for audits. No replica can run from it.\n",
-        )?;
-        let copy_file = |from: PathBuf, to: PathBuf| {
-            files::open(&from).and_then(|mut file| {
-                files::write_with(&to, |writer| std::io::copy(&mut file, writer).map(drop))
-            })
-        };
-        for name in segments.iter().filter(|name| name.ends_with(".log")) {
-            copy_file(self.ledger().join(name), copy.ledger().join(name))?;
-        }
-        for name in checkpoints.iter().filter(|name| !name.contains('.')) {
-            match copy_file(self.checkpoints().join(name), copy.checkpoints().join(name)) {
-                // The replica may have pruned it meanwhile.
-                Err(FileError::Read(_, error)) if error.kind() == std::io::ErrorKind::NotFound => {}
-                other => other?,
-            }
-        }
-        Ok(())
     }
 
     /// The bytes free on the folder's file system, and its size.
@@ -127,7 +113,7 @@ impl DataFolder {
             .into())
     }
 
-    fn export_marker(&self) -> PathBuf {
+    pub(super) fn export_marker(&self) -> PathBuf {
         self.0.join("exported")
     }
 }

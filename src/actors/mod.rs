@@ -10,6 +10,7 @@ pub mod checkpoint;
 pub mod consensus;
 mod data_folder;
 pub mod execution;
+mod export;
 mod instruments;
 pub mod ledger_writer;
 mod machine;

@@ -11,7 +11,6 @@ use crate::files;
 use crate::protocol::{Demand, PackageRecord, Terms, Version};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
-use std::fs::File;
 use std::io::{BufReader, BufWriter, Write as _};
 use std::path::{Path, PathBuf};
 
@@ -19,7 +18,7 @@ use std::path::{Path, PathBuf};
 pub struct Docket {
     folder: PathBuf,
     bench: Workbench,
-    _lock: File,
+    _lock: files::FolderLock,
 }
 
 /// One matter before the enforcer.

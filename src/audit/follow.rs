@@ -24,7 +24,7 @@ pub struct Follower {
     receipts: Vec<Fact>,
     head: Vec<Fact>,
     turn: usize,
-    _lock: std::fs::File,
+    _lock: crate::files::FolderLock,
 }
 
 /// The follower's copy, lent to a full audit.

@@ -6,7 +6,6 @@ use crate::client::load::{Load, Workload};
 use crate::client::{Client, ClientOptions};
 use crate::crypto::SecretKey;
 use crate::execution::Arguments;
-use crate::files;
 use std::time::Duration;
 
 #[derive(clap::Args)]
@@ -37,14 +36,14 @@ pub(super) struct Options {
 }
 
 pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Failure> {
-    let settings =
+    let mut settings =
         ClientOptions { give_up_when_busy: options.rate.is_some(), ..ClientOptions::default() };
     let client = options.connection.connect_with(settings.clone())?;
-    let mut clients = vec![Client::clone(&client)];
+    let (lineage, mut clients) = (client.overview().lineage, vec![Client::clone(&client)]);
+    settings.addresses.clone_from(&client.profile.addresses);
     for _ in 1..options.connections {
-        clients.push(client.profile.connect_with(settings.clone())?);
+        clients.push(Client::connect(lineage.clone(), client.key().clone(), settings.clone()));
     }
-    let lineage = client.overview().lineage;
     let genesis = lineage.genesis();
     let accounts = Arguments::parse(&genesis.application.arguments)
         .and_then(|arguments| arguments.required("accounts", "a number"))
@@ -53,7 +52,7 @@ pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Fai
     let keys = if genesis.access.open {
         (0..options.clients).map(|_| SecretKey::generate()).collect()
     } else {
-        vec![files::read_secret_key(&client.profile.key)?]
+        vec![SecretKey::clone(client.key())]
     };
     let load = Load {
         workload: Workload::SmallBank { module: options.module, accounts },

@@ -1,9 +1,11 @@
 //! `iaccf call` and `iaccf submit`
 
+use super::arguments::JsonArgument;
 use super::connect::{self, Connected};
+use super::excess;
 use super::output::{Exit, Failure, Printer};
 use crate::client::{Answer, ClientError};
-use crate::files;
+use crate::files::{self, Kind};
 use crate::protocol::{DecodedReply, Index, Reply, Request, RequestFile, Version};
 use serde::Serialize;
 use std::path::{Path, PathBuf};
@@ -12,9 +14,8 @@ use std::path::{Path, PathBuf};
 pub(super) struct Call {
     /// Such as kv.put
     procedure: String,
-    /// A JSON object, or @FILE to read one
-    #[arg(value_name = "JSON", default_value = "{}")]
-    arguments: String,
+    #[command(flatten)]
+    arguments: JsonArgument,
     /// Save the receipt
     #[arg(long, value_name = "FILE")]
     receipt: Option<PathBuf>,
@@ -30,7 +31,7 @@ pub(super) struct Call {
 
 #[derive(clap::Args)]
 pub(super) struct Submit {
-    /// A signed request
+    /// A signed request, or - for stdin
     file: PathBuf,
     /// Save the receipt
     #[arg(long, value_name = "FILE")]
@@ -46,39 +47,30 @@ struct Printed {
     reply: DecodedReply,
 }
 
-/// The JSON text that a command-line argument gives, or names with `@`.
-pub(super) fn json_argument(argument: &str) -> Result<String, Failure> {
-    let text = argument
-        .strip_prefix('@')
-        .map_or_else(|| Ok(argument.to_owned()), |path| files::read_text(path.as_ref()))?;
-    match serde_json::from_str::<serde::de::IgnoredAny>(&text) {
-        Ok(_) => Ok(text),
-        Err(error) => Err(Failure::error(format!(
-            "the arguments are not JSON: {error}; quote them like '{{\"key\": \"a\"}}'"
-        ))),
-    }
-}
-
 pub(super) async fn call(call: Call, printer: &Printer) -> Result<Exit, Failure> {
-    let arguments = json_argument(&call.arguments)?;
+    call.receipt.iter().try_for_each(|path| files::check_output(path, Kind::Receipt))?;
+    call.sign_only.iter().try_for_each(|path| files::check_output(path, Kind::Request))?;
     let client = call.connection.connect()?;
+    let arguments = call.arguments.read(printer)?;
     let min_index = match call.min_index.map(Index) {
         Some(given) if call.sign_only.is_some() => given,
         // A low index must not put the request's window in the past.
         given => client.min_index().await?.max(given.unwrap_or_default()),
     };
-    let request = client.sign_with(
-        &files::read_secret_key(&client.profile.key)?,
-        &call.procedure,
-        &arguments,
-        min_index,
-    );
+    call.arguments.confirm()?;
+    let request = client.sign_with(client.key(), &call.procedure, &arguments, min_index);
     let Some(path) = call.sign_only else {
         return report(send(&client, request, None).await?, call.receipt.as_deref(), printer);
     };
-    request.check_form(client.overview().lineage.service())?;
+    request
+        .check_form(client.overview().lineage.service())
+        .map_err(|refusal| excess::refused(refusal, &request, &client))?;
     let id = *request.id();
-    files::write_json(&path, &RequestFile { version: Version, request })?;
+    printer.kept(files::save_json(
+        &path,
+        Kind::Request,
+        &RequestFile { version: Version, request },
+    )?);
     printer.show(
         &serde_json::json!({ "request": id, "min_index": min_index }),
         [format!("Signed request {id}; send it with `iaccf submit {}`", path.display())],
@@ -86,9 +78,11 @@ pub(super) async fn call(call: Call, printer: &Printer) -> Result<Exit, Failure>
 }
 
 pub(super) async fn submit(submit: Submit, printer: &Printer) -> Result<Exit, Failure> {
+    submit.receipt.iter().try_for_each(|path| files::check_output(path, Kind::Receipt))?;
     let file: RequestFile = files::read_json(&submit.file)?;
+    let saved = Some(submit.file.as_path()).filter(|path| files::is_lasting(path));
     report(
-        send(&submit.connection.connect()?, file.request, Some(&submit.file)).await?,
+        send(&submit.connection.connect()?, file.request, saved).await?,
         submit.receipt.as_deref(),
         printer,
     )
@@ -102,13 +96,16 @@ pub(super) async fn send(
 ) -> Result<Answer, Failure> {
     let error = match client.submit(request.clone()).await {
         Err(error @ ClientError::Timeout(_)) => error,
+        Err(ClientError::Refused(refusal)) => {
+            return Err(excess::refused(refusal, &request, client));
+        }
         other => return Ok(other?),
     };
     let fresh = std::env::temp_dir().join(format!("iaccf-request-{:.16}.json", request.id()));
     let kept = saved.map_or_else(
         || {
-            files::write_json(&fresh, &RequestFile { version: Version, request })
-                .map(|()| fresh.as_path())
+            files::save_json(&fresh, Kind::Request, &RequestFile { version: Version, request })
+                .map(|_| fresh.as_path())
         },
         Ok,
     );
@@ -134,9 +131,12 @@ fn report(answer: Answer, receipt: Option<&Path>, printer: &Printer) -> Result<E
                 "the transaction committed at index {index}, but {error}; `iaccf receipt fetch {index}` gets the receipt again"
             ))
         };
-        files::write_json(path, &answer.receipt()).map_err(unsaved)?;
+        printer.kept(files::save_json(path, Kind::Receipt, &answer.receipt()).map_err(unsaved)?);
     }
     let printed = Printed { index, reply: answer.reply().into() };
     printer.show(&printed, [format!("index {index}: {}", printed.reply)])?;
-    Ok(if matches!(answer.reply(), Reply::Error(_)) { Exit::ErrorOutcome } else { Exit::Done })
+    let Reply::Error(reason) = answer.reply() else { return Ok(Exit::Done) };
+    let body = answer.transaction().request.body();
+    printer.warn(excess::behind_outcome(reason, &body.procedure, &body.arguments).as_slice());
+    Ok(Exit::ErrorOutcome)
 }

@@ -2,6 +2,7 @@
 
 use super::output::Failure;
 use crate::client::{Client, ClientOptions, Profile};
+use crate::files;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -15,7 +16,7 @@ pub(super) struct Options {
         default_value = "iaccf-local/client.toml"
     )]
     pub profile: PathBuf,
-    /// Sign with this key, not the profile's
+    /// Sign with this key, not the profile's; - reads it from stdin
     #[arg(long, value_name = "FILE")]
     pub key: Option<PathBuf>,
     /// How long to keep trying [default: 30; 3 for status]
@@ -40,13 +41,17 @@ impl Options {
     }
 
     pub fn connect_with(&self, mut options: ClientOptions) -> Result<Connected, Failure> {
-        if !self.profile.exists() {
+        if !self.profile.exists() && self.profile.as_os_str() != "-" {
             return Err(Failure::error(format!(
                 "there is no profile at {}; name one with --profile or IACCF_PROFILE, or start a local service with `iaccf local up`",
                 self.profile.display()
             )));
         }
         let mut profile = Profile::load(&self.profile)?;
+        // No cache can lie beside a pipe.
+        if !files::is_lasting(&self.profile) {
+            profile.cache.take_if(|cache| *cache == self.profile.with_extension("cache.json"));
+        }
         profile.key = self.key.clone().unwrap_or(profile.key);
         options.timeout = self.timeout.unwrap_or(options.timeout);
         Ok(Connected { client: profile.connect_with(options)?, profile })

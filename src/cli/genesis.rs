@@ -1,9 +1,10 @@
 //! `iaccf genesis`
 
 use super::output::{Exit, Failure, Printer, table};
+use super::{excess, key};
 use crate::crypto::random_bytes;
 use crate::execution::{Founding, apps};
-use crate::files;
+use crate::files::{self, KeyFile};
 use crate::protocol::{
     Access, Configuration, Genesis, Member, Parameters, Replica, Salt, Settings,
 };
@@ -113,20 +114,20 @@ impl ServiceOptions {
 }
 
 pub(super) fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> {
-    let path = match command {
-        Command::Show { file } => file,
+    let genesis = match command {
+        Command::Show { file } => files::read_genesis(&file)?.genesis().clone(),
         Command::New(new) => {
+            let read_key = |path: &PathBuf| {
+                KeyFile::read_public(path).map(|found| key::public_of(&found, path, printer))
+            };
             let member = |(name, path): &(String, PathBuf)| {
-                files::read_public_key(path).map(|key| Member { name: name.clone(), key })
+                excess::name(name)?;
+                Ok::<_, Failure>(Member { name: name.clone(), key: read_key(path)? })
             };
             let members = new.members.iter().map(member).collect::<Result<_, _>>()?;
             let replicas =
                 new.replicas.iter().map(|path| files::read_json(path)).collect::<Result<_, _>>()?;
-            let keys = new
-                .clients
-                .iter()
-                .map(|path| files::read_public_key(path))
-                .collect::<Result<_, _>>()?;
+            let keys = new.clients.iter().map(read_key).collect::<Result<_, _>>()?;
             let genesis = new.service.genesis(
                 members,
                 replicas,
@@ -134,10 +135,10 @@ pub(super) fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> 
                 Access { open: new.open, keys },
             )?;
             files::create_text(&new.out, &files::pretty_json(&genesis))?;
-            new.out
+            files::read_genesis(&new.out)?.genesis().clone()
         }
     };
-    show(files::read_genesis(&path)?.genesis(), printer)
+    show(&genesis, printer)
 }
 
 fn show(genesis: &Genesis, printer: &Printer) -> Result<Exit, Failure> {

@@ -9,7 +9,7 @@ use crate::crypto::Digest;
 use crate::execution::governance::{Action, Proposal, ProposalState, ProposalSummary, reconfigure};
 use crate::files;
 use crate::net::Endpoint;
-use crate::protocol::{Blob, Configuration, DecodedTransaction, Reply};
+use crate::protocol::{Blob, Configuration, DecodedTransaction, Reply, TimedTransaction};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
@@ -70,6 +70,14 @@ enum ModuleAction {
     UpgradeModule { name: String, path: PathBuf },
 }
 
+/// Whether `action` is meant as a [`ModuleAction`], however wrong the rest of it is.
+fn names_a_module_file(action: &RawValue) -> bool {
+    let action: Value = serde_json::from_str(action.get()).unwrap_or_default();
+    let mut fields =
+        ["install_module", "upgrade_module"].iter().filter_map(|kind| action.get(kind));
+    fields.any(|fields| fields.get("path").is_some() || fields.get("code").is_none())
+}
+
 fn read_actions(file: &Path) -> Result<Vec<Action>, Failure> {
     // A relative path starts at the proposal, or else where the command runs.
     let code = |path: PathBuf| {
@@ -80,16 +88,24 @@ fn read_actions(file: &Path) -> Result<Vec<Action>, Failure> {
         )
         .map(|(code, _)| Blob(code))
     };
-    let read = |(number, action): (usize, &RawValue)| match serde_json::from_str(action.get()) {
-        Ok(ModuleAction::InstallModule { name, path }) => {
-            Ok(Action::InstallModule { name, code: code(path)? })
-        }
-        Ok(ModuleAction::UpgradeModule { name, path }) => {
-            Ok(Action::UpgradeModule { name, code: code(path)? })
-        }
-        Err(_) => serde_json::from_str(action.get()).map_err(|problem| {
+    let read = |(number, action): (usize, &RawValue)| {
+        let refuse = |problem: serde_json::Error| {
+            // The position counts from the action's start, so it would mislead.
+            let position = format!(" at line {} column {}", problem.line(), problem.column());
+            let problem = problem.to_string().replace(&position, "");
             Failure::error(format!("{}, action {number}: {problem}", file.display()))
-        }),
+        };
+        if !names_a_module_file(action) {
+            return serde_json::from_str(action.get()).map_err(refuse);
+        }
+        Ok(match serde_json::from_str(action.get()).map_err(refuse)? {
+            ModuleAction::InstallModule { name, path } => {
+                Action::InstallModule { name, code: code(path)? }
+            }
+            ModuleAction::UpgradeModule { name, path } => {
+                Action::UpgradeModule { name, code: code(path)? }
+            }
+        })
     };
     (1..)
         .zip(files::read_json::<ProposalFile>(file)?.actions.iter().map(Box::as_ref))
@@ -126,13 +142,16 @@ async fn call<T: DeserializeOwned>(
     procedure: &str,
     arguments: Value,
 ) -> Result<(T, Answer), Failure> {
-    let answer = send(client, client.sign(procedure, &arguments.to_string()).await?, None).await?;
+    let arguments = arguments.to_string();
+    let answer = send(client, client.sign(procedure, &arguments).await?, None).await?;
     match answer.reply() {
         Reply::Result(result) => Ok((serde_json::from_str(result)?, answer)),
-        Reply::Error(reason) => Err(Failure {
-            exit: Exit::ErrorOutcome,
-            message: format!("{reason} (index {})", answer.index()),
-        }),
+        Reply::Error(reason) => {
+            let figure = super::excess::behind_outcome(reason, procedure, &arguments);
+            let figure = figure.map(|figure| format!("; {figure}")).unwrap_or_default();
+            let message = format!("{reason} (index {}){figure}", answer.index());
+            Err(Failure { exit: Exit::ErrorOutcome, message })
+        }
     }
 }
 
@@ -278,7 +297,7 @@ async fn history(client: &Connected, printer: &Printer) -> Result<Exit, Failure>
     #[derive(serde::Serialize)]
     struct History {
         configurations: usize,
-        transactions: Vec<DecodedTransaction>,
+        transactions: Vec<TimedTransaction>,
     }
     let mut receipts = client.profile.governance(&client.overview().lineage);
     client.update_governance(&mut receipts).await?;
@@ -288,7 +307,9 @@ async fn history(client: &Connected, printer: &Printer) -> Result<Exit, Failure>
         configurations: lineage.epochs().len(),
         transactions: receipts
             .iter()
-            .map(|receipt| DecodedTransaction::new(receipt.index, &receipt.transaction))
+            .map(|receipt| {
+                DecodedTransaction::new(receipt.index, &receipt.transaction).at(receipt.header.time)
+            })
             .collect(),
     };
     let line = |receipt: &crate::protocol::Receipt| {

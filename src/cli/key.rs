@@ -2,7 +2,7 @@
 
 use super::output::{Exit, Failure, Printer};
 use crate::crypto::{PublicKey, SecretKey};
-use crate::files::{self, FileError};
+use crate::files::{self, FileError, KeyFile};
 use std::path::{Path, PathBuf};
 
 #[derive(clap::Subcommand)]
@@ -31,7 +31,16 @@ pub(super) fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> 
             ));
             key
         }
-        Command::Show { file } => read_either(&file)?,
+        Command::Show { file } => {
+            let found = KeyFile::read(&file, "key")?;
+            let key = public_of(&found, &file, printer);
+            if found.is_hex {
+                let document =
+                    serde_json::json!({ "public_key": key, "read_as": "public key in hex" });
+                return printer.show(&document, [key.to_string()]);
+            }
+            key
+        }
     };
     printer.show(&serde_json::json!({ "public_key": key }), [key.to_string()])
 }
@@ -53,6 +62,13 @@ pub(super) fn create(path: &Path) -> Result<SecretKey, FileError> {
     Ok(key)
 }
 
-pub(super) fn read_either(path: &Path) -> Result<PublicKey, FileError> {
-    files::read_public_key(path).or_else(|_| files::read_secret_key(path).map(|key| key.public()))
+/// The public key in a file, with a warning if it could as well be a secret.
+pub(super) fn public_of(found: &KeyFile, path: &Path, printer: &Printer) -> PublicKey {
+    if found.is_hex {
+        printer.warn(&[format!(
+            "{} is bare hex, and was read as a public key. If it is a secret seed, what is shown here is that secret: do not pass it on",
+            path.display()
+        )]);
+    }
+    found.public
 }

@@ -5,7 +5,7 @@ use crate::actors::DataFolder;
 use crate::audit::{OfflineLedger, Source as _, Workbench, verify_ledger};
 use crate::files;
 use crate::protocol::{DecodedTransaction, Index, SeqNo};
-use crate::text::counted;
+use crate::text::{counted, timestamp};
 use std::path::{Path, PathBuf};
 
 #[derive(clap::Subcommand)]
@@ -34,7 +34,7 @@ pub(super) enum Command {
         /// A replica's data folder
         #[arg(long, value_name = "DIR")]
         data: PathBuf,
-        /// A new folder, which `ledger verify` and `audit` take as --data
+        /// A new or empty folder, which `ledger verify` and `audit` take as --data
         #[arg(long, value_name = "DIR")]
         out: PathBuf,
     },
@@ -78,8 +78,9 @@ fn show(data: &Path, from: Index, to: Index, printer: &Printer) -> Result<Exit, 
     while let Some(batch) = ledger.batch(seq)?.filter(|batch| batch.header().first_index <= to) {
         for (index, transaction) in batch.indexed().filter(|(index, _)| (from..=to).contains(index))
         {
-            let decoded = DecodedTransaction::new(index, transaction);
-            printer.show(&decoded, std::iter::once_with(|| format!("{index}: {decoded}")))?;
+            let timed = DecodedTransaction::new(index, transaction).at(batch.header().time);
+            let line = || format!("{index}: {} at {}", timed.transaction, timestamp(timed.time));
+            printer.show(&timed, std::iter::once_with(line))?;
         }
         seq = seq + 1;
     }
@@ -88,7 +89,7 @@ fn show(data: &Path, from: Index, to: Index, printer: &Printer) -> Result<Exit, 
         .filter(|_| offline.is_cut_short() && ledger.committed().next_index() <= to)
     {
         Some(complaint) => Err(Failure::does_not_verify(format!(
-            "{complaint}, so later transactions are not shown"
+            "{complaint}, so any later transactions are not shown"
         ))),
         None => Ok(Exit::Done),
     }

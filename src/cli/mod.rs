@@ -1,5 +1,6 @@
 //! The command line: parsing and printing, one file for each command.
 
+mod arguments;
 mod audit;
 mod bench;
 mod call;
@@ -7,6 +8,7 @@ mod check;
 mod connect;
 mod demo;
 mod enforcer;
+mod excess;
 mod genesis;
 mod gov;
 mod key;

@@ -1,16 +1,16 @@
 //! `iaccf module`
 
-use super::call::json_argument;
+use super::arguments::JsonArgument;
 use super::output::{Exit, Failure, Printer};
+use super::{excess, key};
 use crate::crypto::PublicKey;
 use crate::execution::wasm::{MAX_MODULE_BYTES, ModuleError, ModuleInfo, Runtime, Trial};
-use crate::files::{self, FileError};
+use crate::files::{self, FileError, KeyFile};
 use crate::kv::LmdbStore;
 use crate::protocol::limits::MAX_ARGUMENT_BYTES;
-use crate::protocol::{DecodedReply, Index, Refusal, Reply};
+use crate::protocol::{DecodedReply, Index, Reply};
 use include_dir::{Dir, include_dir};
 use serde::Serialize;
-use std::io::Read as _;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -33,9 +33,8 @@ pub(super) enum Command {
     Run {
         file: PathBuf,
         export: String,
-        /// A JSON object, or @FILE to read one
-        #[arg(value_name = "JSON", default_value = "{}")]
-        arguments: String,
+        #[command(flatten)]
+        arguments: JsonArgument,
         /// Keep the data in this folder, for the next call [default: start empty]
         #[arg(long, value_name = "DIR")]
         state: Option<PathBuf>,
@@ -70,18 +69,23 @@ fn refuse(path: &Path, reason: &ModuleError) -> Failure {
 
 /// The binary code in a .wasm or .wat file, if that could be installed.
 pub(super) fn read_module(path: &Path) -> Result<(Vec<u8>, ModuleInfo), Failure> {
-    let mut code = Vec::new();
-    files::open(path)?
-        .take(MAX_MODULE_BYTES as u64 + 1)
-        .read_to_end(&mut code)
-        .map_err(|error| FileError::Read(path.to_owned(), error))?;
+    let mut code = files::read_bytes(path)?;
     if !code.starts_with(b"\0asm") {
-        code = wat::parse_str(files::read_text(path)?).map_err(|error| {
+        let text = files::decode_text(code)
+            .and_then(|text| wat::parse_str(text).map_err(|error| error.to_string()));
+        code = text.map_err(|error| {
             FileError::content(
                 path,
                 format!("neither binary WebAssembly nor its text form: {error}"),
             )
         })?;
+    }
+    if code.len() > MAX_MODULE_BYTES {
+        let problem = format!(
+            "a module may have {MAX_MODULE_BYTES} bytes at most, and this one has {}",
+            code.len()
+        );
+        return Err(FileError::content(path, problem).into());
     }
     let info = ModuleInfo::of(&code, &Runtime::WIDEST).map_err(|reason| refuse(path, &reason))?;
     Ok((code, info))
@@ -125,10 +129,14 @@ pub(super) fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> 
             )
         }
         Command::Run { file, export, arguments, state, key, time } => {
-            let ((code, _), arguments, temporary) =
-                (read_module(&file)?, json_argument(&arguments)?, tempfile::tempdir()?);
+            let ((code, _), temporary) = (read_module(&file)?, tempfile::tempdir()?);
+            let caller = match key {
+                Some(path) => key::public_of(&KeyFile::read(&path, "key")?, &path, printer),
+                None => PublicKey([0; 32]),
+            };
+            let arguments = arguments.read(printer)?;
             if arguments.len() > MAX_ARGUMENT_BYTES {
-                return Err(Refusal::TooLarge.into());
+                return Err(excess::too_large(&export, &arguments));
             }
             let folder = state.as_deref().unwrap_or(temporary.path());
             let _lock = files::lock_folder(folder)?;
@@ -137,8 +145,6 @@ pub(super) fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> 
                 Arc::new(LmdbStore::open(&folder.join("scratch"), SCRATCH_MAP_BYTES)?),
             )
             .map_err(|reason| refuse(&file, &reason))?;
-            let caller =
-                key.map_or(Ok(PublicKey([0; 32])), |path| super::key::read_either(&path))?;
             let call = trial.call(
                 &export,
                 &arguments,
@@ -168,7 +174,9 @@ pub(super) fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> 
                     .into_iter()
                     .chain(writes),
             )?;
-            Ok(if matches!(call.reply, Reply::Error(_)) { Exit::ErrorOutcome } else { Exit::Done })
+            let Reply::Error(reason) = &call.reply else { return Ok(Exit::Done) };
+            printer.warn(excess::behind_outcome(reason, &export, &arguments).as_slice());
+            Ok(Exit::ErrorOutcome)
         }
     }
 }

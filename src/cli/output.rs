@@ -95,6 +95,13 @@ impl Printer {
         warnings.iter().for_each(|warning| self.note(format!("warning: {warning}")));
     }
 
+    /// Says where the earlier file went, if saving a new one displaced it.
+    pub fn kept(&self, earlier: Option<std::path::PathBuf>) {
+        if let Some(path) = earlier {
+            self.note(format!("The earlier file is kept as {}.", path.display()));
+        }
+    }
+
     pub fn fail(&self, failure: Failure) -> Exit {
         self.note(format!(
             "error: {}",

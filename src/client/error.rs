@@ -2,6 +2,9 @@
 
 use crate::protocol::Refusal;
 
+/// What to do when none of the replicas that a client knows answers.
+pub(crate) const ALL_GONE: &str = "if these replicas have all moved or been replaced, add a live one's client address to `addresses` in the profile";
+
 /// A call that ended without a receipt. An error outcome is not one: it comes as an answer.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]

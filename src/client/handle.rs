@@ -1,6 +1,7 @@
 //! The client as applications see it.
 
 use super::driver::{Command, Driver};
+use super::error::ALL_GONE;
 use super::{Answer, ClientError, Session};
 use crate::crypto::{PublicKey, SecretKey, random_bytes};
 use crate::net::{ClientMessage, Endpoint, ReplicaState, ReplicaStatus, ServerMessage};
@@ -97,8 +98,10 @@ impl Overview {
         if troubles.is_empty() {
             "every replica is up, so the service is busy or the request's min_index is still ahead"
                 .into()
-        } else {
+        } else if self.current().any(|(_, status)| status.is_some_and(Result::is_ok)) {
             troubles.join("; ")
+        } else {
+            troubles.join("; ") + "; " + ALL_GONE
         }
     }
 }
@@ -221,6 +224,11 @@ impl Client {
             .await
             .map_err(|_| ClientError::Stopped)?;
         Ok(receipt)
+    }
+
+    /// The key that it connects and signs with.
+    pub(crate) fn key(&self) -> &Arc<SecretKey> {
+        &self.key
     }
 
     /// What is known of the service right now.

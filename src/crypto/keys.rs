@@ -107,6 +107,12 @@ impl SecretKey {
     }
 }
 
+impl Clone for SecretKey {
+    fn clone(&self) -> SecretKey {
+        SecretKey::from_seed(self.seed)
+    }
+}
+
 impl Nonce {
     /// What a vote signs in the nonce's place.
     pub fn commitment(&self) -> Digest {

@@ -1,47 +1,72 @@
 //! Transactions as people and scripts read them, with arguments and results as JSON, not as text.
 
+use super::embedded::Embedded;
 use super::{Index, Reply, RequestId, Transaction};
 use crate::crypto::PublicKey;
-use serde::Serialize;
-use serde_json::value::{RawValue, to_raw_value};
+use serde::ser::{Serialize, SerializeMap, Serializer};
 
-/// Serialises as one field, `result` or `error`.
-#[derive(Debug, Serialize)]
-#[serde(rename_all = "snake_case")]
+/// Serialises as the field `result` or `error`.
+#[derive(Debug)]
 pub enum DecodedReply {
-    Result(Box<RawValue>),
+    Result(Embedded),
     Error(String),
 }
 
 /// A transaction for display.
-#[derive(Debug, Serialize)]
+#[derive(Debug)]
 pub struct DecodedTransaction {
     pub index: Index,
     pub request: RequestId,
     pub client: PublicKey,
     pub procedure: String,
-    pub arguments: Box<RawValue>,
-    #[serde(flatten)]
+    pub arguments: Embedded,
     pub reply: DecodedReply,
 }
 
-/// `text` on one line, with numbers and repeated keys as they were signed. Text that is not JSON
-/// becomes a string.
-fn one_line(text: &str) -> Box<RawValue> {
-    match serde_json::from_str::<&RawValue>(text) {
-        // Valid JSON has these characters only between tokens.
-        Ok(raw) => RawValue::from_string(raw.get().replace(['\n', '\r', '\t'], "")),
-        Err(_) => to_raw_value(text),
-    }
-    .expect("both are valid JSON")
+/// A transaction with its batch's agreed time, in milliseconds since 1970.
+#[derive(Debug, serde::Serialize)]
+pub struct TimedTransaction {
+    #[serde(flatten)]
+    pub transaction: DecodedTransaction,
+    pub time: u64,
 }
 
 impl From<&Reply> for DecodedReply {
     fn from(reply: &Reply) -> DecodedReply {
         match reply {
-            Reply::Result(text) => DecodedReply::Result(one_line(text)),
+            Reply::Result(text) => DecodedReply::Result(Embedded(text.clone())),
             Reply::Error(message) => DecodedReply::Error(message.clone()),
         }
+    }
+}
+
+impl DecodedReply {
+    fn add_to<M: SerializeMap>(&self, map: &mut M) -> Result<(), M::Error> {
+        match self {
+            DecodedReply::Result(result) => result.add_to("result", map),
+            DecodedReply::Error(message) => map.serialize_entry("error", message),
+        }
+    }
+}
+
+impl Serialize for DecodedReply {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(None)?;
+        self.add_to(&mut map)?;
+        map.end()
+    }
+}
+
+impl Serialize for DecodedTransaction {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(None)?;
+        map.serialize_entry("index", &self.index)?;
+        map.serialize_entry("request", &self.request)?;
+        map.serialize_entry("client", &self.client)?;
+        map.serialize_entry("procedure", &self.procedure)?;
+        self.arguments.add_to("arguments", &mut map)?;
+        self.reply.add_to(&mut map)?;
+        map.end()
     }
 }
 
@@ -54,9 +79,14 @@ impl DecodedTransaction {
             request: *transaction.request.id(),
             client: body.client,
             procedure: body.procedure.clone(),
-            arguments: one_line(&body.arguments),
+            arguments: Embedded(body.arguments.clone()),
             reply: (&transaction.outcome.reply).into(),
         }
+    }
+
+    /// Adds the agreed time.
+    pub fn at(self, time: u64) -> TimedTransaction {
+        TimedTransaction { transaction: self, time }
     }
 }
 

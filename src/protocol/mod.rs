@@ -6,6 +6,7 @@ mod chain;
 mod configuration;
 mod decoded;
 mod demand;
+mod embedded;
 mod genesis;
 mod handover;
 mod header;
@@ -26,10 +27,11 @@ pub use certificate::{
 pub use chain::ChainTip;
 pub use configuration::{Configuration, Endorsement, Member, Replica, Settings};
 pub(crate) use configuration::{check_address, check_name};
-pub(crate) use decoded::{DecodedReply, DecodedTransaction};
+pub(crate) use decoded::{DecodedReply, DecodedTransaction, TimedTransaction};
 pub use demand::{Demand, Seal, Terms};
 #[doc(hidden)]
 pub use demand::{PackageHash, PackageRecord};
+pub(crate) use embedded::nesting;
 pub use genesis::{Access, ApplicationChoice, Genesis, Parameters};
 pub use handover::{Epoch, Handover, HandoverNotice, Lineage};
 pub use header::{BatchId, BatchRef, Header};

@@ -13,7 +13,9 @@ mod fixtures;
 mod governance;
 #[cfg(target_os = "linux")]
 mod hosts;
+mod json;
 mod limits;
+mod messages;
 mod operator;
 mod swaps;
 mod traffic;

@@ -24,8 +24,8 @@ fn mistakes_in_the_settings_name_the_file_the_field_and_the_fix() {
         }
     }
     cluster.write("replica-0/replica.toml", good);
-    Cluster::finish(cluster.command(RUN).env("IACCF_REPLICA_DAAT", "x"))
-        .failed(1, "IACCF_REPLICA_*");
+    Cluster::finish(cluster.command(RUN).env("IACCF_REPLICA_MAX_CLIENTS", "x"))
+        .failed(1, "IACCF_REPLICA_MAX_CLIENTS");
     cluster.run("replica check --config replica-0/replica.toml").json(0);
 
     cluster.start_all();
