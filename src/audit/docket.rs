@@ -337,7 +337,7 @@ impl Docket {
     /// Evidence is judged from our own copy, so that what is kept is what was judged.
     fn take_copy(&self, path: &Path) -> Result<tempfile::NamedTempFile, AuditError> {
         let mut copy = tempfile::NamedTempFile::new_in(&self.folder)?;
-        std::io::copy(&mut files::open(path)?, &mut copy)?;
+        std::io::copy(&mut files::open_records(path)?, &mut copy)?;
         Ok(copy)
     }
 

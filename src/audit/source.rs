@@ -47,25 +47,36 @@ pub struct OfflineLedger {
     ledger: Ledger,
     inspection: Inspection,
     snapshots: Snapshots,
+    /// Why it is incomplete, if it is an export. What is left of it can still be read.
+    pub(crate) export_flaw: Option<String>,
 }
 
 impl OfflineLedger {
     /// Opens the data folder at `path`. Without a `lineage`, the genesis stored in it is used.
     pub fn open(path: &Path, lineage: Option<&Lineage>) -> Result<OfflineLedger, AuditError> {
         let folder = DataFolder::at(path);
+        let export_flaw = folder.check_export().err();
+        let explain = |error| export_flaw.clone().map_or(error, AuditError::Unsound);
         if !folder.ledger().is_dir() {
-            return Err(AuditError::Other(format!(
+            return Err(explain(AuditError::Other(format!(
                 "{} is not a replica's data folder: it has no `ledger` folder",
                 path.display()
-            )));
+            ))));
         }
         let (ledger, inspection) = Ledger::inspect(
             Arc::new(Folder::read_only(&folder.ledger())),
             &Folder::temporary()?,
             lineage,
-        )?;
+        )
+        .map_err(|error| explain(error.into()))?;
         let snapshots = Snapshots::new(Arc::new(Folder::read_only(&folder.checkpoints())));
-        Ok(OfflineLedger { name: path.display().to_string(), ledger, inspection, snapshots })
+        Ok(OfflineLedger {
+            name: path.display().to_string(),
+            ledger,
+            inspection,
+            snapshots,
+            export_flaw,
+        })
     }
 
     /// Opens a ledger and its checkpoints on any disks.
@@ -77,12 +88,18 @@ impl OfflineLedger {
     ) -> Result<OfflineLedger, AuditError> {
         let (ledger, inspection) =
             Ledger::inspect(ledger, &*bench.scratch.disk()?, Some(&bench.lineage))?;
-        Ok(OfflineLedger { name, ledger, inspection, snapshots: Snapshots::new(checkpoints) })
+        Ok(OfflineLedger {
+            name,
+            ledger,
+            inspection,
+            snapshots: Snapshots::new(checkpoints),
+            export_flaw: None,
+        })
     }
 
     /// Whether damage has cut off batches that the replica had committed.
     pub fn is_cut_short(&self) -> bool {
-        self.inspection.missing.is_some()
+        self.inspection.missing.is_some() || self.export_flaw.is_some()
     }
 }
 
@@ -132,6 +149,7 @@ impl Source for OfflineLedger {
             .damaged
             .first()
             .map(|place| format!("the ledger is damaged in {place}"));
+        let damaged = self.export_flaw.clone().or(damaged);
         damaged.or_else(|| self.inspection.missing.map(|id| format!("the ledger lacks batch {id}")))
     }
 }

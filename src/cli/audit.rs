@@ -87,6 +87,9 @@ pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Fai
         )));
     }
     let (bench, facts) = (Workbench::new(&lineage)?, read_facts(&options.receipts, &lineage)?);
+    if let Err(error) = files::check_output(&options.proof, files::Kind::Proof) {
+        printer.warn(&[format!("a proof could not be saved: {error}")]);
+    }
     let stopping = Arc::new(AtomicBool::new(false));
     if options.follow {
         let (signal, stopping) = (super::replica::stop_signal()?, stopping.clone());
@@ -131,7 +134,7 @@ fn audit_once(
     let read_package = |path: &Path| {
         Ok::<_, AuditError>(Box::new(Package::read(
             path.display().to_string(),
-            files::open(path)?,
+            files::open_records(path)?,
             bench,
         )?) as Box<dyn Source>)
     };
@@ -226,9 +229,9 @@ fn conclude(
             )
         }
         Conclusion::Misbehaviour(proof) => {
-            files::write_with(&options.proof, |file| {
+            printer.kept(files::save(&options.proof, files::Kind::Proof, |file| {
                 std::io::copy(&mut proof.reader(), file).map(drop)
-            })?;
+            })?);
             let (verdict, path) = (&proof.verdict, options.proof.display());
             let document = json!({ "verdict": "misbehaviour", "blamed": verdict.blamed, "statements": verdict.statements, "reason": verdict.reason, "proof": path.to_string() });
             let closing = format!(

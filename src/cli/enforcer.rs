@@ -85,6 +85,9 @@ pub(super) struct Office {
     /// Needed only the first time; the folder keeps a copy
     #[arg(long, value_name = "FILE")]
     genesis: Option<PathBuf>,
+    /// The genesis is read once, since it may come from a pipe.
+    #[arg(skip)]
+    read: std::sync::OnceLock<Lineage>,
 }
 
 #[derive(clap::Args)]
@@ -110,7 +113,12 @@ fn now() -> u64 {
 
 impl Office {
     fn lineage(&self) -> Result<Lineage, Failure> {
-        Ok(files::read_genesis(self.genesis.as_ref().unwrap_or(&self.dir.join("genesis.json")))?)
+        if let Some(lineage) = self.read.get() {
+            return Ok(lineage.clone());
+        }
+        let lineage =
+            files::read_genesis(self.genesis.as_ref().unwrap_or(&self.dir.join("genesis.json")))?;
+        Ok(self.read.get_or_init(|| lineage).clone())
     }
 
     fn open(&self) -> Result<Docket, Failure> {
@@ -131,6 +139,7 @@ pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Fai
             office.open()?.file_proof(&proof, &auditor, now())?
         }
         Command::Demand { receipts, key, batch, deadline, out, office } => {
+            files::check_output(&out, files::Kind::Demand)?;
             let highest = read_facts(&receipts, &office.lineage()?)?
                 .into_iter()
                 .filter(|fact| batch.is_none_or(|id| fact.batch().id == id))
@@ -145,7 +154,7 @@ pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Fai
                 now(),
             )?;
             if let CaseKind::Demand { demand, .. } = &case.kind {
-                files::write_json(&out, demand)?;
+                printer.kept(files::save_json(&out, files::Kind::Demand, demand)?);
                 printer.note(format!("Send {} to each member named below.", out.display()));
             }
             case
@@ -174,12 +183,14 @@ pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Fai
 }
 
 pub(super) fn verify(proof: &Path, lineage: &Lineage) -> Result<Verdict, Failure> {
-    verify_proof_from(files::open(proof)?, &Workbench::new(lineage)?).map_err(|error| match error {
-        AuditError::Unsound(reason) => Failure::does_not_verify(format!(
-            "{} does not hold, and blames nobody: {reason}",
-            proof.display()
-        )),
-        other => other.into(),
+    verify_proof_from(files::open_records(proof)?, &Workbench::new(lineage)?).map_err(|error| {
+        match error {
+            AuditError::Unsound(reason) => Failure::does_not_verify(format!(
+                "{} does not hold, and blames nobody: {reason}",
+                proof.display()
+            )),
+            other => other.into(),
+        }
     })
 }
 
@@ -237,11 +248,12 @@ fn answer(options: Answer, printer: &Printer) -> Result<Exit, Failure> {
         ));
     };
     let source = OfflineLedger::open(&options.data, Some(&lineage))?;
-    files::write_with(&options.out, |file| {
+    let earlier = files::save(&options.out, files::Kind::Package, |file| {
         write_package(&demand, &source, id, &key, file).map_err(|reason| {
             std::io::Error::other(format!("{}: {reason}", options.data.display()))
         })
     })?;
+    printer.kept(earlier);
     printer.show(
         &json!({ "case": demand.digest(), "replica": replica.name }),
         [format!(

@@ -53,6 +53,9 @@ pub(super) fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> 
 fn verify(data: &Path, genesis: &Path, printer: &Printer) -> Result<Exit, Failure> {
     let lineage = files::read_genesis(genesis)?;
     let offline = OfflineLedger::open(data, Some(&lineage))?;
+    if let Some(flaw) = &offline.export_flaw {
+        return Err(Failure::does_not_verify(format!("{}: {flaw}", data.display())));
+    }
     let bar = progress_bar(offline.ledger().committed_seq().0, "batches");
     let summary = verify_ledger(&offline, &Workbench::new(&lineage)?, &|reached| {
         bar.set_position(reached.0)

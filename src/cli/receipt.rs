@@ -49,7 +49,7 @@ pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Fai
                 }
                 None => client.receipt(Index(index.unwrap_or_default())).await?,
             };
-            files::write_json(&out, &receipt)?;
+            printer.kept(files::save_json(&out, files::Kind::Receipt, &receipt)?);
             verify(&receipt, &client.overview().lineage)?
         }
     };

@@ -6,7 +6,7 @@ use crate::actors::{DataFolder, Halt, ReplicaBuilder, ReplicaSettings};
 use crate::admin;
 use crate::crypto::SecretKey;
 use crate::files::{self, FileError};
-use crate::protocol::{Replica, check_address, check_name};
+use crate::protocol::{Replica, check_address};
 use std::path::{Path, PathBuf};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -82,7 +82,11 @@ pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Fai
                 &old.peer_address,
                 &old.client_address,
             );
-            files::write_json(&dir.join("endorsement.json"), &renewed)?;
+            printer.kept(files::save_json(
+                &dir.join("endorsement.json"),
+                files::Kind::Endorsement,
+                &renewed,
+            )?);
             (dir, renewed)
         }
     };
@@ -104,13 +108,19 @@ fn init(options: Init) -> Result<Replica, Failure> {
         options.client_listen.unwrap_or(options.client_addr.clone()),
         options.admin_addr,
     ];
-    check_name(&options.name)?;
+    super::excess::name(&options.name)?;
     listen
         .iter()
         .chain([&options.peer_addr, &options.client_addr])
         .chain(&options.join)
         .try_for_each(|address| check_address(address))?;
     let lineage = options.genesis.as_deref().map(files::read_genesis).transpose()?;
+    let copy = options.dir.join("genesis.json");
+    if let Some(lineage) = lineage.as_ref().filter(|_| copy.exists())
+        && !files::read_genesis(&copy).is_ok_and(|held| held.service() == lineage.service())
+    {
+        return Err(FileError::Exists(copy).into());
+    }
     let mut settings = ReplicaSettings::new("genesis.json".into(), listen);
     settings.join = options.join;
     if let Some(lineage) = lineage.as_ref().filter(|_| settings.join.is_empty()) {
@@ -132,8 +142,8 @@ fn init(options: Init) -> Result<Replica, Failure> {
         [&options.peer_addr, &options.client_addr],
         &settings,
     )?;
-    if let Some(lineage) = lineage {
-        files::write_json(&options.dir.join("genesis.json"), lineage.genesis())?;
+    if let Some(lineage) = lineage.filter(|_| !copy.exists()) {
+        files::write_json(&copy, lineage.genesis())?;
     }
     Ok(replica)
 }
@@ -150,10 +160,11 @@ pub(super) fn create(
     if let Some(taken) = ["replica.toml", "replica.key", "data"]
         .map(|name| dir.join(name))
         .into_iter()
-        .find(|path| path.exists())
+        .find(|path| path.exists() && !(path.ends_with("data") && DataFolder::at(path).is_vacant()))
     {
         return Err(FileError::Exists(taken).into());
     }
+    files::check_output(&dir.join("endorsement.json"), files::Kind::Endorsement)?;
     let replica = Replica::endorsed(
         member,
         name,
@@ -172,7 +183,11 @@ pub(super) fn create(
         &dir.join("replica.toml"),
         &format!("{SETTINGS_HEADING}{}", toml::to_string(settings)?),
     )?;
-    files::write_json(&dir.join("endorsement.json"), &replica)?;
+    Printer::new(false).kept(files::save_json(
+        &dir.join("endorsement.json"),
+        files::Kind::Endorsement,
+        &replica,
+    )?);
     Ok(replica)
 }
 

@@ -58,6 +58,9 @@ pub(super) async fn run(options: connect::Options, printer: &Printer) -> Result<
             unreachable.join(", ")
         ));
     }
+    if unreachable.len() == replicas.len() {
+        notes.push(format!("None answers; {}.", crate::client::ALL_GONE));
+    }
     let document = json!({ "service": overview.lineage.service(), "configuration": epoch.number, "replicas": replicas });
     printer.show(&document, table(&rows).into_iter().chain(notes))
 }

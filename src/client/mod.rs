@@ -25,6 +25,7 @@ mod profile;
 mod session;
 
 pub use answer::Answer;
+pub(crate) use error::ALL_GONE;
 pub use error::ClientError;
 pub use handle::{Client, ClientOptions, Overview, Submitted};
 pub use profile::Profile;

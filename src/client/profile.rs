@@ -100,10 +100,12 @@ impl Profile {
         // Another process may have got further meanwhile.
         let newer = !old.handovers.starts_with(&handovers) || governance != old.governance;
         match &self.cache {
-            Some(path) if newer => files::write_json(
+            Some(path) if newer => files::save_json(
                 path,
+                files::Kind::Cache,
                 &Cache { version: Version, handovers, governance: governance.to_vec() },
-            ),
+            )
+            .map(drop),
             _ => Ok(()),
         }
     }

@@ -19,7 +19,7 @@ outcome() {
     local wanted_status=$1 pattern=$2 status=0 output
     shift 2
     output=$(iaccf module run "$module" "$@" --state "$scratch/state" --time "${at:-1000}" \
-        ${as:+--key "$scratch/$as.key"} 2>&1) || status=$?
+        ${as:+--key "$scratch/$as.key"} </dev/null 2>&1) || status=$?
     reply=${output%%$'\n'*}
     if [[ $status != "$wanted_status" || $reply != $pattern ]]; then
         printf '%s:%s: %.300s\n  wanted (exit %s): %.300s\n  got    (exit %s): %.300s\n' \

@@ -78,3 +78,15 @@ fn an_ambiguous_or_newer_file_is_refused_by_its_cause() {
         cluster.run("genesis show changed.json").failed(1, cause);
     }
 }
+
+#[test]
+fn a_true_proof_saved_as_utf16_does_not_count_against_its_auditor() {
+    let cluster = Cluster::unfounded();
+    cluster.write("genesis.json", include_str!("../fixtures/v1/genesis.json"));
+    let proof = format!("\u{feff}{}", include_str!("../fixtures/v1/proof.json"));
+    cluster.write("proof.json", utf16(&proof, u16::to_le_bytes));
+    for words in ["verify proof.json", "file proof.json --auditor a"] {
+        cluster.run(&format!("enforcer {words} --genesis genesis.json")).failed(1, "it is UTF-16");
+    }
+    assert_eq!(cluster.run("enforcer record").json(0)["penalties"], json!([]));
+}

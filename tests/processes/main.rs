@@ -7,15 +7,19 @@ mod clients;
 #[allow(dead_code, reason = "the benchmarks share it")]
 mod cluster;
 mod commands;
+mod exports;
 mod faults;
 mod files;
 mod fixtures;
 mod governance;
 #[cfg(target_os = "linux")]
 mod hosts;
+mod inputs;
 mod json;
 mod limits;
 mod messages;
 mod operator;
+mod outputs;
 mod swaps;
 mod traffic;
+mod volumes;
