@@ -11,7 +11,6 @@ use crate::files;
 use crate::protocol::{Demand, PackageRecord, ReplicaId, Seal, Terms, Version};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
-use std::fs::File;
 use std::io::{BufReader, BufWriter, Write as _};
 use std::path::{Path, PathBuf};
 
@@ -21,7 +20,7 @@ const FALSE_PACKAGE: &str = ".false.package";
 pub struct Docket {
     folder: PathBuf,
     bench: Workbench,
-    _lock: File,
+    _lock: files::FolderLock,
 }
 
 /// One matter before the enforcer.
@@ -358,7 +357,7 @@ impl Docket {
     /// Evidence is judged from our own copy, so that what is kept is what was judged.
     fn take_copy(&self, path: &Path) -> Result<tempfile::NamedTempFile, AuditError> {
         let mut copy = tempfile::NamedTempFile::new_in(&self.folder)?;
-        std::io::copy(&mut files::open(path)?, &mut copy)?;
+        std::io::copy(&mut files::open_records(path)?, &mut copy)?;
         Ok(copy)
     }
 

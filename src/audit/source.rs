@@ -54,26 +54,31 @@ pub struct OfflineLedger {
     inspection: Inspection,
     snapshots: Snapshots,
     proofs: Option<PathBuf>,
+    /// Why it is incomplete, if it is an export. What is left of it can still be read.
+    pub(crate) export_flaw: Option<String>,
 }
 
 impl OfflineLedger {
     /// Opens the data folder at `path`. Without a `lineage`, the genesis stored in it is used.
     pub fn open(path: &Path, lineage: Option<&Lineage>) -> Result<OfflineLedger, AuditError> {
         let folder = DataFolder::at(path);
+        let export_flaw = folder.check_export().err();
+        let explain = |error| export_flaw.clone().map_or(error, AuditError::Unsound);
         if !folder.ledger().is_dir() {
-            return Err(AuditError::Other(format!(
+            return Err(explain(AuditError::Other(format!(
                 "{} is not a replica's data folder: it has no `ledger` folder",
                 path.display()
-            )));
+            ))));
         }
         let (ledger, inspection) = Ledger::inspect(
             Arc::new(Folder::read_only(&folder.ledger())),
             &Folder::temporary()?,
             lineage,
-        )?;
+        )
+        .map_err(|error| explain(error.into()))?;
         let snapshots = Snapshots::new(Arc::new(Folder::read_only(&folder.checkpoints())));
-        let (name, proofs) = (path.display().to_string(), Some(folder.proofs()));
-        Ok(OfflineLedger { name, ledger, inspection, snapshots, proofs })
+let (name, proofs) = (path.display().to_string(), Some(folder.proofs()));
+Ok(OfflineLedger { name, ledger, inspection, snapshots, proofs, export_flaw })
     }
 
     /// Opens a ledger and its checkpoints on any disks.
@@ -91,12 +96,13 @@ impl OfflineLedger {
             inspection,
             snapshots: Snapshots::new(checkpoints),
             proofs: None,
+            export_flaw: None,
         })
     }
 
     /// Whether damage has cut off batches that the replica had committed.
     pub fn is_cut_short(&self) -> bool {
-        self.inspection.missing.is_some() || self.inspection.lost_segment.is_some()
+self.inspection.missing.is_some() || self.inspection.lost_segment.is_some() || self.export_flaw.is_some()
     }
 }
 
@@ -157,7 +163,7 @@ impl Source for OfflineLedger {
             .damaged
             .first()
             .map(|place| format!("the ledger is damaged in {place}"));
-        damaged
+        self.export_flaw.clone().or(damaged)
             .or_else(|| self.inspection.lost_segment.clone())
             .or_else(|| self.inspection.missing.map(|id| format!("the ledger lacks batch {id}")))
     }

@@ -2,6 +2,7 @@
 
 use super::output::Failure;
 use crate::client::{Client, ClientOptions, Profile};
+use crate::files;
 use crate::protocol::Lineage;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -18,7 +19,7 @@ pub(super) struct Options {
         default_value = DEFAULT_PROFILE
     )]
     pub profile: PathBuf,
-    /// Sign with this key, not the profile's
+    /// Sign with this key, not the profile's; - reads it from stdin
     #[arg(long, value_name = "FILE")]
     pub key: Option<PathBuf>,
     /// How long to keep trying [default: 30; 3 for status]
@@ -51,13 +52,17 @@ impl Options {
     }
 
     pub fn connect_with(&self, mut options: ClientOptions) -> Result<Connected, Failure> {
-        if !self.profile.exists() {
+        if !self.profile.exists() && self.profile.as_os_str() != "-" {
             return Err(Failure::error(format!(
                 "there is no profile at {}; name one with --profile or IACCF_PROFILE, or start a local service with `iaccf local up`",
                 self.profile.display()
             )));
         }
         let mut profile = Profile::load(&self.profile)?;
+        // No cache can lie beside a pipe.
+        if !files::is_lasting(&self.profile) {
+            profile.cache.take_if(|cache| *cache == self.profile.with_extension("cache.json"));
+        }
         profile.key = self.key.clone().unwrap_or(profile.key);
         options.timeout = self.timeout.unwrap_or(options.timeout);
         Ok(Connected { client: profile.connect_with(options)?, profile })

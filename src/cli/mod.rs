@@ -1,5 +1,6 @@
 //! The command line: parsing and printing, one file for each command.
 
+mod arguments;
 mod audit;
 mod bench;
 mod call;
@@ -8,6 +9,7 @@ mod connect;
 mod demo;
 mod enforcer;
 mod evidence;
+mod excess;
 mod genesis;
 mod gov;
 mod key;

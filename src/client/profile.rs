@@ -120,10 +120,12 @@ impl Profile {
             (kept.handovers_to(u64::MAX), governance.unwrap_or(&old.governance));
         let newer = handovers != old.handovers || governance != old.governance;
         match &self.cache {
-            Some(path) if newer => files::write_json(
+            Some(path) if newer => files::save_json(
                 path,
+                files::Kind::Cache,
                 &Cache { version: Version, handovers, governance: governance.to_vec() },
-            ),
+            )
+            .map(drop),
             _ => Ok(()),
         }
     }

@@ -10,13 +10,19 @@ mod cluster;
 mod commands;
 #[path = "../common/mod.rs"]
 mod common;
+mod exports;
 mod faults;
 mod files;
 mod fixtures;
 mod governance;
 #[cfg(target_os = "linux")]
 mod hosts;
+mod inputs;
+mod json;
 mod limits;
+mod messages;
 mod operator;
+mod outputs;
 mod swaps;
 mod traffic;
+mod volumes;
