@@ -42,7 +42,7 @@ pub struct ReplicaSettings {
     /// Peer addresses of live replicas, for a replica that is not in the genesis.
     #[serde(default)]
     pub join: Vec<String>,
-    /// The most that the store may grow to. It reserves address space, not disk.
+    /// The address space that the store starts with. It grows as needed, within the disk.
     #[serde(default = "default_store_map_mb")]
     pub store_map_mb: u32,
     /// 0 means one for each core.

@@ -1,29 +1,42 @@
 //! The store on LMDB. LMDB has no checksums, so a running sum over all entries is kept beside them.
 
+use super::environment::{
+    DATA_FILE, Environment, LOCK_FILE, META, Reading, STATE, Table, in_store,
+};
 use super::lmdb_file::LmdbFile;
 use super::{Entries, OwnedEntries, Store, StoreError, StorePosition, StoreReader, WriteMap};
 use crate::crypto::{Digest, decode, encode};
 use crate::protocol::Version;
-use heed::types::Bytes;
-use heed::{
-    CommitOrAbort, Database, Env, EnvOpenOptions, MdbError, PutFlags, RoTxn, RwTxn, WithoutTls,
-};
+use heed::{PutFlags, RoTxn, RwTxn};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use std::ops::Bound;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use tempfile::TempDir;
 
-type Table = Database<'static, Bytes, Bytes>;
-
-const STATE: &str = "state";
-const META: &str = "meta";
 const SEAL_KEY: &[u8] = b"seal";
+/// LMDB holds a transaction's pages in memory and never frees them, so a store is filled in pieces.
+const PIECE_BYTES: usize = 4 << 20;
 
 /// The replicated state in an LMDB environment.
 pub struct LmdbStore {
-    env: Env<WithoutTls>,
-    state: Table,
-    meta: Table,
+    current: Mutex<Arc<Environment>>,
+    /// Locked for each change, so that none goes to an environment that is being replaced.
+    home: Mutex<Home>,
+}
+
+/// Where a store's environments are made.
+pub(super) struct Home {
+    /// `None` for a temporary store.
+    pub folder: Option<PathBuf>,
+    pub map_bytes: usize,
+}
+
+/// A fresh environment, which is filled out of sight and then takes the store's place all at once.
+pub(super) struct Successor {
+    environment: Environment,
+    folder: Option<TempDir>,
 }
 
 /// Written in the same LMDB transaction as every change.
@@ -44,153 +57,168 @@ impl Seal {
         decode(bytes).map_err(|_| StoreError::Damaged("the store's seal".into()))
     }
 
+    fn read(environment: &Environment, txn: &RoTxn) -> Result<Option<Seal>, StoreError> {
+        environment.meta.get(txn, SEAL_KEY)?.map(Seal::decode).transpose()
+    }
+
+    fn new(position: StorePosition, sum_of_entries: u64) -> Seal {
+        let sum = sum_of_entries.wrapping_add(checksum(SEAL_KEY, &encode(&position)));
+        Seal { version: Version, position, sum }
+    }
+
+    fn write(&self, environment: &Environment, txn: &mut RwTxn) -> Result<(), StoreError> {
+        Ok(environment.meta.put(txn, SEAL_KEY, &encode(self))?)
+    }
+
     fn sum_of_entries(&self) -> u64 {
         self.sum.wrapping_sub(checksum(SEAL_KEY, &encode(&self.position)))
     }
 }
 
-impl From<heed::Error> for StoreError {
-    fn from(error: heed::Error) -> StoreError {
-        match error {
-            heed::Error::Mdb(MdbError::MapFull) => StoreError::MapFull,
-            heed::Error::Io(error) => {
-                std::io::Error::new(error.kind(), format!("the store: {error}")).into()
+impl Home {
+    pub fn successor(&self) -> Result<Successor, StoreError> {
+        let parent = self.folder.clone().unwrap_or_else(std::env::temp_dir);
+        let folder = TempDir::with_prefix_in(Successor::PREFIX, parent).map_err(in_store)?;
+        let environment = Environment::open(folder.path(), self.map_bytes)?;
+        // A temporary store's folder is removed here; LMDB keeps the files open.
+        Ok(Successor { environment, folder: self.folder.is_some().then_some(folder) })
+    }
+
+    pub fn install(&self, successor: Successor) -> Result<Environment, StoreError> {
+        if let (Some(from), Some(to)) = (&successor.folder, &self.folder) {
+            [LOCK_FILE, DATA_FILE]
+                .iter()
+                .try_for_each(|name| std::fs::rename(from.path().join(name), to.join(name)))
+                .and_then(|()| std::fs::File::open(to)?.sync_all())
+                .map_err(in_store)?;
+        }
+        Ok(successor.environment)
+    }
+}
+
+impl Successor {
+    pub const PREFIX: &str = "iaccf-";
+
+    /// Takes over every entry of `old`, which must add up to the sum recorded there.
+    pub fn fill_from(&self, old: &LmdbFile) -> Result<(), StoreError> {
+        let mut entries = old.entries(STATE)?;
+        let intact = match old.entries(META)?.next().transpose()? {
+            None => entries.next().is_none(),
+            Some((_, seal)) => {
+                let seal = Seal::decode(&seal)?;
+                self.fill(Box::new(entries), seal.position)?.sum == seal.sum
             }
-            other => StoreError::Damaged(format!("the store ({other})")),
+        };
+        if intact { Ok(()) } else { Err(StoreError::Damaged("the store".into())) }
+    }
+
+    fn fill(&self, entries: OwnedEntries, position: StorePosition) -> Result<Seal, StoreError> {
+        let (environment, mut entries, mut sum) = (&self.environment, entries.peekable(), 0u64);
+        loop {
+            let (mut piece, mut bytes) = (Vec::new(), 0);
+            while let Some(entry) = entries.next_if(|_| bytes < PIECE_BYTES).transpose()? {
+                bytes += size_of_val(&entry) + entry.0.len() + entry.1.len();
+                sum = sum.wrapping_add(checksum(&entry.0, &entry.1));
+                piece.push(entry);
+            }
+            let seal = entries.peek().is_none().then(|| Seal::new(position, sum));
+            environment.write(|txn| {
+                for (key, value) in &piece {
+                    environment.state.put_with_flags(txn, PutFlags::APPEND, key, value)?;
+                }
+                seal.iter().try_for_each(|seal| seal.write(environment, txn))
+            })?;
+            if let Some(seal) = seal {
+                return Ok(seal);
+            }
         }
     }
 }
 
 impl LmdbStore {
     /// Opens a store that this process made, or a new one. For files that have lain on disk, use
-    /// [`open_checked`](Self::open_checked).
+    /// [`open_checked`](Self::open_checked). The map starts at `map_bytes`, and grows as needed.
     pub fn open(folder: &Path, map_bytes: usize) -> Result<LmdbStore, StoreError> {
         std::fs::create_dir_all(folder)?;
-        let mut options = EnvOpenOptions::new().read_txn_without_tls();
-        options.map_size(map_bytes).max_dbs(2);
-        // SAFETY: nothing else may change the mapped file. The folder is either a temporary one of
-        // ours or lies in a data folder whose lock this process holds.
-        let env = unsafe { options.open(folder)? };
-        let create = |name: &str| {
-            let created = env.create_databases_and_commit(env.write_txn()?, |opener, txn| {
-                opener.create_database(txn, Some(name)).map(CommitOrAbort::<_, ()>::Commit)
-            });
-            created.map(CommitOrAbort::unwrap_commit)
-        };
-        let (state, meta) = (create(STATE)?, create(META)?);
-        Ok(LmdbStore { env, state, meta })
+        let home = Home { folder: Some(folder.to_owned()), map_bytes };
+        Ok(LmdbStore::new(Environment::open(folder, map_bytes)?, home))
     }
 
     /// An empty store whose files go when it is dropped, or when the process ends in any way.
     pub fn temporary(map_bytes: usize) -> Result<LmdbStore, StoreError> {
-        // The folder is removed on return; LMDB keeps the files open.
-        LmdbStore::open(tempfile::Builder::new().prefix("iaccf-").tempdir()?.path(), map_bytes)
+        let home = Home { folder: None, map_bytes };
+        Ok(LmdbStore::new(home.successor()?.environment, home))
     }
 
-    /// Bytes of the map in use, and its size.
-    fn usage(&self) -> (u64, u64) {
-        (self.env.real_disk_size().unwrap_or(0), self.env.info().map_size as u64)
+    pub(super) fn new(environment: Environment, home: Home) -> LmdbStore {
+        LmdbStore { current: Mutex::new(Arc::new(environment)), home: Mutex::new(home) }
     }
 
-    /// Takes over every entry of `old`, which must add up to the sum recorded there.
-    pub(super) fn fill_from(&self, old: &LmdbFile) -> Result<(), StoreError> {
-        let mut entries = old.entries(STATE)?;
-        let intact = match old.entries(META)?.next().transpose()? {
-            None => entries.next().is_none(),
-            Some((_, seal)) => {
-                let seal = Seal::decode(&seal)?;
-                self.replace(Box::new(entries), seal.position)?;
-                self.current_seal()?.is_some_and(|copy| copy.sum == seal.sum)
-            }
-        };
-        if intact { Ok(()) } else { Err(StoreError::Damaged("the store".into())) }
-    }
-
-    fn current_seal(&self) -> Result<Option<Seal>, StoreError> {
-        let txn = self.env.read_txn()?;
-        self.seal(&txn)
-    }
-
-    fn seal(&self, txn: &RoTxn) -> Result<Option<Seal>, StoreError> {
-        self.meta.get(txn, SEAL_KEY)?.map(Seal::decode).transpose()
-    }
-
-    fn commit(
-        &self,
-        mut txn: RwTxn,
-        position: StorePosition,
-        entries: u64,
-    ) -> Result<(), StoreError> {
-        let sum = entries.wrapping_add(checksum(SEAL_KEY, &encode(&position)));
-        self.meta.put(&mut txn, SEAL_KEY, &encode(&Seal { version: Version, position, sum }))?;
-        txn.commit()?;
-        let (used, size) = self.usage();
-        if used > size / 4 * 3 {
-            tracing::warn!(
-                used,
-                size,
-                "the store's map is over three quarters full; raise `store_map_mb` on every replica"
-            );
-        }
-        Ok(())
+    fn current(&self) -> Arc<Environment> {
+        self.current.lock().clone()
     }
 }
 
 impl Store for LmdbStore {
     fn reader(&self) -> Result<Box<dyn StoreReader + '_>, StoreError> {
-        Ok(Box::new(Reader { txn: self.env.read_txn()?, state: self.state }))
+        let environment = self.current();
+        Ok(Box::new(Reader { reading: environment.read()?, state: environment.state }))
     }
 
     fn position(&self) -> Result<Option<StorePosition>, StoreError> {
-        Ok(self.current_seal()?.map(|seal| seal.position))
+        let environment = self.current();
+        let reading = environment.read()?;
+        Ok(Seal::read(&environment, &reading.txn)?.map(|seal| seal.position))
     }
 
     fn apply(&self, layers: &[Arc<WriteMap>], position: StorePosition) -> Result<(), StoreError> {
-        let mut txn = self.env.write_txn()?;
-        let mut sum = self.seal(&txn)?.map_or(0, |seal| seal.sum_of_entries());
-        for (key, value) in layers.iter().flat_map(|layer| layer.sorted()) {
-            if let Some(old) = self.state.get(&txn, key)? {
-                sum = sum.wrapping_sub(checksum(key, old));
-            }
-            match value {
-                Some(value) => {
-                    sum = sum.wrapping_add(checksum(key, value));
-                    self.state.put(&mut txn, key, value)?;
+        let (_changing, environment) = (self.home.lock(), self.current());
+        environment.write(|txn| {
+            let mut sum = Seal::read(&environment, txn)?.map_or(0, |seal| seal.sum_of_entries());
+            for (key, value) in layers.iter().flat_map(|layer| layer.sorted()) {
+                if let Some(old) = environment.state.get(txn, key)? {
+                    sum = sum.wrapping_sub(checksum(key, old));
                 }
-                None => drop(self.state.delete(&mut txn, key)?),
+                match value {
+                    Some(value) => {
+                        sum = sum.wrapping_add(checksum(key, value));
+                        environment.state.put(txn, key, value)?;
+                    }
+                    None => drop(environment.state.delete(txn, key)?),
+                }
             }
-        }
-        self.commit(txn, position, sum)
+            Seal::new(position, sum).write(&environment, txn)
+        })
     }
 
     fn replace(&self, entries: OwnedEntries, position: StorePosition) -> Result<(), StoreError> {
-        let mut txn = self.env.write_txn()?;
-        self.state.clear(&mut txn)?;
-        let mut sum = 0u64;
-        for entry in entries {
-            let (key, value) = entry?;
-            sum = sum.wrapping_add(checksum(&key, &value));
-            self.state.put_with_flags(&mut txn, PutFlags::APPEND, &key, &value)?;
-        }
-        self.commit(txn, position, sum)
+        let home = self.home.lock();
+        let successor = home.successor()?;
+        successor.fill(entries, position)?;
+        let installed = Arc::new(home.install(successor)?);
+        // Freeing a large file takes a while, so that happens after the lock is released.
+        let _replaced = std::mem::replace(&mut *self.current.lock(), installed);
+        Ok(())
     }
 }
 
-struct Reader<'a> {
-    txn: RoTxn<'a, WithoutTls>,
+struct Reader {
+    reading: Reading,
     state: Table,
 }
 
-impl StoreReader for Reader<'_> {
+impl StoreReader for Reader {
     fn get(&self, key: &[u8]) -> Result<Option<&[u8]>, StoreError> {
-        Ok(self.state.get(&self.txn, key)?)
+        Ok(self.state.get(&self.reading.txn, key)?)
     }
 
     fn scan(&self, start: &[u8]) -> Result<Entries<'_>, StoreError> {
         // LMDB refuses an empty key, even as a bound.
         let lower = if start.is_empty() { Bound::Unbounded } else { Bound::Included(start) };
         Ok(Box::new(
-            self.state.range(&self.txn, &(lower, Bound::Unbounded))?.map(|entry| Ok(entry?)),
+            self.state
+                .range(&self.reading.txn, &(lower, Bound::Unbounded))?
+                .map(|entry| Ok(entry?)),
         ))
     }
 }

@@ -1,6 +1,7 @@
 //! The replicated state: LMDB, the overlay of writes that have not reached it, and checkpoints.
 
 mod checkpoint;
+mod environment;
 mod lmdb;
 mod lmdb_file;
 mod overlay;

@@ -1,45 +1,51 @@
 //! Checks the store at start. Its entries are copied into a fresh store and their sum is compared,
 //! so LMDB never opens a file that has lain on disk.
 
+use super::environment::{DATA_FILE, in_store};
+use super::lmdb::{Home, Successor};
 use super::lmdb_file::LmdbFile;
 use super::{LmdbStore, StoreError};
 use crate::disk::{Disk as _, Folder};
 use std::path::Path;
 use std::{fs, io};
 
-const DATA_FILE: &str = "data.mdb";
-
 impl LmdbStore {
     /// Opens the store in `folder`. One that fails its check comes back empty, to be rebuilt from
     /// a checkpoint and the ledger.
     pub fn open_checked(folder: &Path, map_bytes: usize) -> Result<LmdbStore, StoreError> {
-        let copy = folder.with_extension("copy");
-        remove_folder(&copy)?;
-        if folder.join(DATA_FILE).exists() {
-            let copied = copy_store(folder, &copy, map_bytes);
-            remove_folder(folder)?;
-            match copied {
-                Ok(()) => fs::rename(&copy, folder)?,
-                Err(StoreError::Damaged(_)) => tracing::warn!(
+        remove_unfinished_copies(folder).map_err(in_store)?;
+        let home = Home { folder: Some(folder.to_owned()), map_bytes };
+        let mut copy = home.successor()?;
+        if folder.join(DATA_FILE).exists()
+            && let Err(problem) = copy_store(folder, &copy)
+        {
+            match problem {
+                StoreError::Damaged(_) => tracing::warn!(
                     "the store in {} is damaged; rebuilding it from a checkpoint",
                     folder.display()
                 ),
-                Err(error) => tracing::warn!(
+                error => tracing::warn!(
                     "rebuilding the store from a checkpoint, since checking it failed: {error}"
                 ),
             }
-            remove_folder(&copy)?;
+            // The failed copy may have taken the last of the disk.
+            drop(copy);
+            copy = home.successor()?;
         }
-        LmdbStore::open(folder, map_bytes)
+        Ok(LmdbStore::new(home.install(copy)?, home))
     }
 }
 
-fn copy_store(folder: &Path, copy: &Path, map_bytes: usize) -> Result<(), StoreError> {
-    let old = LmdbFile::open(Folder::read_only(folder).open(DATA_FILE)?)?;
-    LmdbStore::open(copy, map_bytes)?.fill_from(&old)
+fn copy_store(folder: &Path, copy: &Successor) -> Result<(), StoreError> {
+    copy.fill_from(&LmdbFile::open(Folder::read_only(folder).open(DATA_FILE)?)?)
 }
 
-fn remove_folder(folder: &Path) -> io::Result<()> {
-    fs::remove_dir_all(folder)
-        .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
+/// They are the folders within, and the one beside it that release 0.1.0 used.
+fn remove_unfinished_copies(folder: &Path) -> io::Result<()> {
+    fs::create_dir_all(folder)?;
+    let within = fs::read_dir(folder)?.flatten().filter(|entry| {
+        entry.file_name().as_encoded_bytes().starts_with(Successor::PREFIX.as_bytes())
+    });
+    let copies = within.map(|entry| entry.path()).chain([folder.with_extension("copy")]);
+    copies.filter(|path| path.is_dir()).try_for_each(fs::remove_dir_all)
 }

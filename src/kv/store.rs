@@ -20,11 +20,13 @@ pub type OwnedEntries<'a> = Box<dyn Iterator<Item = Result<(Key, Value), StoreEr
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum StoreError {
-    /// The store has reached `store_map_mb`.
-    #[error("the store's LMDB map is full; raise `store_map_mb` and start the replica again")]
+    /// The map is full, and could not grow.
+    #[error(
+        "the store's LMDB map is full and cannot grow; allow more address space (`ulimit -v`), raise `store_map_mb` and start the replica again"
+    )]
     MapFull,
-    /// The disk failed, or is full.
-    #[error("{0}; free some space or mend the disk, then start the replica again")]
+    /// The disk failed or is full, or the system refused.
+    #[error("{0}; {remedy}, then start the replica again", remedy = crate::disk::remedy(.0))]
     Io(#[from] std::io::Error),
     /// This part fails its checks.
     #[error("{0} is damaged")]

@@ -9,8 +9,8 @@ const WAY_BACK: &str = "it must never sign with this key again. Make a new key w
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum LedgerError {
-    /// The disk failed, or is full.
-    #[error("{0}; free some space or mend the disk, then start the replica again")]
+    /// The disk failed or is full, or the system refused.
+    #[error("{0}; {remedy}, then start the replica again", remedy = crate::disk::remedy(.0))]
     Io(#[from] std::io::Error),
     /// The log is missing or incomplete, in this way.
     #[error("this replica's data is gone ({0}), so {WAY_BACK}")]

@@ -173,11 +173,40 @@ fn a_good_store_passes_its_check_while_other_threads_open_stores() {
 }
 
 #[test]
-fn a_full_map_is_named_and_changes_nothing() {
+fn a_full_map_grows_under_readers() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = LmdbStore::open(folder.path(), 1 << 16).unwrap();
+    let count = || store.reader().unwrap().scan(&[]).unwrap().map(Result::unwrap).count();
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            (1..=10).for_each(|step| store.apply(&[numbered(step * 10_000)], POSITION).unwrap())
+        });
+        while !writer.is_finished() {
+            assert_eq!(count() % 10_000, 0);
+        }
+    });
+    assert_eq!(count(), 100_000);
+}
+
+#[test]
+fn a_replacement_of_many_pieces_is_whole_or_changes_nothing() {
     let folder = tempfile::tempdir().unwrap();
     let store = LmdbStore::open(folder.path(), 1 << 20).unwrap();
-    assert!(matches!(store.apply(&[numbered(100_000)], POSITION), Err(StoreError::MapFull)));
-    assert_eq!(store.position().unwrap(), None);
+    let count = |reader: &dyn iaccf::kv::StoreReader| reader.scan(&[]).unwrap().count();
+    let entries =
+        || (0..3000u32).map(|key| Ok((key.to_be_bytes()[..].into(), vec![7; 4000].into())));
+    store.apply(&[numbered(10)], POSITION).unwrap();
+    let failing = entries().chain([Err(StoreError::Damaged("the last chunk".into()))]);
+    assert!(store.replace(Box::new(failing), POSITION).is_err());
+    let earlier = store.reader().unwrap();
+    store.replace(Box::new(entries()), POSITION).unwrap();
+    assert_eq!((count(&*earlier), count(&*store.reader().unwrap())), (10, 3000));
+    drop(earlier);
+    store.apply(&[numbered(3001)], POSITION).unwrap();
+    drop(store);
+    let store = LmdbStore::open_checked(folder.path(), 1 << 20).unwrap();
+    assert_eq!(count(&*store.reader().unwrap()), 3001);
+    assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 2);
 }
 
 #[test]

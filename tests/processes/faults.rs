@@ -1,7 +1,6 @@
 use crate::cluster::{Cluster, eventually};
 use crate::traffic::{BANK, Traffic};
 use serde_json::json;
-use std::os::unix::process::CommandExt as _;
 
 const QUICK: &str = "--view-timeout-ms 400 --checkpoint-interval 20";
 
@@ -179,42 +178,22 @@ fn damage_to_the_ledger_the_store_and_the_snapshots_is_named_and_repaired() {
 }
 
 #[test]
-fn a_full_disk_or_map_stops_a_replica_which_recovers_once_there_is_room() {
+fn a_full_disk_stops_a_replica_which_recovers_once_there_is_room() {
     let mut cluster = Cluster::running("--checkpoint-interval 5");
-    let (mut small_disk, mut small_map) = (cluster.replica_command(3), cluster.replica_command(3));
-    let limit = libc::rlimit { rlim_cur: 1 << 20, rlim_max: 1 << 20 };
-    // SAFETY: `setrlimit` is async-signal-safe, and reads only the closure's own copy of `limit`.
-    unsafe {
-        small_disk.pre_exec(move || {
-            if libc::setrlimit(libc::RLIMIT_FSIZE, &limit) == 0 {
-                Ok(())
-            } else {
-                Err(std::io::Error::last_os_error())
-            }
-        })
-    };
-    small_map.env("IACCF_REPLICA_STORE_MAP_MB", "1");
+    let mut limited = cluster.replica_command(3);
+    crate::cluster::restrict(&mut limited, libc::RLIMIT_FSIZE as i32, 1 << 20);
     let (client, mut key) = (cluster.client(), 0);
-    for (mut limited, advice) in
-        [(small_disk, "free some space"), (small_map, "raise `store_map_mb` and start")]
-    {
-        cluster.kill(3);
-        cluster.start_as(3, &mut limited);
-        let ended = eventually("it stops", || {
-            key += 1;
-            cluster
-                .runtime
-                .block_on(client.call(
-                    "kv.put",
-                    &json!({ "key": key.to_string(), "value": "x".repeat(50_000) }).to_string(),
-                ))
-                .unwrap();
-            cluster.replicas.get_mut(&3).unwrap().0.try_wait().unwrap()
-        });
-        assert!(ended.code() == Some(1) && cluster.log(3).contains(advice), "{ended}");
-        cluster.start(3);
-        cluster.await_index([3], key);
-    }
+    cluster.kill(3);
+    cluster.start_as(3, &mut limited);
+    let ended = eventually("it stops", || {
+        key += 1;
+        let arguments = json!({ "key": key.to_string(), "value": "x".repeat(50_000) });
+        cluster.runtime.block_on(client.call("kv.put", &arguments.to_string())).unwrap();
+        cluster.replicas.get_mut(&3).unwrap().0.try_wait().unwrap()
+    });
+    assert!(ended.code() == Some(1) && cluster.log(3).contains("free some space"), "{ended}");
+    cluster.start(3);
+    cluster.await_index([3], key);
     cluster.kill(2);
     cluster.run(r#"call kv.get {"key":"1"}"#).json(0);
 }
