@@ -1,6 +1,6 @@
 //! A TLS connection that carries length-prefixed frames, after a greeting from each side.
 
-use super::tls;
+use super::{dial, tls};
 use crate::crypto::{Digest, PublicKey, SecretKey, decode, encode_into};
 use crate::protocol::Version;
 use serde::Serialize;
@@ -99,14 +99,33 @@ impl Endpoint {
         Endpoint { service, connector: client.into(), acceptor: server.into() }
     }
 
-    /// Connects to `address`. If `pinned` is given, the other side must hold that key.
+    /// Connects to `address`, trying each address of a name. If `pinned` is given, the other side
+    /// must hold that key.
     pub async fn connect(
         &self,
         address: &str,
         pinned: Option<PublicKey>,
     ) -> Result<Connection, ConnectionError> {
+        let (mut addresses, mut first_failure) = (dial::resolve(address).await?, None);
+        // Handshakes take turns: of two that reached one replica, the later would displace the other.
+        loop {
+            let socket = match dial::first_to_answer(&mut addresses).await {
+                Ok(socket) => socket,
+                Err(failure) => return Err(first_failure.unwrap_or(failure)),
+            };
+            match self.shake_hands(socket, pinned).await {
+                Ok(connection) => return Ok(connection),
+                Err(failure) => first_failure = first_failure.or(Some(failure)),
+            }
+        }
+    }
+
+    async fn shake_hands(
+        &self,
+        socket: TcpStream,
+        pinned: Option<PublicKey>,
+    ) -> Result<Connection, ConnectionError> {
         let attempt = async {
-            let socket = TcpStream::connect(address).await?;
             socket.set_nodelay(true)?;
             let name = rustls::pki_types::ServerName::try_from("iaccf").expect("a valid name");
             let connection = self.greet(self.connector.connect(name, socket).await?.into()).await?;

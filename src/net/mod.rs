@@ -2,6 +2,7 @@
 
 mod client_messages;
 mod connection;
+mod dial;
 mod peer_messages;
 mod tls;
 
