@@ -152,8 +152,8 @@ tests:
 
   - interval: 1m
     input_series:
-      - {series: 'iaccf_store_bytes{instance="a"}', values: '79x9 81x20'}
-      - {series: 'iaccf_store_map_bytes{instance="a"}', values: '100x30'}
+      - {series: 'iaccf_store_bytes{instance="a"}', values: '49x9 51x20'}
+      - {series: 'iaccf_disk_free_bytes{instance="a"}', values: '100x30'}
     alert_rule_test:
       - {alertname: IaccfStoreFilling, eval_time: 14m, exp_alerts: []}
       - alertname: IaccfStoreFilling
@@ -161,8 +161,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
             exp_annotations:
-              summary: The store of a is over 80% of its limit
-              description: Raise store_map_mb on every replica, since they all reach it together.
+              summary: The store of a is outgrowing its disk
+              description: Add space. Catching up needs room for a snapshot and a second store.
 
   - interval: 1m
     input_series:
@@ -187,5 +187,32 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
             exp_annotations:
-              summary: a reports a wrong clock, a damaged batch or lost data
-              description: Its Overview page says which, and what to do.
+              summary: a has a warning for its operator
+              description: Its Overview page says what is wrong, and what to do.
+
+  - interval: 1m
+    input_series:
+      - {series: 'iaccf_key_in_use_twice{instance="a",replica="r"}', values: '0x9 1x20'}
+      - {series: 'iaccf_key_in_use_twice{instance="a",replica="s"}', values: '0x30'}
+    alert_rule_test:
+      - {alertname: IaccfKeyInUseTwice, eval_time: 9m, exp_alerts: []}
+      - alertname: IaccfKeyInUseTwice
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, replica: r}
+            exp_annotations:
+              summary: A copy of r seems to be running, as a sees it
+              description: Stop the copy at once. If the two sign contradictions, their member is blamed.
+
+  - interval: 1m
+    input_series:
+      - {series: 'iaccf_actor_stuck{instance="a"}', values: '0x9 1x20'}
+    alert_rule_test:
+      - {alertname: IaccfActorStuck, eval_time: 10m, exp_alerts: []}
+      - alertname: IaccfActorStuck
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations:
+              summary: An actor of a is stuck
+              description: Its Overview page says which. Check the disk, and restart the replica.

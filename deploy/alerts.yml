@@ -33,6 +33,21 @@ groups:
           summary: "{{ $labels.instance }} has saved a proof of misbehaviour"
           description: Its Accountability page names the members. Moving the proof out of data/proofs ends this alert.
 
+      - alert: IaccfKeyInUseTwice
+        expr: iaccf_key_in_use_twice > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "A copy of {{ $labels.replica }} seems to be running, as {{ $labels.instance }} sees it"
+          description: Stop the copy at once. If the two sign contradictions, their member is blamed.
+
+      - alert: IaccfActorStuck
+        expr: iaccf_actor_stuck > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "An actor of {{ $labels.instance }} is stuck"
+          description: Its Overview page says which. Check the disk, and restart the replica.
+
       - alert: IaccfRequestsStuck
         expr: iaccf_waiting_requests > 0 and iaccf_oldest_waiting_request_seconds > 30
         for: 1m
@@ -81,12 +96,12 @@ groups:
           description: The ledger only grows; add space before a write fails.
 
       - alert: IaccfStoreFilling
-        expr: iaccf_store_bytes / iaccf_store_map_bytes > 0.8
+        expr: iaccf_disk_free_bytes < 2 * iaccf_store_bytes
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "The store of {{ $labels.instance }} is over 80% of its limit"
-          description: Raise store_map_mb on every replica, since they all reach it together.
+          summary: "The store of {{ $labels.instance }} is outgrowing its disk"
+          description: Add space. Catching up needs room for a snapshot and a second store.
 
       - alert: IaccfBadPeerMessages
         expr: increase(iaccf_bad_peer_messages_total[10m]) > 0
@@ -100,5 +115,5 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} reports a wrong clock, a damaged batch or lost data"
-          description: Its Overview page says which, and what to do.
+          summary: "{{ $labels.instance }} has a warning for its operator"
+          description: Its Overview page says what is wrong, and what to do.

@@ -23,6 +23,7 @@ pub mod execution;
 pub mod files;
 pub mod kv;
 pub mod ledger;
+mod logging;
 pub mod net;
 pub mod protocol;
 mod text;

@@ -1,4 +1,4 @@
-// The actors, and the main paths that messages take between them.
+// The actors, and the main paths that messages take between them. Requests go along the middle.
 
 import { h } from '../lib/dom.js';
 import { number, percent, words } from '../lib/format.js';
@@ -9,6 +9,8 @@ import { scroller } from './card.js';
 const WIDTH = 184;
 const HEIGHT = 104;
 const PAD = 14;
+/** For names that would run into "100%". @type {Record<string, string | undefined>} */
+const SHORT_NAMES = { signature_pool: 'Pool' };
 
 /**
  * @typedef {object} Layout
@@ -19,40 +21,45 @@ const PAD = 14;
 
 /** @type {Layout} */
 const WIDE = {
-  size: '1068 446',
+  size: '1068 476',
   places: {
-    network: [100, 176], verifier: [360, 176], consensus: [620, 176], execution: [880, 176],
-    view_change: [620, 14], ledger_writer: [620, 338], checkpoint: [880, 338],
+    network: [100, 176], verifier: [360, 176], execution: [620, 176], consensus: [880, 176],
+    view_change: [880, 14], signature_pool: [360, 338], checkpoint: [620, 338], ledger_writer: [880, 338],
   },
   edges: [
     { path: 'M8 228H97', label: 'clients, peers', at: [50, 218], both: true },
     { path: 'M284 228H357', label: 'received', at: [321, 218] },
-    { path: 'M544 228H617', label: 'verified', at: [581, 218] },
-    { path: 'M807 228H877', label: 'batches', at: [842, 218], both: true },
-    { path: 'M712 121V173', label: 'timeouts', at: [748, 151], both: true },
-    { path: 'M712 283V335', label: 'write, synced', at: [760, 306], both: true },
-    { path: 'M972 283V335', label: 'snapshots', at: [1012, 306], both: true },
-    { path: 'M650 176V157q0-10-10-10H202q-10 0-10 10V173', label: 'messages for peers and clients', at: [420, 138] },
-    { path: 'M620 390H202q-10 0-10-10V283', label: 'what is read from the ledger', at: [420, 381] },
+    { path: 'M544 228H617', label: 'requests', at: [581, 218] },
+    { path: 'M804 208H877', label: 'screened', at: [842, 198] },
+    { path: 'M807 258H877', label: 'batches', at: [842, 248], both: true },
+    { path: 'M420 176V163q0-10 10-10H895q10 0 10 10V173', label: 'peers’ messages', at: [640, 147] },
+    { path: 'M935 176V138q0-10-10-10H202q-10 0-10 10V173', label: 'votes, nonces and results', at: [420, 119] },
+    { path: 'M962 121V173', label: 'timeouts', at: [998, 151], both: true },
+    { path: 'M432 283V335', label: 'signatures', at: [472, 306], both: true },
+    { path: 'M692 283V335', label: 'snapshots', at: [732, 306], both: true },
+    { path: 'M952 283V335', label: 'write, synced', at: [1000, 306], both: true },
+    { path: 'M952 442V458q0 10-10 10H202q-10 0-10-10V283', label: 'what is read from the ledger', at: [290, 459] },
   ],
 };
 
 /** @type {Layout} */
 const NARROW = {
-  size: '424 542',
+  size: '424 682',
   places: {
-    network: [20, 14], verifier: [20, 154], consensus: [20, 294], execution: [20, 434],
-    view_change: [238, 154], ledger_writer: [238, 294], checkpoint: [238, 434],
+    network: [20, 14], verifier: [20, 154], execution: [20, 294], consensus: [20, 434], view_change: [20, 574],
+    signature_pool: [238, 154], checkpoint: [238, 294], ledger_writer: [238, 434],
   },
   edges: [
     { path: 'M207 66H330', label: 'clients, peers', at: [270, 56], both: true },
     { path: 'M80 118V151' },
     { path: 'M80 258V291' },
     { path: 'M80 401V431', both: true },
-    { path: 'M206 294L236 260', both: true },
+    { path: 'M80 541V571', both: true },
+    { path: 'M207 206H235', both: true },
     { path: 'M207 346H235', both: true },
     { path: 'M207 486H235', both: true },
-    { path: 'M20 346H2V66H17' },
+    { path: 'M20 206H8V466H17' },
+    { path: 'M20 506H2V66H17' },
   ],
 };
 const isNarrow = matchMedia('(max-width: 640px)');
@@ -64,7 +71,7 @@ function node(layout, actor, tone, flag) {
   const right = { x: WIDTH - PAD, 'text-anchor': 'end' };
   return place && h('g', { class: `actor ${tone}${flag ? ' flagged' : ''}`, transform: `translate(${place})` },
     h('rect', { class: 'box', width: WIDTH, height: HEIGHT, rx: 10 }),
-    h('text', { class: 'name', x: PAD, y: 28 }, words(actor.name)),
+    h('text', { class: 'name', x: PAD, y: 28 }, SHORT_NAMES[actor.name] ?? words(actor.name)),
     h('text', { class: 'name', ...right, y: 28 }, percent(actor.busy)),
     h('rect', { class: 'track', x: PAD, y: 39, width: inner, height: 7, rx: 3.5 }),
     h('rect', { class: 'fill', x: PAD, y: 39, width: Math.round(inner * actor.busy), height: 7, rx: 3.5 }),

@@ -6,7 +6,9 @@ const REFRESH_MS = 3000;
 
 /** @template T @param {string} path @param {Blob} [upload] @returns {Promise<T>} */
 export async function ask(path, upload) {
-  const options = { method: upload ? 'POST' : 'GET', body: upload, signal: AbortSignal.timeout(PATIENCE_MS) };
+  // Behind a proxy, this header is how the replica tells its own page from another site's.
+  const headers = { 'x-iaccf-dashboard': '1' };
+  const options = { method: upload ? 'POST' : 'GET', headers, body: upload, signal: AbortSignal.timeout(PATIENCE_MS) };
   const response = await fetch(`api/${path}`, options).catch(() => {
     throw new Error('the replica did not answer');
   });

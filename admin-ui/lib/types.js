@@ -39,6 +39,7 @@
  * }} LiveBatch
  * @typedef {{
  *   status: Status, samples: Sample[], events: ReplicaEvent[], actors: Actor[], batches: LiveBatch[],
+ *   pool: Actor | null, saved_proofs: number,
  *   parameters: { pipeline_depth: number, checkpoint_interval: number },
  *   transfer: { checkpoint: number, received: number, total: number } | null,
  * }} Live

@@ -40,13 +40,13 @@ export function overview(redraw) {
 }
 
 /** @param {Live} live */
-function verdict({ status, events }) {
+function verdict({ status, saved_proofs }) {
   const reachable = status.replicas.filter((replica) => replica.reachable).length;
   const detail = `${reachable} of ${plural(status.replicas.length, 'replica')} reachable; a commit needs ${status.quorum}.`;
   const warnings = status.warnings.filter((warning) => !status.verdict.text.includes(warning));
   return h('div', { class: 'stack' },
     h('div', { class: 'verdict' }, notice(status.verdict.level, status.verdict.text, detail)),
-    events.some(({ kind }) => kind === 'proof') &&
+    saved_proofs > 0 &&
       notice('critical', 'This replica has saved a proof of misbehaviour', h('a', { href: '#/accountability' }, 'See who is to blame')),
     warnings.map((warning) => notice('warning', capitalize(warning))));
 }

@@ -1,10 +1,13 @@
 //! Wires the actors into a running replica. Any of them, and any mailbox, can be replaced first.
 
+use super::descriptors::ConnectionLimits;
+use super::instruments::Pulse;
 use super::mailbox::Queue;
 use super::network::transport::Transport;
 use super::priority::Priority;
-use super::shell::{Alarm, Clock, Shell};
-use super::verifier::{SignaturePool, ToVerifier};
+use super::shell::{Alarm, Chores, Clock, Shell};
+use super::verifier::SignaturePool;
+use super::vitals::Vitals;
 use super::{
     Addressed, BoxedMachine, DataFolder, Halt, Instruments, Machine, Machines, Mailbox, Mailboxes,
     Millis, Now, Observation, Outbox, Parts, Place, ReplicaSettings,
@@ -15,19 +18,20 @@ use crate::files::{self, FileError};
 use crate::kv::{LmdbStore, StoreError};
 use crate::ledger::{Ledger, LedgerError, SEGMENT_BYTES};
 use crate::net::Endpoint;
+use crate::protocol::Lineage;
 use actix::{Actor as _, Arbiter};
 use std::fs::File;
 use std::marker::PhantomData;
 use std::net::TcpListener;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use tokio::sync::mpsc;
 
-/// Descriptors kept back from clients, for peers, the ledger and the store.
-const RESERVED_DESCRIPTORS: u64 = 400;
 /// How often each thread's actors get a tick. Every wake-up costs, and some have no close deadlines.
 const TICKS: [Millis; 4] = [10, 100, 10, 100];
+/// After how many seconds each thread's actors count as stuck. A snapshot is one long step.
+const STUCK_AFTER: [u64; 4] = [10, 10, 10, 3600];
 
 /// Why a replica cannot start.
 #[derive(Debug, thiserror::Error)]
@@ -60,6 +64,7 @@ pub struct ReplicaBuilder {
     decorators: Vec<Decorator>,
     pool: Arc<SignaturePool>,
     listeners: [TcpListener; 2],
+    limits: ConnectionLimits,
     lock: File,
 }
 
@@ -101,11 +106,21 @@ impl ReplicaBuilder {
         }
         let (lineage, key) = settings.identity()?;
         let key = Arc::new(key);
+        let limits_in = |lineage: &Lineage| {
+            let replicas = lineage.current().configuration.replicas.len();
+            ConnectionLimits::affordable(settings.max_clients, replicas)
+                .map_err(|problem| FileError::content(source, problem))
+        };
+        limits_in(&lineage)?;
         let lock = data.lock()?;
         // A ledger of a newer release is refused before anything beside it is changed.
         let ledger_disk = Arc::new(Folder::existing(&data.ledger()));
         Ledger::check_format(ledger_disk.clone())
             .map_err(|error| FileError::content(source, error))?;
+        // The service may have grown since the genesis. Recovery says what is wrong with a ledger.
+        let known = Ledger::peek(ledger_disk.clone(), &lineage, key.public());
+        let limits = limits_in(known.as_ref().unwrap_or(&lineage))?;
+        limits.shortage().inspect(|shortage| tracing::warn!("{shortage}"));
         let store = Arc::new(LmdbStore::open_checked(
             &data.store(),
             (settings.store_map_mb as usize) << 20,
@@ -140,6 +155,7 @@ impl ReplicaBuilder {
             decorators: Vec::new(),
             pool,
             listeners,
+            limits,
             lock,
         })
     }
@@ -201,19 +217,25 @@ impl ReplicaBuilder {
         &self.settings
     }
 
+    pub(crate) fn limits(&self) -> ConnectionLimits {
+        self.limits
+    }
+
     /// Starts the actors. An actix system must be running.
     pub fn start(self) -> RunningReplica {
-        let ReplicaBuilder { settings, parts, machines, decorators, pool, listeners, lock } = self;
+        let ReplicaBuilder { settings, parts, machines, decorators, pool, listeners, limits, lock } =
+            self;
         let (alarm, halts) = mpsc::channel(1);
         let mut wiring = Wiring {
             alarm: Alarm(alarm),
-            pool,
+            chores: Chores { pool, gauges: Arc::default() },
             clock: Clock(Instant::now()),
             places: Vec::new(),
             launches: Vec::new(),
         };
-        let transport = Transport::new(Endpoint::new(&parts.key, *parts.lineage.service()));
-        let sockets = transport.clone();
+        let transport = Transport::new(Endpoint::new(&parts.key, *parts.lineage.service()), limits);
+        let vitals = Vitals::new(parts.key.public(), parts.lineage, transport.clone(), limits);
+        let (sockets, annotator, observer) = (transport.clone(), vitals.clone(), vitals.clone());
         // A hop between threads costs a hundred times one within, so the light actors share thread 0.
         let mut mailboxes = Mailboxes {
             network: wiring.place(0, machines.network),
@@ -223,27 +245,37 @@ impl ReplicaBuilder {
             execution: wiring.place(1, machines.execution),
             ledger_writer: wiring.place(2, machines.ledger_writer),
             checkpoint: wiring.place(3, machines.checkpoint),
-            transport: Mailbox::new(move |command| sockets.obey(command)),
-            observer: Mailbox::new(drop),
+            transport: Mailbox::new(move |command| sockets.obey(annotator.annotate(command))),
+            observer: Mailbox::new(move |observation| observer.observe(&observation)),
         };
         decorators.into_iter().for_each(|decorate| decorate(&mut mailboxes));
-        let threads: Vec<Arbiter> = TICKS.iter().map(|_| Arbiter::new()).collect();
+        let mut threads: Vec<Arbiter> = TICKS.iter().map(|_| Arbiter::new()).collect();
         threads[3].spawn_fn(|| Priority::Checkpoints.adopt());
         for (thread, launch) in wiring.launches {
             let mailboxes = Arc::new(mailboxes.clone());
             threads[thread].spawn_fn(move || launch(mailboxes));
         }
+        let watcher = Arbiter::new();
+        watcher.spawn(vitals.clone().watch(wiring.places.clone()));
+        watcher.spawn(vitals.clone().watch_disk(DataFolder::at(&settings.data)));
+        threads.push(watcher);
         let instruments = Instruments {
             places: wiring.places,
+            pool: Place {
+                actor: "signature_pool",
+                implementation: std::any::type_name::<SignaturePool>(),
+                thread: TICKS.len(),
+                gauges: wiring.chores.gauges,
+                pulse: Arc::default(),
+            },
             mailboxes: mailboxes.clone(),
             transport: transport.clone(),
+            vitals,
         };
-        let (alarm, max_clients) = (wiring.alarm, client_limit(settings.max_clients));
+        let alarm = wiring.alarm;
         threads[0].spawn(async move {
             match listeners.map(tokio::net::TcpListener::from_std) {
-                [Ok(peers), Ok(clients)] => {
-                    transport.run(mailboxes.network, peers, clients, max_clients).await
-                }
+                [Ok(peers), Ok(clients)] => transport.run(mailboxes.network, peers, clients).await,
                 [Err(error), _] | [_, Err(error)] => {
                     alarm.raise(Halt::Failed(format!("cannot listen: {error}")))
                 }
@@ -293,7 +325,7 @@ type Launch = Box<dyn FnOnce(Arc<Mailboxes>) + Send>;
 
 struct Wiring {
     alarm: Alarm,
-    pool: Arc<SignaturePool>,
+    chores: Chores,
     clock: Clock,
     places: Vec<Place>,
     launches: Vec<(usize, Launch)>,
@@ -306,20 +338,32 @@ impl Wiring {
             overflow
                 .raise(Halt::Failed(format!("the {} actor has stopped taking messages", M::ACTOR)))
         });
-        let (mailbox, pool, tick) = (queue.mailbox(), self.pool.clone(), TICKS[thread]);
+        let (mailbox, chores, tick) = (queue.mailbox(), self.chores.clone(), TICKS[thread]);
+        let patience = Duration::from_secs(STUCK_AFTER[thread]);
+        let pulse = Arc::new(Pulse { patience, ..Pulse::default() });
         self.places.push(Place {
             actor: M::ACTOR,
             implementation: machine.name(),
-            // Nearly all of the verifier's time goes to chores, so the pool is what it runs out of.
-            thread: if M::ACTOR == ToVerifier::ACTOR { TICKS.len() } else { thread },
+            thread,
+            pulse: pulse.clone(),
             gauges: queue.gauges.clone(),
         });
         self.launches.push((
             thread,
             Box::new(move |mailboxes| {
                 drop(
-                    Shell { machine, queue, mailboxes, pool, clock, alarm, tick, next_tick: 0 }
-                        .start(),
+                    Shell {
+                        machine,
+                        queue,
+                        mailboxes,
+                        chores,
+                        pulse,
+                        clock,
+                        alarm,
+                        tick,
+                        next_tick: 0,
+                    }
+                    .start(),
                 )
             }),
         ));
@@ -345,17 +389,4 @@ fn delete_key(settings: &ReplicaSettings) -> Result<(), FileError> {
         }
         _ => Ok(()),
     }
-}
-
-/// `wanted`, or fewer if that many clients would leave no descriptors for the ledger.
-fn client_limit(wanted: u16) -> usize {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: `limit` is a live local of the type that the call fills in.
-    let known = unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) } == 0;
-    let spare = if known {
-        limit.rlim_cur.saturating_sub(RESERVED_DESCRIPTORS).max(limit.rlim_cur / 4)
-    } else {
-        u64::MAX
-    };
-    spare.min(wanted.into()) as usize
 }

@@ -49,7 +49,7 @@ impl DataFolder {
     }
 
     /// Exists once the replica has retired.
-    pub(super) fn retired_marker(&self) -> PathBuf {
+    pub(crate) fn retired_marker(&self) -> PathBuf {
         self.0.join("retired")
     }
 

@@ -23,7 +23,7 @@ pub struct Gauges {
     pub handled: AtomicU64,
     /// Messages dropped because the mailbox was full.
     pub dropped: AtomicU64,
-    /// Time spent working, on chores too.
+    /// Time spent working.
     pub busy_microseconds: AtomicU64,
 }
 

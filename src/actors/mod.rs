@@ -9,6 +9,7 @@ mod builder;
 pub mod checkpoint;
 pub mod consensus;
 mod data_folder;
+pub(crate) mod descriptors;
 pub mod execution;
 mod instruments;
 pub mod ledger_writer;
@@ -18,10 +19,12 @@ pub mod network;
 mod observation;
 mod outbox;
 mod priority;
+pub(crate) mod room;
 mod settings;
 mod shell;
 pub mod verifier;
 pub mod view_change;
+pub(crate) mod vitals;
 
 #[doc(hidden)]
 pub use assemble::Machines;

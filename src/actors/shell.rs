@@ -1,12 +1,14 @@
 //! The actix actor around a machine: it supplies messages and time, and delivers what comes out.
 
-use super::mailbox::Queue;
+use super::instruments::Pulse;
+use super::mailbox::{Gauges, Queue};
 use super::verifier::SignaturePool;
 use super::{Addressed, BoxedMachine, Envelope, Halt, Mailboxes, Millis, Now, Outbox, Work};
 use actix::{
     Actor, ActorContext as _, AsyncContext as _, Context, Handler, Message, WrapFuture as _,
 };
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, SystemTime};
 
 /// Messages handled before the machine settles and its thread's other tasks get a turn.
@@ -34,11 +36,33 @@ impl Clock {
     }
 }
 
+/// The pool that does all actors' chores, and its running totals.
+#[derive(Clone)]
+pub(super) struct Chores {
+    pub pool: Arc<SignaturePool>,
+    pub gauges: Arc<Gauges>,
+}
+
+impl Chores {
+    fn spawn(&self, chore: impl FnOnce() + Send + 'static) {
+        let gauges = self.gauges.clone();
+        gauges.depth.fetch_add(1, Relaxed);
+        self.pool.spawn(move || {
+            let started = Instant::now();
+            gauges.depth.fetch_sub(1, Relaxed);
+            gauges.handled.fetch_add(1, Relaxed);
+            chore();
+            gauges.add_work_since(started);
+        });
+    }
+}
+
 pub(super) struct Shell<M: Addressed> {
     pub machine: BoxedMachine<M>,
     pub queue: Arc<Queue<M>>,
     pub mailboxes: Arc<Mailboxes>,
-    pub pool: Arc<SignaturePool>,
+    pub chores: Chores,
+    pub pulse: Arc<Pulse>,
     pub clock: Clock,
     pub alarm: Alarm,
     pub tick: Millis,
@@ -54,6 +78,7 @@ impl Message for Wake {
 impl<M: Addressed> Shell<M> {
     fn work(&mut self, context: &mut Context<Self>) {
         let started = Instant::now();
+        self.pulse.in_turn.store(true, Relaxed);
         match self.take_turn() {
             Ok(Work::Done) => {}
             Ok(Work::More) => {
@@ -65,6 +90,7 @@ impl<M: Addressed> Shell<M> {
                 context.terminate();
             }
         }
+        self.pulse.in_turn.store(false, Relaxed);
         self.queue.gauges.add_work_since(started);
     }
 
@@ -77,6 +103,7 @@ impl<M: Addressed> Shell<M> {
         {
             self.machine.handle(message, self.clock.now(), &mut out)?;
             self.deliver(&mut out);
+            self.pulse.steps.fetch_add(1, Relaxed);
             handled += 1;
         }
         let now = self.clock.now();
@@ -86,18 +113,15 @@ impl<M: Addressed> Shell<M> {
         }
         let work = self.machine.settle(now, &mut out)?;
         self.deliver(&mut out);
+        self.pulse.steps.fetch_add(1, Relaxed);
         Ok(Work::more_if(work == Work::More || handled == MESSAGES_PER_TURN))
     }
 
     fn deliver(&self, out: &mut Outbox) {
         for envelope in out.drain() {
             if matches!(envelope, Envelope::Chore(_)) {
-                let (mailboxes, gauges) = (self.mailboxes.clone(), self.queue.gauges.clone());
-                self.pool.spawn(move || {
-                    let started = Instant::now();
-                    mailboxes.deliver(envelope);
-                    gauges.add_work_since(started);
-                });
+                let mailboxes = self.mailboxes.clone();
+                self.chores.spawn(move || mailboxes.deliver(envelope));
             } else {
                 self.mailboxes.deliver(envelope);
             }

@@ -1,9 +1,9 @@
 //! Checking uploaded receipts and proofs, and listing the proofs that this replica has saved.
 
-use super::Admin;
-use super::api::{Answer, ApiError};
+use super::context::Admin;
+use super::error::{Answer, ApiError};
 use super::ledger::describe;
-use super::live::names;
+use super::names::names;
 use crate::audit::{AuditError, Workbench, verify_proof_from};
 use crate::crypto::{Digest, merkle};
 use crate::files;

@@ -1,7 +1,7 @@
 //! Members, configurations, proposals and modules.
 
-use super::Admin;
-use super::api::{Answer, ApiError};
+use super::context::Admin;
+use super::error::{Answer, ApiError};
 use crate::execution::governance::{Action, Proposal};
 use crate::protocol::Epoch;
 use actix_web::{HttpResponse, web};

@@ -1,7 +1,6 @@
 //! Who may ask: the Host header, the origin, the token, and TLS.
 
-use super::Admin;
-use super::api::ApiError;
+use super::error::ApiError;
 use crate::actors::ReplicaSettings;
 use crate::crypto::Digest;
 use crate::files::{self, FileError};
@@ -69,12 +68,10 @@ impl Guard {
         {
             return Err(ApiError(
                 StatusCode::FORBIDDEN,
-                "this host name is not known here; add it to `admin_hosts`".into(),
+                format!("the host name {host:?} is not known here; add it to `admin_hosts`"),
             ));
         }
-        if text(header::ORIGIN)
-            .is_some_and(|origin| origin.split_once("://").is_none_or(|(_, own)| own != authority))
-        {
+        if is_from_another_site(request, authority) {
             return Err(ApiError(
                 StatusCode::FORBIDDEN,
                 "requests from other sites are refused".into(),
@@ -96,6 +93,24 @@ impl Guard {
     }
 }
 
+/// A proxy may rewrite the Host header, so an origin that differs from it need not be foreign.
+fn is_from_another_site(request: &ServiceRequest, authority: &str) -> bool {
+    let value = |name: &str| request.headers().get(name).map(header::HeaderValue::as_bytes);
+    let Some(origin) = value("origin") else { return false };
+    let is_own = ["http://", "https://"]
+        .iter()
+        .any(|scheme| origin.strip_prefix(scheme.as_bytes()) == Some(authority.as_bytes()));
+    // Browsers send this only over TLS or to localhost, and no page can set it.
+    let browser_vouches = value("sec-fetch-site") == Some(b"same-origin");
+    // Another site's page could add a header only after a preflight, which is never granted.
+    let is_our_script = value("x-iaccf-dashboard").is_some();
+    // Browsers name an origin when they load a module. The scripts hold nothing of this replica's.
+    let is_for_script = request.method().is_safe()
+        && request.path().ends_with(".js")
+        && !request.path().starts_with("/api");
+    !(is_own || browser_vouches || is_our_script || is_for_script)
+}
+
 fn offered_token(authorization: &str) -> Option<String> {
     match authorization.split_once(' ')? {
         (scheme, token) if scheme.eq_ignore_ascii_case("bearer") => Some(token.into()),
@@ -110,11 +125,11 @@ fn offered_token(authorization: &str) -> Option<String> {
 }
 
 pub(super) async fn admit(
-    admin: web::Data<Admin>,
+    guard: web::Data<Guard>,
     request: ServiceRequest,
     next: Next<impl MessageBody + 'static>,
 ) -> Result<ServiceResponse, actix_web::Error> {
-    match admin.guard.check(&request) {
+    match guard.check(&request) {
         Ok(()) => next.call(request).await.map(ServiceResponse::map_into_boxed_body),
         Err(refusal) => Ok(request.into_response(refusal.error_response())),
     }

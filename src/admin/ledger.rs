@@ -1,8 +1,8 @@
 //! Browsing the committed ledger. Arguments and results go out as text, exactly as they were signed.
 
-use super::Admin;
-use super::api::{Answer, ApiError};
-use super::live::names;
+use super::context::Admin;
+use super::error::{Answer, ApiError};
+use super::names::names;
 use crate::ledger::{Ledger, LedgerError};
 use crate::protocol::{
     Batch, BatchRef, Evidence, Index, Lineage, Reply, RequestId, SeqNo, Transaction,

@@ -1,12 +1,14 @@
 //! What the dashboard's pages show as it happens: once, or as server-sent events.
 
-use super::api::{Answer, ApiError};
-use super::observatory::now;
-use super::{Admin, status};
+use super::context::Admin;
+use super::error::{Answer, ApiError};
+use super::names::names;
+use super::observatory::{ActorLoad, Sample, now};
+use super::{accountability, status};
 use crate::actors::Ballots;
-use crate::protocol::{BatchRef, Lineage, ReplicaId};
+use crate::protocol::BatchRef;
+use actix_web::http::Method;
 use actix_web::{HttpResponse, web};
-use serde::Serialize;
 use serde_json::{Value, json};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -17,30 +19,9 @@ type Totals = (u64, u64);
 const INTERVAL: Duration = Duration::from_secs(1);
 const KEPT_SAMPLES: usize = 300;
 
-/// One second of service.
-#[derive(Clone, Serialize)]
-pub(super) struct Sample {
-    time: u64,
-    tx_per_second: f64,
-    p50_ms: Option<u64>,
-    p99_ms: Option<u64>,
-}
-
-/// One actor in the last second.
-#[derive(Clone, Serialize)]
-pub(super) struct ActorLoad {
-    name: &'static str,
-    implementation: &'static str,
-    thread: usize,
-    depth: usize,
-    messages_per_second: f64,
-    /// The share of the time that it spent working, or waiting for a core while it had work.
-    busy: f64,
-    dropped: u64,
-}
-
 pub(super) async fn sample_forever(admin: web::Data<Admin>) {
-    let places = &admin.instruments.places;
+    let places =
+        [&admin.instruments.places[..], std::slice::from_ref(&admin.instruments.pool)].concat();
     let totals = || {
         places
             .iter()
@@ -87,16 +68,6 @@ pub(super) async fn sample_forever(admin: web::Data<Admin>) {
     }
 }
 
-/// The names of these replicas in the configuration of `batch`.
-pub(super) fn names(
-    lineage: &Lineage,
-    batch: &BatchRef,
-    ids: impl IntoIterator<Item = ReplicaId>,
-) -> Vec<String> {
-    let configuration = lineage.epoch(&batch.configuration).ok().map(|epoch| &epoch.configuration);
-    ids.into_iter().filter_map(|id| Some(configuration?.replica(id).ok()?.name.clone())).collect()
-}
-
 fn document(admin: &Admin) -> Value {
     let seen = admin.observatory.seen().clone();
     let (lineage, quorum) = (&seen.lineage, seen.lineage.current().configuration.quorum());
@@ -119,8 +90,10 @@ fn document(admin: &Admin) -> Value {
         (row["first_index"], row["time"]) = (json!(committed.first_index), json!(committed.time));
         row
     });
+    let (pool, actors) = seen.actors.split_last().unzip();
     json!({
-        "status": status::document(admin), "samples": seen.samples, "events": seen.events, "actors": seen.actors,
+        "status": status::document(admin), "samples": seen.samples, "events": seen.events, "actors": actors.unwrap_or_default(), "pool": pool,
+        "saved_proofs": accountability::saved(admin).len(),
         "batches": in_flight.chain(committed).collect::<Vec<_>>(), "parameters": lineage.genesis().parameters,
         "transfer": seen.transfer.map(|(seq, (received, total))| json!({ "checkpoint": seq, "received": received, "total": total })),
     })
@@ -131,7 +104,13 @@ pub(super) async fn once(admin: web::Data<Admin>) -> HttpResponse {
 }
 
 /// Each event is made only when the browser has taken the last, so nothing queues for a slow one.
-pub(super) async fn stream(admin: web::Data<Admin>) -> Answer {
+pub(super) async fn stream(admin: web::Data<Admin>, method: Method) -> Answer {
+    let mut response = HttpResponse::Ok();
+    // Otherwise nginx holds events back until its buffer is full.
+    response.content_type("text/event-stream").insert_header(("x-accel-buffering", "no"));
+    if method == Method::HEAD {
+        return Ok(response.finish());
+    }
     let seat = admin
         .streams
         .clone()
@@ -145,5 +124,5 @@ pub(super) async fn stream(admin: web::Data<Admin>) -> Answer {
             Some((Ok::<_, ApiError>(event), (admin, seat, INTERVAL)))
         },
     );
-    Ok(HttpResponse::Ok().content_type("text/event-stream").streaming(events))
+    Ok(response.streaming(events))
 }

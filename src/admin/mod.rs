@@ -4,44 +4,33 @@
 //! thread of its own, so no browser can slow consensus.
 
 mod accountability;
-mod api;
+mod context;
+mod counters;
+mod error;
 mod governance;
 mod guard;
 mod ledger;
 mod live;
 mod metrics;
+mod names;
 mod observatory;
+mod routes;
 mod status;
 
-use crate::actors::{DataFolder, Instruments, ReplicaBuilder, ReplicaSettings, RunningReplica};
-use crate::crypto::PublicKey;
-use crate::execution::Application;
+use crate::actors::{DataFolder, ReplicaBuilder, ReplicaSettings, RunningReplica};
 use crate::files::FileError;
 use actix_web::{App, HttpServer, middleware, web};
+use context::Admin;
 use guard::Guard;
 use observatory::Observatory;
 use std::sync::Arc;
 use tokio::sync::Semaphore;
 
-const MAX_CONNECTIONS: usize = 96;
-const MAX_STREAMS: usize = 32;
+/// Slow work that goes on at once. Judging a proof opens files, and descriptors are counted.
+const MAX_BLOCKING_THREADS: usize = 4;
 /// Questions to actors that may be outstanding, and uploads being read or judged.
 const MAX_PROBES: usize = 4;
 const MAX_UPLOADS: usize = 2;
-
-/// What every handler shares.
-struct Admin {
-    me: PublicKey,
-    guard: Guard,
-    observatory: Arc<Observatory>,
-    instruments: Instruments,
-    application: Arc<dyn Application>,
-    data: DataFolder,
-    store_map_bytes: u64,
-    streams: Arc<Semaphore>,
-    probes: Semaphore,
-    uploads: Arc<Semaphore>,
-}
 
 /// Checks that the token and the TLS files in `settings` can be used.
 pub(crate) fn check(settings: &ReplicaSettings) -> Result<(), FileError> {
@@ -51,20 +40,20 @@ pub(crate) fn check(settings: &ReplicaSettings) -> Result<(), FileError> {
 /// Starts the replica, with the admin server beside it. An actix system must be running.
 pub fn start(builder: ReplicaBuilder) -> Result<RunningReplica, FileError> {
     let (settings, parts) = (builder.settings().clone(), builder.parts().clone());
-    let (guard, tls) = (Guard::new(&settings)?, guard::tls(&settings)?);
+    let (guard, tls) = (web::Data::new(Guard::new(&settings)?), guard::tls(&settings)?);
+    let connections = builder.limits().admin;
     let listener = settings.listen("admin_listen", &settings.admin_listen)?;
     let observatory = Arc::new(Observatory::new(parts.lineage));
     let observer = observatory.clone();
     let replica = builder.observe(move |observation| observer.record(observation)).start();
     let admin = web::Data::new(Admin {
         me: parts.key.public(),
-        guard,
         observatory,
         instruments: replica.instruments(),
         application: parts.application,
         data: DataFolder::at(&settings.data),
-        store_map_bytes: u64::from(settings.store_map_mb) << 20,
-        streams: Arc::new(Semaphore::new(MAX_STREAMS)),
+        // Streams never end, and must leave room for health checks.
+        streams: Arc::new(Semaphore::new(connections / 3)),
         probes: Semaphore::new(MAX_PROBES),
         uploads: Arc::new(Semaphore::new(MAX_UPLOADS)),
     });
@@ -72,11 +61,16 @@ pub fn start(builder: ReplicaBuilder) -> Result<RunningReplica, FileError> {
     let app = move || {
         App::new()
             .app_data(admin.clone())
+            .app_data(guard.clone())
             .wrap(middleware::from_fn(guard::admit))
             .wrap(guard::headers())
-            .configure(api::routes)
+            .configure(routes::routes)
     };
-    let server = HttpServer::new(app).workers(1).max_connections(MAX_CONNECTIONS).disable_signals();
+    let server = HttpServer::new(app)
+        .workers(1)
+        .worker_max_blocking_threads(MAX_BLOCKING_THREADS)
+        .max_connections(connections)
+        .disable_signals();
     let server = match tls {
         Some(tls) => server.listen_rustls_0_23(listener, tls),
         None => server.listen(listener),

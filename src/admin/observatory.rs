@@ -1,6 +1,6 @@
 //! The recent past, in bounded memory. Actors write here; handlers copy out what they need.
 
-use super::metrics::Metrics;
+use super::counters::Metrics;
 use crate::actors::{Ballots, Observation, Standing};
 use crate::protocol::{BatchRef, Index, Lineage, Reply, SeqNo};
 use hdrhistogram::Histogram;
@@ -27,8 +27,9 @@ pub(super) struct Seen {
     /// Those batches as they were when `standing` was taken, so that the two fit together.
     pub batches_then: VecDeque<Committed>,
     pub events: VecDeque<Event>,
-    pub samples: VecDeque<super::live::Sample>,
-    pub actors: Vec<super::live::ActorLoad>,
+    pub samples: VecDeque<Sample>,
+    /// The actors, and then the pool.
+    pub actors: Vec<ActorLoad>,
     /// The checkpoint being fetched, with the chunks here and in all.
     pub transfer: Option<(SeqNo, (usize, usize))>,
     /// Since the last sample.
@@ -51,6 +52,28 @@ pub(super) struct Event {
     pub kind: &'static str,
     pub level: &'static str,
     pub text: String,
+}
+
+/// One second of service.
+#[derive(Clone, Serialize)]
+pub(super) struct Sample {
+    pub time: u64,
+    pub tx_per_second: f64,
+    pub p50_ms: Option<u64>,
+    pub p99_ms: Option<u64>,
+}
+
+/// One actor in the last second.
+#[derive(Clone, Serialize)]
+pub(super) struct ActorLoad {
+    pub name: &'static str,
+    pub implementation: &'static str,
+    pub thread: usize,
+    pub depth: usize,
+    pub messages_per_second: f64,
+    /// The share of the time that it spent working, or waiting for a core while it had work.
+    pub busy: f64,
+    pub dropped: u64,
 }
 
 pub(super) fn now() -> u64 {

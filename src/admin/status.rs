@@ -1,16 +1,40 @@
 //! The verdict, and the table of replicas behind it.
 
-use super::Admin;
+use super::context::Admin;
 use crate::actors::Standing;
+use crate::actors::vitals::Findings;
 use crate::net::ReplicaState;
+use crate::protocol::Lineage;
 use actix_web::{HttpResponse, web};
 use serde_json::{Value, json};
+
+const TEXT: &str = "text/plain; charset=utf-8";
 
 pub(super) async fn report(admin: web::Data<Admin>) -> HttpResponse {
     HttpResponse::Ok().json(document(&admin))
 }
 
+/// Consensus's last word, with the warnings that arise outside it added.
+pub(super) fn current(admin: &Admin) -> (Lineage, Option<Standing>, Findings) {
+    let (findings, seen) = (admin.instruments.findings(), admin.observatory.seen());
+    let mut standing = seen.standing.clone();
+    if let Some(standing) = &mut standing {
+        standing.status.warnings.extend_from_slice(&findings.warnings);
+    }
+    (seen.lineage.clone(), standing, findings)
+}
+
+pub(super) async fn alive(admin: web::Data<Admin>) -> HttpResponse {
+    match admin.instruments.findings().stuck {
+        Some(stuck) => HttpResponse::ServiceUnavailable().content_type(TEXT).body(stuck + "\n"),
+        None => HttpResponse::Ok().content_type(TEXT).body("ok\n"),
+    }
+}
+
 pub(super) async fn ready(admin: web::Data<Admin>) -> HttpResponse {
+    if admin.instruments.findings().stuck.is_some() {
+        return HttpResponse::ServiceUnavailable().body("stuck\n");
+    }
     let state = admin
         .observatory
         .seen()
@@ -104,13 +128,14 @@ fn verdict(standing: &Standing) -> (&'static str, String) {
 }
 
 pub(super) fn document(admin: &Admin) -> Value {
-    let (lineage, standing) = {
-        let seen = admin.observatory.seen();
-        (seen.lineage.clone(), seen.standing.clone())
-    };
+    let (lineage, standing, findings) = current(admin);
     let (configuration, status) =
         (&lineage.current().configuration, standing.as_ref().map(|standing| &standing.status));
-    let (level, text) = standing.as_ref().map_or(("warning", "Starting".into()), verdict);
+    let (level, text) = match findings.stuck {
+        // What consensus last said may be long out of date.
+        Some(stuck) => ("critical", format!("Not working, as {stuck}")),
+        None => standing.as_ref().map_or(("warning", "Starting".into()), verdict),
+    };
     let positions = || standing.iter().flat_map(|standing| &standing.replicas);
     let own_lag = standing.as_ref().map_or(0, |standing| standing.lag);
     let replica = |(place, (replica, peer)): (

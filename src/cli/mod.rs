@@ -18,11 +18,11 @@ mod receipt;
 mod replica;
 mod status;
 
+use crate::logging;
 use clap::{CommandFactory as _, Parser, Subcommand};
 use output::{Exit, Failure, Printer};
-use std::io::{IsTerminal as _, Write as _};
+use std::io::Write as _;
 use std::process::ExitCode;
-use tracing_subscriber::EnvFilter;
 
 /// A permissioned ledger whose receipts verify offline, and whose audits name who cheated.
 #[derive(Parser)]
@@ -92,15 +92,18 @@ pub fn main() -> ExitCode {
     // A broken invariant must end the process, whichever thread or task finds it.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
+        // The report blocks if nobody reads stderr.
+        replica::after_grace(|| std::process::abort());
+        logging::flush();
         report(panic);
         std::process::abort()
     }));
     let cli = Cli::parse();
-    start_logging(&cli);
+    logging::start(matches!(cli.command, Command::Replica(_)), cli.log_json);
     let printer = Printer::new(cli.json);
-    let exit = actix::System::new()
-        .block_on(dispatch(cli.command, &printer))
-        .unwrap_or_else(|failure| printer.fail(failure));
+    let outcome = actix::System::new().block_on(dispatch(cli.command, &printer));
+    logging::flush();
+    let exit = outcome.unwrap_or_else(|failure| printer.fail(failure));
     ExitCode::from(exit as u8)
 }
 
@@ -127,21 +130,5 @@ async fn dispatch(command: Command, printer: &Printer) -> Result<Exit, Failure> 
             std::io::stdout().write_all(&script)?;
             Ok(Exit::Done)
         }
-    }
-}
-
-fn start_logging(cli: &Cli) {
-    let level = if matches!(cli.command, Command::Replica(_)) { "warn,iaccf=info" } else { "warn" };
-    let filter = EnvFilter::try_from_env("IACCF_LOG").unwrap_or_else(|_| EnvFilter::new(level));
-    // A log that cannot be written, say on a full disk, must not bring the process down.
-    let logs = tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(std::io::stderr)
-        .with_target(false)
-        .log_internal_errors(false);
-    if cli.log_json {
-        logs.json().init()
-    } else {
-        logs.with_ansi(std::io::stderr().is_terminal()).init()
     }
 }

@@ -2,15 +2,21 @@
 
 use super::key;
 use super::output::{Exit, Failure, Printer};
-use crate::actors::{DataFolder, Halt, ReplicaBuilder, ReplicaSettings};
+use crate::actors::{
+    DataFolder, Halt, ReplicaBuilder, ReplicaSettings, RunningReplica, StartError,
+};
 use crate::admin;
 use crate::crypto::SecretKey;
 use crate::files::{self, FileError};
 use crate::protocol::{Replica, check_address, check_name};
+use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 use tokio::signal::unix::{SignalKind, signal};
 
 const SETTINGS_HEADING: &str = "# One replica's settings. Relative paths start at this file, and IACCF_REPLICA_<NAME> overrides any.\n";
+/// How long a process that is ending waits for a stuck actor, or for stderr.
+const GRACE: Duration = Duration::from_secs(10);
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -185,19 +191,80 @@ pub(super) fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
     })
 }
 
+/// Calls `end` if the process is still there once its grace is over.
+pub(super) fn after_grace(end: impl FnOnce() + Send + 'static) {
+    // Without a thread, the process just ends in its own time.
+    let _ = std::thread::Builder::new().spawn(move || {
+        std::thread::sleep(GRACE);
+        end();
+    });
+}
+
+/// Shells and service managers set a low soft limit, for the sake of programs that use `select`.
+pub(super) fn raise_descriptor_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    // If the system refuses, the replica makes do with what it has.
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+}
+
+/// Terminals and log rotation send these, and by default each would kill without a word.
+fn ignore_reload_signals() -> std::io::Result<()> {
+    for (name, kind) in [
+        ("SIGHUP", SignalKind::hangup()),
+        ("SIGUSR1", SignalKind::user_defined1()),
+        ("SIGUSR2", SignalKind::user_defined2()),
+    ] {
+        let mut arrivals = signal(kind)?;
+        tokio::spawn(async move {
+            while arrivals.recv().await.is_some() {
+                tracing::info!("ignoring {name}; a change of settings needs a restart");
+            }
+        });
+    }
+    Ok(())
+}
+
 async fn serve(config: &Path) -> Result<Exit, Failure> {
+    let mut replica = None;
+    let outcome = run_until_stopped(config, &mut replica).await;
+    let (exit, cause) = match &outcome {
+        Ok(exit) => (*exit, String::new()),
+        Err(failure) => (failure.exit, format!(": {}", failure.message)),
+    };
+    // Dropping the replica waits for its actors. Ending at any moment is safe, so that has a limit.
+    after_grace(move || {
+        tracing::warn!("ending without waiting for an actor that is busy or stuck{cause}");
+        crate::logging::flush();
+        std::process::exit(exit as i32);
+    });
+    outcome
+}
+
+async fn run_until_stopped(
+    config: &Path,
+    running: &mut Option<RunningReplica>,
+) -> Result<Exit, Failure> {
     let stop = stop_signal()?;
+    ignore_reload_signals()?;
     // Once caught, a file-size limit fails the write like a full disk, and we can say why we stop.
-    let _size_limit = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
+    let _size_limit = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
+    raise_descriptor_limit();
     let settings = ReplicaSettings::load(config)?;
-    let builder = ReplicaBuilder::open(settings.clone())?;
+    let builder = match ReplicaBuilder::open(settings.clone()) {
+        // No failure, or a service manager would keep starting it.
+        Err(retired @ StartError::Retired(_)) => {
+            tracing::warn!("{retired}");
+            return Ok(Exit::Done);
+        }
+        other => other?,
+    };
     tracing::info!(
         "replica {} of service {} is starting; dashboard at {}",
         builder.parts().key.public(),
         builder.parts().lineage.service(),
         settings.dashboard_url()
     );
-    let mut replica = admin::start(builder)?;
+    let replica = running.insert(admin::start(builder)?);
     tokio::select! {
         () = stop => tracing::info!("stopping"),
         halt = replica.halted() => match halt {

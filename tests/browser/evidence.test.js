@@ -112,6 +112,9 @@ describe('receipts and proofs', () => {
     await dashboard.sees(blamed[0].member, dashboard.card(`Saved proof ${verdict.proof.slice(0, 12)}`));
     assert.deepEqual(await api.ask(`/api/proofs/${verdict.proof}`), JSON.parse(readFileSync(proof, 'utf8')));
     assert.match(await api.ask('/metrics'), /^iaccf_misbehaviour_proofs 1/m);
+    // This process did not save it, so the banner rests on the file alone, as after a restart.
+    await dashboard.visit('overview');
+    await dashboard.sees('This replica has saved a proof of misbehaviour');
   });
 
   it('answers every route as its description says', async () => {

@@ -110,10 +110,16 @@ describe('a running service', () => {
     dashboard.assertQuiet(/transactions\/999999: .*404/);
   });
 
-  it('draws the seven actors', async () => {
+  it('draws the seven actors and the pool, in the order in which a request passes', async () => {
     await dashboard.visit('actors');
     await dashboard.sees('LedgerWriter', page.getByRole('row', { name: 'Ledger writer' }));
-    assert.equal(await page.locator('.actor').count(), 7);
+    assert.equal(await page.locator('.actor').count(), 8);
+    const left = async (name) => (await page.locator('.actor', { hasText: name }).boundingBox()).x;
+    const path = await Promise.all(['Network', 'Verifier', 'Execution', 'Consensus'].map(left));
+    assert.deepEqual(path, [...new Set(path)].sort((a, b) => a - b));
+    const { actors, pool } = await api.ask('/api/live');
+    assert.deepEqual([actors.find(({ name }) => name === 'verifier').thread, pool.thread], [0, 4]);
+    assert.ok(Number(/^iaccf_pool_busy_seconds_total (.*)$/m.exec(await api.ask('/metrics'))[1]) > 0);
     await dashboard.assertAccessible();
   });
 
@@ -122,6 +128,7 @@ describe('a running service', () => {
     const live = await api.ask('/api/live');
     const loads = { network: 0.4, consensus: 0.5, execution: 0.6 };
     live.actors.forEach((actor) => Object.assign(actor, { busy: loads[actor.name] ?? 0, thread: actor.name === 'execution' ? 1 : 0 }));
+    live.pool.busy = 0.1;
     const flying = { ...live.batches[0], opened: [], first_index: null, time: null };
     live.batches.unshift(
       { ...flying, seq: 902, id: '2'.repeat(64), phase: 'pre_prepared', voted: ['replica-0'] },

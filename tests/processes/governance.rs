@@ -38,7 +38,10 @@ fn all_four_founders_are_replaced_under_load() {
         );
         traffic.await_more(20);
     }
-    cluster.run("replica run --config replica-0/replica.toml").failed(1, "has retired");
+    cluster.run("replica run --config replica-0/replica.toml").failed(0, "has retired");
+    cluster.run("replica check --config replica-0/replica.toml").failed(1, "has retired");
+    // Joining and retiring reconnect a good deal, but are not to be taken for a key in use twice.
+    assert!((0..8).all(|number| !cluster.log(number).contains("a copy of")));
     let (answers, pause) = traffic.finish(&cluster, 7);
     println!("the longest pause was {pause:?}, in {} transactions", answers.len());
 

@@ -11,9 +11,14 @@ mod faults;
 mod files;
 mod fixtures;
 mod governance;
+mod health;
 #[cfg(target_os = "linux")]
 mod hosts;
 mod limits;
 mod operator;
+mod probes;
+#[cfg(target_os = "linux")]
+mod surroundings;
+mod survival;
 mod swaps;
 mod traffic;

@@ -13,11 +13,11 @@ export const UI = fileURLToPath(new URL('../../../admin-ui', import.meta.url));
 const WIDE = { width: 1360, height: 900 };
 const NARROW = { width: 375, height: 740 };
 
-export function launchBrowser() {
+export function launchBrowser(...flags) {
   const name = process.env.CHROMIUM ?? 'chromium';
   const executablePath = name.includes('/') ? name : process.env.PATH.split(delimiter).map((folder) => join(folder, name)).find(existsSync);
   assert.ok(executablePath, 'install Chromium, or set CHROMIUM to its path');
-  return chromium.launch({ executablePath, args: ['--disable-gpu', '--disable-quic'] });
+  return chromium.launch({ executablePath, args: ['--disable-gpu', '--disable-quic', ...flags] });
 }
 
 /** A new tab. With IACCF_UI_FROM_DISK=1 its files come from admin-ui/, under the replica's own policy. */

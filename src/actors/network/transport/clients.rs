@@ -4,6 +4,7 @@ use super::{Outlet, Transport, accept};
 use crate::actors::network::{ConnectionId, ToNetwork};
 use crate::net::{Connection, ConnectionError, MAX_CLIENT_FRAME_BYTES};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
@@ -12,10 +13,14 @@ use tokio::sync::Semaphore;
 const PATIENCE: Duration = Duration::from_secs(60);
 
 impl Transport {
-    pub(super) async fn accept_clients(self: Arc<Self>, listener: TcpListener, max_clients: usize) {
-        let slots = Arc::new(Semaphore::new(max_clients));
+    pub(super) async fn accept_clients(self: Arc<Self>, listener: TcpListener) {
+        let slots = Arc::new(Semaphore::new(self.limits.clients));
+        let count_refusal = || {
+            self.clients_turned_away.fetch_add(1, Relaxed);
+        };
         for id in (0..).map(ConnectionId) {
-            let ((socket, slot), transport) = (accept(&listener, &slots).await, self.clone());
+            let ((socket, slot), transport) =
+                (accept(&listener, &slots, count_refusal).await, self.clone());
             tokio::spawn(async move {
                 let ending = transport.serve_client(id, socket).await;
                 tracing::debug!("a client's connection ended: {ending}");

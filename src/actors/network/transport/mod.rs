@@ -1,16 +1,20 @@
 //! The sockets: listening, dialling, reconnecting, and a bounded queue in front of each connection.
 
+mod churn;
 mod clients;
 mod outlet;
 mod peers;
 
 use super::{ConnectionId, Contact, ToNetwork, Transmit};
 use crate::actors::Mailbox;
+use crate::actors::descriptors::ConnectionLimits;
 use crate::crypto::PublicKey;
 use crate::net::{Endpoint, Frame};
+use churn::Churn;
 use outlet::Outlet;
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 use tokio::net::{TcpListener, TcpStream};
@@ -19,12 +23,14 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 /// All the connections of one replica.
 pub(in crate::actors) struct Transport {
     endpoint: Endpoint,
+    limits: ConnectionLimits,
     /// Set before any task starts.
     network: OnceLock<Mailbox<ToNetwork>>,
     links: Mutex<Links>,
     contacts: watch::Sender<BTreeSet<Contact>>,
     /// Bytes queued for all clients together.
     client_backlog: Arc<AtomicUsize>,
+    clients_turned_away: AtomicU64,
 }
 
 #[derive(Default)]
@@ -34,16 +40,21 @@ struct Links {
     accepted: BTreeMap<PublicKey, Outlet>,
     clients: BTreeMap<ConnectionId, Outlet>,
     known: BTreeSet<PublicKey>,
+    /// Incoming links that a newer one replaced, and links of ours that the peer soon closed.
+    displaced: Churn,
+    cut_short: Churn,
 }
 
 impl Transport {
-    pub fn new(endpoint: Endpoint) -> Arc<Transport> {
+    pub fn new(endpoint: Endpoint, limits: ConnectionLimits) -> Arc<Transport> {
         Arc::new(Transport {
             endpoint,
+            limits,
             network: OnceLock::new(),
             links: Mutex::default(),
             contacts: watch::Sender::default(),
             client_backlog: Arc::default(),
+            clients_turned_away: AtomicU64::new(0),
         })
     }
 
@@ -53,12 +64,11 @@ impl Transport {
         network: Mailbox<ToNetwork>,
         peers: TcpListener,
         clients: TcpListener,
-        max_clients: usize,
     ) {
         self.network.get_or_init(|| network);
         tokio::join!(
             self.clone().accept_peers(peers),
-            self.clone().accept_clients(clients, max_clients),
+            self.clone().accept_clients(clients),
             self.clone().dial_contacts()
         );
     }
@@ -106,6 +116,19 @@ impl Transport {
         self.links().clients.len()
     }
 
+    pub fn clients_turned_away(&self) -> u64 {
+        self.clients_turned_away.load(Relaxed)
+    }
+
+    /// The replicas' keys that two processes seem to hold. Ours is `me`.
+    pub fn keys_in_use_twice(&self, me: PublicKey) -> BTreeSet<PublicKey> {
+        let peers = self.contacts.borrow().iter().filter(|contact| contact.key.is_some()).count();
+        let links = self.links();
+        // A few peers that hang up on us may be at fault themselves.
+        let is_displaced = 2 * links.cut_short.suspects().count() > peers;
+        links.displaced.suspects().chain(is_displaced.then_some(me)).collect()
+    }
+
     fn links(&self) -> MutexGuard<'_, Links> {
         self.links.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -121,12 +144,16 @@ impl Transport {
 async fn accept(
     listener: &TcpListener,
     slots: &Arc<Semaphore>,
+    on_refusal: impl Fn(),
 ) -> (TcpStream, OwnedSemaphorePermit) {
     loop {
         match listener.accept().await {
             Ok((socket, _)) => match slots.clone().try_acquire_owned() {
                 Ok(slot) => return (socket, slot),
-                Err(_) => tracing::debug!("refused a connection: too many are open"),
+                Err(_) => {
+                    tracing::debug!("refused a connection: too many are open");
+                    on_refusal();
+                }
             },
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");

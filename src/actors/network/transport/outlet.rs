@@ -33,6 +33,14 @@ struct Backlog {
     own: AtomicUsize,
     group: Arc<AtomicUsize>,
     overflowed: Notify,
+    replaced: Notify,
+}
+
+/// A connection whose writes are blocked must not keep its descriptor once it is replaced.
+impl Drop for Outlet {
+    fn drop(&mut self) {
+        self.backlog.replaced.notify_one();
+    }
 }
 
 impl Drop for Backlog {
@@ -44,13 +52,17 @@ impl Drop for Backlog {
 impl Outlet {
     pub fn new(group: Arc<AtomicUsize>) -> (Outlet, Drain) {
         let (sender, receiver) = mpsc::unbounded_channel();
-        let backlog =
-            Arc::new(Backlog { own: AtomicUsize::new(0), group, overflowed: Notify::new() });
+        let backlog = Arc::new(Backlog {
+            own: AtomicUsize::new(0),
+            group,
+            overflowed: Notify::new(),
+            replaced: Notify::new(),
+        });
         (Outlet { frames: sender, backlog: backlog.clone() }, Drain { frames: receiver, backlog })
     }
 
     pub fn push(&self, frame: Frame) {
-        let Backlog { own, group, overflowed } = &*self.backlog;
+        let Backlog { own, group, overflowed, .. } = &*self.backlog;
         let limit =
             if group.load(Relaxed) < MAX_GROUP_BACKLOG { MAX_BACKLOG } else { SMALL_BACKLOG };
         if own.load(Relaxed) >= limit {
@@ -72,6 +84,10 @@ impl Outlet {
     }
 }
 
+fn replaced() -> ConnectionError {
+    std::io::Error::other("a newer connection replaced this one").into()
+}
+
 impl Drain {
     /// Writes frames until the connection fails, overflows or is replaced, and says why.
     pub async fn pour(mut self, writer: FrameWriter) -> ConnectionError {
@@ -79,6 +95,7 @@ impl Drain {
         tokio::select! {
             Err(error) = self.write(writer) => error,
             () = backlog.overflowed.notified() => std::io::Error::other("the other side does not read what it is sent").into(),
+            () = backlog.replaced.notified() => replaced(),
         }
     }
 
@@ -94,11 +111,7 @@ impl Drain {
                         counter.fetch_sub(frame.bytes().len() + FRAME_OVERHEAD, Relaxed);
                     }
                 }
-                Ok(None) => {
-                    return Err(
-                        std::io::Error::other("a newer connection replaced this one").into()
-                    );
-                }
+                Ok(None) => return Err(replaced()),
                 Err(_) => writer.queue(&Frame::of(&())).await?,
             }
             if self.frames.is_empty() {

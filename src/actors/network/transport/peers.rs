@@ -7,15 +7,11 @@ use crate::crypto::PublicKey;
 use crate::net::{Connection, ConnectionError, MAX_CLIENT_FRAME_BYTES, MAX_FRAME_BYTES};
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::task::JoinHandle;
 
-/// Handshakes under way at once.
-const MAX_HANDSHAKES: usize = 128;
-/// Links with keys that are in no configuration: joining replicas, mostly.
-const MAX_STRANGERS: usize = 32;
 /// Idle links carry an empty frame every second, so this much silence means a dead one.
 const PATIENCE: Duration = Duration::from_secs(4);
 const FIRST_REDIAL: Duration = Duration::from_millis(20);
@@ -25,14 +21,16 @@ type Table = fn(&mut Links) -> &mut BTreeMap<PublicKey, Outlet>;
 
 impl Transport {
     pub(super) async fn accept_peers(self: Arc<Self>, listener: TcpListener) {
-        let slots = Arc::new(Semaphore::new(MAX_HANDSHAKES));
+        let slots = Arc::new(Semaphore::new(self.limits.handshakes));
         loop {
-            let ((socket, slot), transport) = (accept(&listener, &slots).await, self.clone());
+            let ((socket, slot), transport) =
+                (accept(&listener, &slots, || ()).await, self.clone());
             tokio::spawn(async move {
                 let accepted = transport.endpoint.accept(socket).await;
                 drop(slot);
                 let ending = match accepted {
                     Ok(connection) if transport.has_room_for(&connection.key) => {
+                        transport.note_arrival(connection.key);
                         transport.link(connection, |links| &mut links.accepted).await
                     }
                     Ok(_) => std::io::Error::other("too many strangers are connected").into(),
@@ -47,7 +45,14 @@ impl Transport {
         let links = self.links();
         links.known.contains(key)
             || links.accepted.keys().filter(|other| !links.known.contains(other)).count()
-                < MAX_STRANGERS
+                < self.limits.strangers
+    }
+
+    fn note_arrival(&self, key: PublicKey) {
+        let mut links = self.links();
+        if links.known.contains(&key) && links.accepted.contains_key(&key) {
+            links.displaced.note(key);
+        }
     }
 
     /// Keeps one dialling task for each contact.
@@ -84,13 +89,28 @@ impl Transport {
                     if contact.key.is_none()
                         && self.links().dialled.contains_key(&connection.key) =>
                 {
-                    tokio::time::sleep(PATIENCE).await;
+                    // Each try displaces that link at the peer, so there is none while it lasts.
+                    let key = connection.key;
+                    drop(connection);
+                    loop {
+                        tokio::time::sleep(PATIENCE).await;
+                        if !self.links().dialled.contains_key(&key) {
+                            break;
+                        }
+                    }
                     continue;
                 }
                 Ok(connection) => {
                     tracing::info!("connected to {}", contact.address);
-                    (pause, last_complaint) = (FIRST_REDIAL, String::new());
-                    self.link(connection, |links| &mut links.dialled).await
+                    last_complaint.clear();
+                    let began = Instant::now();
+                    let ending = self.link(connection, |links| &mut links.dialled).await;
+                    if began.elapsed() >= PATIENCE {
+                        pause = FIRST_REDIAL;
+                    } else if let Some(key) = contact.key {
+                        self.links().cut_short.note(key);
+                    }
+                    ending
                 }
                 Err(error) => error,
             };

@@ -1,18 +1,19 @@
 //! `iaccf replica check`
 
+mod ledger;
+
 use super::output::{Exit, Failure, Printer};
-use crate::actors::{DataFolder, ReplicaSettings};
+use crate::actors::descriptors::ConnectionLimits;
+use crate::actors::room::Room;
+use crate::actors::{DataFolder, ReplicaSettings, StartError};
 use crate::admin;
 use crate::crypto::SecretKey;
-use crate::disk::Folder;
-use crate::ledger::Ledger;
 use crate::net::{ConnectionError, Endpoint};
 use crate::protocol::Lineage;
 use serde::Serialize;
 use std::io::Write as _;
 use std::os::unix::fs::PermissionsExt as _;
 use std::path::Path;
-use std::sync::Arc;
 use std::time::Instant;
 
 const LITTLE_ROOM: u64 = 1 << 30;
@@ -62,7 +63,12 @@ pub(super) async fn run(config: &Path, printer: &Printer) -> Result<Exit, Failur
     if let Some(settings) = findings
         .attempt("settings", ReplicaSettings::load(config), |_| config.display().to_string())
     {
-        let identity = findings.attempt("identity", settings.identity(), |(lineage, key)| {
+        let identity = if DataFolder::at(&settings.data).retired_marker().exists() {
+            Err(StartError::Retired(settings.data.clone()))
+        } else {
+            settings.identity().map_err(StartError::from)
+        };
+        let identity = findings.attempt("identity", identity, |(lineage, key)| {
             format!("key {} in service {}", key.public(), lineage.service())
         });
         if std::fs::metadata(&settings.key).is_ok_and(|key| key.permissions().mode() & 0o077 != 0) {
@@ -83,6 +89,7 @@ pub(super) async fn run(config: &Path, printer: &Printer) -> Result<Exit, Failur
         findings.attempt("admin access", admin::check(&settings), |()| settings.dashboard_url());
         if let Some((lineage, key)) = identity {
             let lineage = check_data(&settings, &lineage, &key, &mut findings).unwrap_or(lineage);
+            check_descriptors(&settings, &lineage, &mut findings);
             check_peers(&settings, &lineage, &key, &mut findings).await;
         }
     }
@@ -115,19 +122,31 @@ fn check_data(
     let probe = || {
         let (mut file, started) = (tempfile::tempfile_in(&settings.data)?, Instant::now());
         file.write_all(&[0; 4096]).and_then(|()| file.sync_data())?;
-        Ok::<_, std::io::Error>((started.elapsed(), data.space()?.0))
+        Ok::<_, std::io::Error>((started.elapsed(), Room::of(&data)?))
     };
-    let (_, free) = findings.attempt("disk", probe(), |(sync, free)| {
-        format!("{} MiB free; a sync took {:.1} ms", free >> 20, sync.as_secs_f64() * 1000.0)
+    let (_, room) = findings.attempt("disk", probe(), |(sync, room)| {
+        format!("{} MiB free; a sync took {:.1} ms", room.free >> 20, sync.as_secs_f64() * 1000.0)
     })?;
-    if free < LITTLE_ROOM {
+    if let Some(shortage) = room.shortage() {
+        findings.add("disk", Grade::Warning, shortage);
+    } else if room.free < LITTLE_ROOM {
         findings.add("disk", Grade::Warning, "under 1 GiB is free, and the ledger only grows");
     }
-    findings.attempt(
-        "ledger",
-        Ledger::peek(Arc::new(Folder::read_only(&data.ledger())), lineage, key.public()),
-        |known| format!("in configuration {}", known.current().number),
-    )
+    findings.attempt("ledger", ledger::check(&data, lineage, key.public()), |known| {
+        format!("in configuration {}", known.current().number)
+    })
+}
+
+fn check_descriptors(settings: &ReplicaSettings, lineage: &Lineage, findings: &mut Findings) {
+    super::replica::raise_descriptor_limit();
+    let replicas = lineage.current().configuration.replicas.len();
+    let limits = ConnectionLimits::affordable(settings.max_clients, replicas);
+    let (grade, detail) = match limits.map(|limits| limits.shortage()) {
+        Ok(None) => (Grade::Ok, format!("enough for {} clients", settings.max_clients)),
+        Ok(Some(shortage)) => (Grade::Warning, shortage),
+        Err(problem) => (Grade::Failed, problem),
+    };
+    findings.add("descriptors", grade, detail);
 }
 
 async fn check_peers(
