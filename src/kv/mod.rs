@@ -2,6 +2,7 @@
 
 mod checkpoint;
 mod gaps;
+mod environment;
 mod lmdb;
 mod lmdb_file;
 mod overlay;

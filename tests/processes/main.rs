@@ -15,6 +15,7 @@ mod faults;
 mod files;
 mod fixtures;
 mod governance;
+mod health;
 #[cfg(target_os = "linux")]
 mod hosts;
 mod inputs;
@@ -23,6 +24,10 @@ mod limits;
 mod messages;
 mod operator;
 mod outputs;
+mod probes;
+#[cfg(target_os = "linux")]
+mod surroundings;
+mod survival;
 mod swaps;
 mod traffic;
 mod volumes;
