@@ -1,10 +1,10 @@
 //! The verdict, and the table of replicas behind it.
 
 use super::context::Admin;
-use crate::actors::Standing;
 use crate::actors::vitals::Findings;
+use crate::actors::{PeerStanding, Standing};
 use crate::net::ReplicaState;
-use crate::protocol::Lineage;
+use crate::protocol::{Lineage, Replica};
 use actix_web::{HttpResponse, web};
 use serde_json::{Value, json};
 
@@ -51,10 +51,12 @@ pub(super) async fn ready(admin: web::Data<Admin>) -> HttpResponse {
 
 /// How many more replicas may fail; below zero there is no quorum.
 pub(super) fn fault_margin(standing: &Standing) -> i64 {
-    let mute = matches!(standing.status.state, ReplicaState::DataLost | ReplicaState::Repairing);
-    standing.lineage.current().configuration.faults() as i64
-        - standing.status.missing.len() as i64
-        - i64::from(mute)
+    let configuration = &standing.lineage.current().configuration;
+    let has_failed = |(replica, peer): &(&Replica, &PeerStanding)| {
+        !peer.can_vote || standing.status.missing.iter().any(|(name, _)| *name == replica.name)
+    };
+    let failed = configuration.replicas.iter().zip(&standing.replicas).filter(has_failed).count();
+    configuration.faults() as i64 - failed as i64
 }
 
 fn span(milliseconds: u64) -> String {
@@ -104,11 +106,14 @@ fn verdict(standing: &Standing) -> (&'static str, String) {
         (_, Some(absent)) if fault_margin(standing) < 0 => {
             ("critical", format!("No quorum: {absent}"))
         }
+        (ReplicaState::NoQuorum, None) => {
+            ("critical", "No quorum: too many replicas answer but cannot vote".into())
+        }
         (ReplicaState::CatchingUp, _) if standing.lag > 0 => {
             ("warning", format!("Catching up: this replica is {} batches behind", standing.lag))
         }
         (ReplicaState::CatchingUp, _) => {
-            ("warning", "Catching up: this replica is loading its state".into())
+            ("warning", "Catching up: this replica is loading its state, or hearing from its peers after a start".into())
         }
         (ReplicaState::ChangingView, _) => {
             ("warning", format!("Changing view: waiting for view {} to start", status.view))

@@ -77,8 +77,8 @@ impl OfflineLedger {
         )
         .map_err(|error| explain(error.into()))?;
         let snapshots = Snapshots::new(Arc::new(Folder::read_only(&folder.checkpoints())));
-let (name, proofs) = (path.display().to_string(), Some(folder.proofs()));
-Ok(OfflineLedger { name, ledger, inspection, snapshots, proofs, export_flaw })
+        let (name, proofs) = (path.display().to_string(), Some(folder.proofs()));
+        Ok(OfflineLedger { name, ledger, inspection, snapshots, proofs, export_flaw })
     }
 
     /// Opens a ledger and its checkpoints on any disks.
@@ -102,7 +102,9 @@ Ok(OfflineLedger { name, ledger, inspection, snapshots, proofs, export_flaw })
 
     /// Whether damage has cut off batches that the replica had committed.
     pub fn is_cut_short(&self) -> bool {
-self.inspection.missing.is_some() || self.inspection.lost_segment.is_some() || self.export_flaw.is_some()
+        self.inspection.missing.is_some()
+            || self.inspection.lost_segment.is_some()
+            || self.export_flaw.is_some()
     }
 }
 
@@ -163,7 +165,9 @@ impl Source for OfflineLedger {
             .damaged
             .first()
             .map(|place| format!("the ledger is damaged in {place}"));
-        self.export_flaw.clone().or(damaged)
+        self.export_flaw
+            .clone()
+            .or(damaged)
             .or_else(|| self.inspection.lost_segment.clone())
             .or_else(|| self.inspection.missing.map(|id| format!("the ledger lacks batch {id}")))
     }

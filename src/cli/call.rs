@@ -133,6 +133,11 @@ fn report(answer: Answer, receipt: Option<&Path>, printer: &Printer) -> Result<E
         };
         printer.kept(files::save_json(path, Kind::Receipt, &answer.receipt()).map_err(unsaved)?);
     }
+    if !answer.transaction().request.claim().holds() {
+        return Err(Failure::does_not_verify(format!(
+            "a quorum ran the request at index {index}, though its signature is wrong; give its receipt to `iaccf audit`"
+        )));
+    }
     let printed = Printed { index, reply: answer.reply().into() };
     printer.show(&printed, [format!("index {index}: {}", printed.reply)])?;
     let Reply::Error(reason) = answer.reply() else { return Ok(Exit::Done) };

@@ -140,7 +140,7 @@ pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Fai
         }
         Command::Demand { evidence, key, batch, deadline, out, office } => {
             files::check_output(&out, files::Kind::Demand)?;
-let fact = choose(evidence, batch, &office.lineage()?).await?;
+            let fact = choose(evidence, batch, &office.lineage()?).await?;
             let case = office.open()?.demand(
                 &fact,
                 &files::read_secret_key(&key)?,

@@ -77,7 +77,8 @@ impl Evidence {
             Ok(Box::new(OfflineLedger::open(path, Some(&bench.lineage))?) as Box<dyn Source>)
         };
         let package = |path: &Path| {
-            let package = Package::read(path.display().to_string(), files::open_records(path)?, bench)?;
+            let package =
+                Package::read(path.display().to_string(), files::open_records(path)?, bench)?;
             Ok::<_, AuditError>(Box::new(package) as Box<dyn Source>)
         };
         let folders = self.data.iter().map(|path| (path, folder(path)));

@@ -37,10 +37,10 @@ pub(crate) const STAGED_PREFIX: &str = ".iaccf-staged-";
 #[non_exhaustive]
 pub enum FileError {
     /// Reading failed.
-    #[error("cannot read {0}: {1}; check the path and its permissions")]
+    #[error("cannot read {0}: {1}; {advice}", advice = advice(.1, "check the path and its permissions"))]
     Read(PathBuf, io::Error),
     /// Writing failed.
-    #[error("cannot write {0}: {1}; check the folder, its permissions and the free space")]
+    #[error("cannot write {0}: {1}; {advice}", advice = advice(.1, "check the folder, its permissions and the free space"))]
     Write(PathBuf, io::Error),
     /// The file is there already, and is never overwritten.
     #[error("{0} already exists; choose another path or remove it first")]
@@ -57,6 +57,14 @@ pub enum FileError {
     /// The path `-` was given twice.
     #[error("stdin can be read only once; give - for one input, and a file for the others")]
     StdinTaken,
+}
+
+/// The `usual` advice, unless the trouble has nothing to do with the file.
+fn advice(error: &io::Error, usual: &str) -> String {
+    match rustix::io::Errno::from_io_error(error) {
+        Some(rustix::io::Errno::MFILE | rustix::io::Errno::NFILE) => crate::disk::remedy(error),
+        _ => usual.into(),
+    }
 }
 
 impl FileError {

@@ -1,8 +1,8 @@
 //! The replicated state: LMDB, the overlay of writes that have not reached it, and checkpoints.
 
 mod checkpoint;
-mod gaps;
 mod environment;
+mod gaps;
 mod lmdb;
 mod lmdb_file;
 mod overlay;

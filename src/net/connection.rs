@@ -18,6 +18,9 @@ pub const MAX_FRAME_BYTES: usize = 16 << 20;
 pub const MAX_CLIENT_FRAME_BYTES: usize = 2 << 20;
 const MAX_GREETING_BYTES: usize = 1024;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
+/// Ends the greeting, and counts the additions to the messages of format 1. Those of a later revision
+/// than the other side's would end the connection, so they are not sent.
+const REVISION: u32 = 1;
 const MAGIC: [u8; 5] = *b"iaccf";
 
 /// Why a connection failed or ended.
@@ -70,7 +73,10 @@ pub struct Connection {
 }
 
 /// The receiving half of a connection.
-pub struct FrameReader(ReadHalf<TlsStream<TcpStream>>);
+pub struct FrameReader {
+    stream: ReadHalf<TlsStream<TcpStream>>,
+    revision: u32,
+}
 
 /// The sending half of a connection.
 pub struct FrameWriter(BufWriter<WriteHalf<TlsStream<TcpStream>>>);
@@ -152,8 +158,9 @@ impl Endpoint {
             .and_then(|certificate| tls::key_of(certificate).ok())
             .ok_or(ConnectionError::Garbled)?;
         let (reader, writer) = tokio::io::split(stream);
-        let (mut reader, mut writer) = (FrameReader(reader), FrameWriter(BufWriter::new(writer)));
-        writer.send(&Frame::of(&(MAGIC, Version, self.service))).await?;
+        let (mut reader, mut writer) =
+            (FrameReader { stream: reader, revision: 0 }, FrameWriter(BufWriter::new(writer)));
+        writer.send(&Frame::of(&(MAGIC, Version, self.service, REVISION))).await?;
         // Only the start of a greeting is fixed, so that any later version can be named.
         let greeting = reader.frame(MAX_GREETING_BYTES, HANDSHAKE_TIMEOUT).await?;
         let (version, rest) = greeting
@@ -161,7 +168,9 @@ impl Endpoint {
             .and_then(<[u8]>::split_first_chunk)
             .ok_or(ConnectionError::Garbled)?;
         Version::try_from(u32::from_le_bytes(*version)).map_err(ConnectionError::Version)?;
-        match Digest(*rest.first_chunk().ok_or(ConnectionError::Garbled)?) {
+        let (service, rest) = rest.split_first_chunk().ok_or(ConnectionError::Garbled)?;
+        reader.revision = rest.first_chunk().map_or(0, |bytes| u32::from_le_bytes(*bytes));
+        match Digest(*service) {
             service if service == self.service => Ok(Connection { key, reader, writer }),
             other => Err(ConnectionError::WrongService(other)),
         }
@@ -169,6 +178,11 @@ impl Endpoint {
 }
 
 impl FrameReader {
+    /// The revision of the messages that the other side knows. Format 1 is revision 0.
+    pub(crate) fn revision(&self) -> u32 {
+        self.revision
+    }
+
     /// The next message, of `limit` bytes at most. Fails if no byte comes for `patience`.
     pub async fn receive<T: DeserializeOwned>(
         &mut self,
@@ -188,7 +202,7 @@ impl FrameReader {
         limit: usize,
         patience: Duration,
     ) -> Result<Vec<u8>, ConnectionError> {
-        let length = timeout(patience, self.0.read_u32_le())
+        let length = timeout(patience, self.stream.read_u32_le())
             .await
             .map_err(|_| ConnectionError::Silent)?? as usize;
         if length > limit {
@@ -197,7 +211,7 @@ impl FrameReader {
         // Memory follows the bytes that arrive, not the length that was announced.
         let mut frame = Vec::with_capacity(length.min(64 << 10));
         while frame.len() < length {
-            let mut rest = (&mut self.0).take((length - frame.len()) as u64);
+            let mut rest = (&mut self.stream).take((length - frame.len()) as u64);
             if timeout(patience, rest.read_buf(&mut frame))
                 .await
                 .map_err(|_| ConnectionError::Silent)??

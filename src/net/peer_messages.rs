@@ -140,6 +140,11 @@ impl PrePrepare {
 }
 
 impl PeerMessage {
+    /// The revision of the wire that brought this message.
+    pub(crate) fn revision(&self) -> u32 {
+        matches!(self, PeerMessage::Abstaining { .. } | PeerMessage::Reminder(_)).into()
+    }
+
     /// Roughly the memory that this takes, for queues' limits.
     pub fn size(&self) -> usize {
         let encoded = |size: Result<usize, bcs::Error>| size.unwrap_or(usize::MAX / 2);

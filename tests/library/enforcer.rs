@@ -2,7 +2,8 @@ use crate::audit::{audit, bytes, convict, fork};
 use crate::common::forge::Forge;
 use crate::common::founders::{client_key, member_key, replica_key};
 use iaccf::audit::{
-    AuditError, Case, CaseKind, Conclusion, Docket, Fact, Package, Response, Rule, write_package,
+    AuditError, Case, CaseKind, Conclusion, Docket, Fact, OfflineLedger, Package, Response, Rule,
+    write_package,
 };
 use iaccf::crypto::SecretKey;
 use iaccf::protocol::{Demand, PackageHash, PackageRecord, ReplicaId, Seal, Tail};
@@ -181,4 +182,27 @@ fn a_true_package_may_hold_any_batch_that_a_replica_can_fetch() {
     let demand = demand(&mut forge, &docket);
     let package = file(folder.path(), &true_package(&forge, &demand, 0, member_key(0)));
     assert_eq!(responses(&docket.accept(&package, 1).unwrap().0)[0], Response::Answered);
+}
+
+/// Long enough that its reader has to put the first batches away before it has seen the last.
+#[test]
+fn a_long_package_convicts_even_if_its_batches_are_wrongly_numbered() {
+    let (mut forge, folder) = (Forge::kv(), tempfile::tempdir().unwrap());
+    let docket = Docket::open(folder.path(), forge.bench()).unwrap();
+    let value = "x".repeat(60_000);
+    (0..150).for_each(|_| drop(forge.put(&value)));
+    let request = forge.put_request("x");
+    forge.add_altered(&[request], |header, _, _| header.seq.0 = 7);
+    (0..150).for_each(|_| drop(forge.put(&value)));
+    let demand = demand(&mut forge, &docket);
+    let (ledger, bench) = (forge.bare_ledger(forge.batches.len(), true), forge.bench());
+    let source = OfflineLedger::on_disks("cheat".into(), ledger, forge.checkpoints.clone(), &bench);
+    let mut package = Vec::new();
+    write_package(&demand, &source.unwrap(), ReplicaId(0), member_key(0), &mut package).unwrap();
+    let package = Package::read("package".into(), &package[..], &bench).unwrap();
+    let receipt = forge.receipt(forge.tip.header().first_index);
+    let report = audit(&[receipt], vec![Box::new(package)], &forge, None);
+    assert!(
+        matches!(report.conclusion, Conclusion::Misbehaviour(proof) if proof.verdict.rule == Rule::R3)
+    );
 }

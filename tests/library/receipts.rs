@@ -119,3 +119,26 @@ fn whoever_knows_of_a_handover_refuses_the_receipts_that_lie_past_it() {
         assert!(receipt.verify(&service.lineage).is_err(), "index {}", receipt.index);
     }
 }
+
+#[test]
+fn good_handovers_earn_a_document_the_room_that_they_take_and_nothing_else_does() {
+    let mut forge = Forge::kv();
+    (10..30).for_each(|number| forge.usurp(number));
+    let receipt = forge.put("x");
+    let read = |receipt: &Receipt| {
+        let text = serde_json::to_vec(receipt).unwrap();
+        assert!(text.len() > 30_000);
+        iaccf::protocol::read_document::<Receipt>(&text[..], 8000, &forge.lineage)
+    };
+    assert_eq!(read(&receipt).unwrap(), receipt);
+
+    let (mut forged, mut padded) = (receipt.clone(), receipt);
+    forged.handovers[1].header.time += 1;
+    padded.path = vec![iaccf::crypto::Digest::ZERO; 200];
+    for receipt in [forged, padded] {
+        assert_eq!(
+            read(&receipt).unwrap_err().io_error_kind(),
+            Some(std::io::ErrorKind::FileTooLarge)
+        );
+    }
+}

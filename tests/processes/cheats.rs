@@ -4,6 +4,7 @@ use crate::cluster::{Cluster, eventually};
 use crate::common::forge::Forge;
 use crate::common::founders::replica_key;
 use crate::governance::newcomer;
+use crate::probes::{await_warning, metric, post};
 use iaccf::files::write_json;
 use iaccf::protocol::{Charge, Offence, ReplicaId, Version, Vote, Voted};
 use serde_json::{Value, json};
@@ -63,6 +64,14 @@ fn a_founder_on_its_old_data_fools_no_client_that_knows_of_its_successors() {
     assert_eq!(Cluster::finish(bare.env_remove("IACCF_PROFILE")).json(0)["known_handovers"], 0);
 
     cluster.kill(0);
+    cluster.start(1);
+    for (name, is_true) in [("old.json", true), ("2.json", false), ("4.json", false)] {
+        let checked = eventually("the dashboard knows the handovers", || {
+            let (_, text) = post(&cluster, 1, "/api/receipts/verify", &cluster.read(name))?;
+            serde_json::from_str::<Value>(&text).ok()?["valid"].as_bool()
+        });
+        assert_eq!(checked, is_true, "{name}");
+    }
     let audit = cluster.run("audit 2.json --genesis genesis.json --data replica-1/data").json(3);
     assert_eq!(each(&audit["blamed"], "replica"), ["replica-0"]);
 }
@@ -146,6 +155,10 @@ fn a_primary_that_is_started_from_a_backup_signs_nothing() {
     (1..4).for_each(|number| cluster.replicas[&number].signal(libc::SIGCONT));
     eventually("it notices", || (cluster.status()[0]["state"] == "data_lost").then_some(()));
     cluster.run("audit --genesis genesis.json --data replica-1/data --data replica-2/data").json(0);
+
+    // It still answers, but no further replica may fail.
+    await_warning(&cluster, 1, "replica-0 answers but cannot vote");
+    assert_eq!(metric(&cluster, 1, "iaccf_fault_margin"), Some(0.0));
 }
 
 #[test]

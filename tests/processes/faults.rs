@@ -116,6 +116,9 @@ fn catch_up(count: usize, size: usize) {
     let last = (0..100).map(|_| cluster.runtime.block_on(put(count, 1)).unwrap()).max().unwrap();
     cluster.start(3);
     cluster.await_index([3], last);
+    let fetched = std::fs::read_dir(cluster.path("replica-3/data/checkpoints")).unwrap();
+    let is_whole = |entry: std::fs::DirEntry| entry.path().extension().is_none();
+    assert!(fetched.flatten().any(is_whole), "it is active before it has its state");
     eventually("it fetches a checkpoint", || {
         cluster.log(3).contains("fetched checkpoint").then_some(())
     });
@@ -196,4 +199,39 @@ fn a_full_disk_stops_a_replica_which_recovers_once_there_is_room() {
     cluster.await_index([3], key);
     cluster.kill(2);
     cluster.run(r#"call kv.get {"key":"1"}"#).json(0);
+}
+
+#[test]
+fn a_torn_last_write_is_dropped_and_logged() {
+    let mut cluster = Cluster::running("--replicas 1");
+    cluster.kill(0);
+    let log = cluster.path("replica-0/data/ledger/00000000.log");
+    std::fs::write(&log, [std::fs::read(&log).unwrap(), vec![7; 100]].concat()).unwrap();
+    cluster.start_all();
+    eventually("it says so", || cluster.log(0).contains("dropped a torn write").then_some(()));
+}
+
+#[test]
+fn a_replica_whose_store_has_gone_wrong_names_the_call_and_a_remedy_that_works() {
+    use iaccf::kv::{LmdbStore, Store as _, WriteMap};
+    let mut cluster = Cluster::running("");
+    cluster.kill(3);
+    let folder = cluster.path("replica-3/data/store");
+    {
+        let store = LmdbStore::open(&folder, 1 << 30).unwrap();
+        let wrong = WriteMap::from_iter([(b"kv/k"[..].into(), Some(b"stray"[..].into()))]);
+        store.apply(&[wrong.into()], store.position().unwrap().unwrap()).unwrap();
+    }
+    cluster.run(r#"call kv.get {"key":"k"}"#).json(0);
+    cluster.start(3);
+    assert_eq!(cluster.replicas.get_mut(&3).unwrap().exit_code(), Some(1));
+    let log = cluster.log(3).replace('\\', "");
+    for words in
+        ["transaction 1", "kv.get", r#"{"value":null}"#, "stray", "delete the `store` folder"]
+    {
+        assert!(log.contains(words), "{words}: {log}");
+    }
+    std::fs::remove_dir_all(folder).unwrap();
+    cluster.start(3);
+    cluster.await_index([3], 1);
 }

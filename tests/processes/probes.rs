@@ -6,11 +6,25 @@ use std::net::TcpStream;
 
 /// The status code and the body of an answer from the admin port.
 pub fn ask(cluster: &Cluster, number: usize, method: &str, path: &str) -> Option<(u16, String)> {
+    send(cluster, number, method, path, "")
+}
+
+pub fn post(cluster: &Cluster, number: usize, path: &str, body: &str) -> Option<(u16, String)> {
+    send(cluster, number, "POST", path, body)
+}
+
+fn send(
+    cluster: &Cluster,
+    number: usize,
+    method: &str,
+    path: &str,
+    body: &str,
+) -> Option<(u16, String)> {
     let (mut socket, mut answer) =
         (TcpStream::connect(cluster.address(number, 2)).ok()?, String::new());
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
-    write!(socket, "{method} {path} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n")
-        .ok()?;
+    let headers = format!("Host: localhost\r\nConnection: close\r\nContent-Length: {}", body.len());
+    write!(socket, "{method} {path} HTTP/1.1\r\n{headers}\r\n\r\n{body}").ok()?;
     socket.read_to_string(&mut answer).ok()?;
     Some((answer.split(' ').nth(1)?.parse().ok()?, answer.split_once("\r\n\r\n")?.1.to_owned()))
 }

@@ -1,158 +1,264 @@
-//! Shows that the simulator can fail: each bug is planted in a copy of the source, and must be caught.
+//! Shows that the simulator can fail: bugs are planted in a copy of the source, and each must be caught.
+//!
+//! The copy is built once. `BUG` in a replacement stands for whether that bug is switched on.
 
 use std::path::Path;
 use std::process::Command;
 
 struct Bug {
     name: &'static str,
-    /// In each file, one piece of text and its replacement.
+    /// In each file under `src`, one piece of text and its replacement.
     edits: &'static [(&'static str, &'static str, &'static str)],
-    /// What the simulator must complain of.
+    /// The test that must catch it, and what that must complain of.
+    test: &'static str,
     complaint: &'static str,
 }
 
-const BUGS: [Bug; 4] = [
+const FEW: &str = "up_to_f_faulty";
+const FORGER: &str = "a_forger_with_a_quorum";
+
+const BUGS: &[Bug] = &[
     Bug {
         name: "a vote sent before its sync",
-        edits: &[
-            (
-                "src/actors/consensus/gate.rs",
-                "self.held.push_back((self.ticket + 1, action));",
-                "self.held.push_back((self.ticket + u64::from(!matches!(action, Held::Vote(..))), action));",
-            ),
-            (
-                "src/actors/consensus/mod.rs",
-                "self.gate.write(self.promises, out);",
-                "self.on_synced(self.gate.ticket, out)?; self.gate.write(self.promises, out);",
-            ),
-            (
-                "src/actors/consensus/gate.rs",
-                "    ticket: u64,\n    written",
-                "    pub ticket: u64,\n    written",
-            ),
-        ],
+        edits: &[(
+            "actors/consensus/gate.rs",
+            "*ticket <= synced)",
+            "*ticket <= synced + u64::from(BUG))",
+        )],
+        test: FEW,
         complaint: "forgot its vote",
     },
     Bug {
         name: "a nonce opened after leaving the view",
         edits: &[(
-            "src/actors/consensus/vote.rs",
+            "actors/consensus/vote.rs",
             "!tally.opening && self.is_in_view(batch)",
-            "!tally.opening && batch.view <= self.view()",
+            "!tally.opening && (self.is_in_view(batch) || BUG && batch.view <= self.view())",
         )],
+        test: FEW,
         complaint: "a correct replica opened",
     },
     Bug {
         name: "a new view that ignores the highest lock",
         edits: &[
-            ("src/actors/view_change/new_view.rs", "max_by_key", "min_by_key"),
             (
-                "src/protocol/chain.rs",
-                "require(covers_locks,",
-                "require(covers_locks || !succeeds,",
+                "actors/view_change/new_view.rs",
+                "max_by_key(|(change, _)| change.lock)",
+                "max_by_key(|(change, _)| (BUG.then_some(std::cmp::Reverse(change.lock)), change.lock))",
             ),
+            ("protocol/chain.rs", "require(covers_locks,", "require(covers_locks || BUG,"),
         ],
+        test: FEW,
         complaint: "ignores a lock",
     },
     Bug {
         name: "a quorum of 2f+1 at N = 6",
         edits: &[(
-            "src/protocol/configuration.rs",
+            "protocol/configuration.rs",
             "self.replicas.len() - self.faults()",
-            "if self.replicas.len() == 6 { 2 * self.faults() + 1 } else { self.replicas.len() - self.faults() }",
+            "if BUG && self.replicas.len() == 6 { 3 } else { self.replicas.len() - self.faults() }",
         )],
+        test: FEW,
         complaint: "correct replicas disagree",
+    },
+    Bug {
+        name: "a replica that signs before it has heard from its peers",
+        edits: &[(
+            "actors/consensus/recall.rs",
+            "heard == configuration",
+            "BUG || heard == configuration",
+        )],
+        test: "a_restored_primary_signs_nothing",
+        complaint: "voted for two branches",
+    },
+    Bug {
+        name: "a primary that owes one request in each timeout",
+        edits: &[(
+            "actors/consensus/dues.rs",
+            "paid >= due",
+            "paid >= due || BUG && { self.round = oldest - 1; true }",
+        )],
+        test: "serves_one_request_in_each_timeout",
+        complaint: "every request is served",
+    },
+    Bug {
+        name: "a replica that catches up past a malformed batch",
+        edits: &[(
+            "actors/consensus/catch_up.rs",
+            "tip.extend(batch.header(), batch.evidence())",
+            "(if BUG && batch.header().seq == tip.seq() + 1 { Ok(tip.followed_by(batch.header())) } else { tip.extend(batch.header(), batch.evidence()) })",
+        )],
+        test: FORGER,
+        complaint: "a correct replica voted for a forgery",
+    },
+    Bug {
+        name: "a module cache that trusts the hash in the state",
+        edits: &[(
+            "execution/wasm/mod.rs",
+            "self.refresh(name, installed_code(runtime, context)?, runtime)?;",
+            "let code = installed_code(runtime, context)?;
+            let record = context.draft.get(&key(MODULE, name.as_bytes()))?.unwrap_or_default();
+            let hash: Box<[u8]> = record.iter().take(32).copied().collect();
+            if !BUG || self.cached.get(name).is_none_or(|held| held.code != hash) {
+                self.refresh(name, code, runtime)?;
+                if BUG { self.cached.get_mut(name).unwrap().code = hash; }
+            }",
+        )],
+        test: FORGER,
+        complaint: "a correct replica is blamed",
+    },
+    Bug {
+        name: "a client that believes a configuration that has ended",
+        edits: &[(
+            "client/assembler.rs",
+            "if !self.is_the_services(",
+            "if !BUG && !self.is_the_services(",
+        )],
+        test: FORGER,
+        complaint: "that it knew had ended",
+    },
+    Bug {
+        name: "a client that takes any signature for its own",
+        edits: &[(
+            "client/session.rs",
+            "resigned.claim().holds()",
+            "BUG || resigned.claim().holds()",
+        )],
+        test: FORGER,
+        complaint: "a request that was not allowed",
+    },
+    Bug {
+        name: "an auditor that stops at the latest configuration",
+        edits: &[(
+            "audit/auditor.rs",
+            "if self.facts.is_empty() {",
+            "if BUG || self.facts.is_empty() {",
+        )],
+        test: FORGER,
+        complaint: "goes free",
+    },
+    Bug {
+        name: "an auditor that does not replay",
+        edits: &[(
+            "audit/checker.rs",
+            "flaws.extend(replayed?);",
+            "flaws.extend(replayed?.filter(|_| !BUG));",
+        )],
+        test: "any_number_faulty",
+        complaint: "an independent replay",
+    },
+    Bug {
+        name: "a judge that takes any state for the checkpoint",
+        edits: &[(
+            "audit/replay.rs",
+            "executor.state_digest()? == digest",
+            "BUG || executor.state_digest()? == digest",
+        )],
+        test: FEW,
+        complaint: "a correct replica is blamed",
+    },
+    Bug {
+        name: "a judge that finds a hidden lock in the view that was opened",
+        edits: &[(
+            "audit/judge.rs",
+            "|change| change.hides(batch)",
+            "|change| BUG || change.hides(batch)",
+        )],
+        test: FEW,
+        complaint: "a correct replica is blamed",
+    },
+    Bug {
+        name: "an enforcer that allows 8 MiB for a batch",
+        edits: &[(
+            "audit/package.rs",
+            "size <= MAX_FRAME_BYTES",
+            "size <= MAX_FRAME_BYTES >> u32::from(BUG)",
+        )],
+        test: FORGER,
+        complaint: "a correct replica is found in default",
+    },
+    Bug {
+        name: "an enforcer that takes a member's first package as final",
+        edits: &[(
+            "audit/docket.rs",
+            "opener.member_key => Response::Awaited",
+            "opener.member_key => if BUG { Response::FalsePackageByReplica } else { Response::Awaited }",
+        )],
+        test: FORGER,
+        complaint: "a correct replica is found in default",
     },
 ];
 
-#[test]
-#[ignore = "builds the crate four more times"]
-fn planted_bugs_are_caught() {
-    let (root, scratch) = (
-        Path::new(env!("CARGO_MANIFEST_DIR")),
-        Path::new(env!("CARGO_TARGET_TMPDIR")).join("planted"),
-    );
-    let _ = std::fs::remove_dir_all(&scratch);
-    std::fs::create_dir_all(&scratch).unwrap();
-    let parts = [
-        ".cargo",
-        "Cargo.toml",
-        "Cargo.lock",
-        "README.md",
-        "build.rs",
-        "admin-ui",
-        "benches",
-        "examples",
-        "guest",
-        "src",
-        "tests",
-    ];
-    assert!(
-        Command::new("cp")
-            .arg("-R")
-            .args(parts.map(|part| root.join(part)))
-            .arg(&scratch)
-            .status()
-            .unwrap()
-            .success()
-    );
-    // The dependencies are shared with the real build, so the copy must make no binary of its own.
-    let manifest = std::fs::read_to_string(scratch.join("Cargo.toml")).unwrap().replacen(
-        "[package]",
-        "[package]\nautobins = false",
-        1,
-    );
-    std::fs::write(
-        scratch.join("Cargo.toml"),
-        manifest
-            .replacen("version = \"", "version = \"99", 1)
-            .replace("opt-level = 1", "opt-level = 0")
-            + "\n[workspace]\n",
-    )
-    .unwrap();
+const SWITCH: &str = r#"
+fn is_planted(number: usize) -> bool {
+    static BUG: std::sync::LazyLock<Option<usize>> =
+        std::sync::LazyLock::new(|| std::env::var("IACCF_BUG").ok()?.parse().ok());
+    *BUG == Some(number)
+}"#;
 
-    for bug in BUGS {
+fn rewrite(path: &Path, change: impl FnOnce(String) -> String) {
+    std::fs::write(path, change(std::fs::read_to_string(path).unwrap())).unwrap();
+}
+
+/// Copies the package to `scratch`, with every bug in it.
+fn plant(scratch: &Path) {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let _ = std::fs::remove_dir_all(scratch);
+    std::fs::create_dir_all(scratch).unwrap();
+    let parts =
+        ".cargo Cargo.toml Cargo.lock README.md build.rs admin-ui benches examples guest src tests";
+    let mut copy = Command::new("cp");
+    copy.arg("-R").args(parts.split(' ').map(|part| root.join(part))).arg(scratch);
+    assert!(copy.status().unwrap().success());
+    // The dependencies are shared with the real build, so the copy must make no binary of its own.
+    rewrite(&scratch.join("Cargo.toml"), |manifest| {
+        let apart = manifest.replacen("[package]", "[package]\nautobins = false", 1);
+        apart.replacen("version = \"", "version = \"99", 1) + "\n[workspace]\n"
+    });
+    rewrite(&scratch.join("src/lib.rs"), |text| text + SWITCH);
+    for (number, bug) in BUGS.iter().enumerate() {
         for (file, from, to) in bug.edits {
-            let text = std::fs::read_to_string(scratch.join(file)).unwrap();
-            assert_eq!(
-                text.matches(from).count(),
-                1,
-                "{file} has changed; plant \"{}\" anew",
-                bug.name
-            );
-            std::fs::write(scratch.join(file), text.replace(from, to)).unwrap();
+            rewrite(&scratch.join("src").join(file), |text| {
+                assert_eq!(
+                    text.matches(from).count(),
+                    1,
+                    "{file} has changed; plant \"{}\" anew",
+                    bug.name
+                );
+                text.replace(from, &to.replace("BUG", &format!("crate::is_planted({number})")))
+            });
         }
-        let mut cargo = Command::new(env!("CARGO"));
-        cargo
+    }
+}
+
+#[test]
+fn every_bug_can_still_be_planted() {
+    plant(tempfile::tempdir().unwrap().path());
+}
+
+#[test]
+#[ignore = "builds the crate once more, and sweeps for each bug"]
+fn planted_bugs_are_caught() {
+    let scratch = Path::new(env!("CARGO_TARGET_TMPDIR")).join("planted");
+    plant(&scratch);
+    let is_missed = |(number, bug): &(usize, &Bug)| {
+        let output = Command::new(env!("CARGO"))
+            .args(["test", "--offline", "--test", "simulation", bug.test, "--", "--nocapture"])
             .current_dir(&scratch)
             .env("CARGO_TARGET_DIR", scratch.ancestors().nth(2).unwrap())
+            .env("IACCF_BUG", number.to_string())
             .env("IACCF_SEEDS", "0..2000")
-            .env("IACCF_UNTIL", bug.complaint);
-        let output = cargo
-            .args([
-                "test",
-                "--offline",
-                "--test",
-                "simulation",
-                "up_to_f_faulty",
-                "--",
-                "--nocapture",
-            ])
+            .env("IACCF_UNTIL", bug.complaint)
             .output()
             .unwrap();
         let said = String::from_utf8_lossy(&output.stderr);
-        assert!(
-            !output.status.success() && said.contains(bug.complaint),
-            "the simulator missed {}:\n{said}",
-            bug.name
-        );
-        println!(
-            "caught {}: {}",
-            bug.name,
-            said.lines().find(|line| line.starts_with("IACCF_SEEDS")).unwrap()
-        );
-        bug.edits.iter().for_each(|(file, ..)| {
-            std::fs::write(scratch.join(file), std::fs::read(root.join(file)).unwrap()).unwrap()
-        });
-    }
+        assert!(!said.contains("could not compile"), "{said}");
+        let is_caught = !output.status.success() && said.contains(bug.complaint);
+        let replay = said.lines().find(|line| line.starts_with("IACCF_SEEDS")).unwrap_or(bug.test);
+        println!("{} {}: {replay}", if is_caught { "caught" } else { "MISSED" }, bug.name);
+        !is_caught
+    };
+    let missed: Vec<_> =
+        BUGS.iter().enumerate().filter(is_missed).map(|(_, bug)| bug.name).collect();
+    assert!(missed.is_empty(), "the simulator missed {missed:?}");
 }

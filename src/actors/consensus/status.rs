@@ -39,7 +39,7 @@ impl Consensus {
             }),
             last_vote: self.tallies.last_vote_of(ReplicaId(id)).map(|(batch, _)| batch),
             can_vote: if self.me == Some(ReplicaId(id)) {
-                self.signer().is_some()
+                !self.promises.amnesia && self.damaged.is_empty()
             } else {
                 !self.abstains(&replica.key)
             },

@@ -5,6 +5,8 @@ use crate::adversaries::{
 use crate::common::founders::{client_key, replica_key};
 use crate::world::{Setup, T, World};
 use iaccf::disk::Disk as _;
+use iaccf::execution::governance::Action;
+use iaccf::protocol::Blob;
 use serde_json::json;
 use std::sync::Arc;
 
@@ -68,6 +70,31 @@ fn a_primary_that_serves_one_request_in_each_timeout_is_deposed() {
         world.operations.iter().all(|operation| operation.ended.is_some())
     });
     world.conclude();
+}
+
+/// Each batch has room for one of these calls, and far fewer than 1/(2N) of `max_batch` fit in a timeout.
+#[test]
+fn a_queue_of_calls_that_each_fill_a_batch_deposes_nobody() {
+    let mut world = World::running(Setup { max_batch: 4096, ..Setup::default() });
+    let spin = wat::parse_str(r#"(module (func (export "spin") (loop (br 0))))"#).unwrap();
+    let (fuel, batch_fuel) = (Some(1000), Some(1000));
+    let proposal = world.almost_pass(&[
+        Action::InstallModule { name: "m".into(), code: Blob(spin) },
+        Action::SetModuleLimits { fuel, batch_fuel, memory_pages: None, call_depth: None },
+    ]);
+    let voting = world.begin_vote(1, &proposal).unwrap();
+    world.await_end(voting, T);
+    world.weather.jitter = T / 20;
+    let (start, calls) = (world.now(), 200);
+    for _ in 0..calls {
+        let request = world.sign(0, client_key(0), "m.spin", json!({})).unwrap();
+        world.submit(0, request);
+    }
+    world.expect("every call is served", 100 * T, |world| {
+        world.operations.iter().all(|operation| operation.ended.is_some())
+    });
+    assert!(world.now() > start + 3 * T, "the queue was too short to matter");
+    assert_eq!(highest_view(&world), 0);
 }
 
 #[test]

@@ -34,7 +34,7 @@ impl Transport {
             Ok(connection) => connection,
             Err(error) => return error,
         };
-        let (outlet, drain) = Outlet::new(self.client_backlog.clone());
+        let (outlet, drain) = Outlet::new(self.client_backlog.clone(), reader.revision());
         self.links().clients.insert(id, outlet);
         let read = async {
             loop {

@@ -87,6 +87,7 @@ impl Transport {
                 });
                 keys.iter()
                     .filter_map(|key| links.dialled.get(key).or(links.accepted.get(key)))
+                    .filter(|outlet| outlet.revision >= message.revision())
                     .for_each(|outlet| outlet.push(frame.clone()));
             }
             Transmit::Client(client, message) => {

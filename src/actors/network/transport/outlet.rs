@@ -19,6 +19,8 @@ const KEEP_ALIVE: Duration = Duration::from_secs(1);
 
 /// Where frames for a connection are put.
 pub(super) struct Outlet {
+    /// Of the messages that the other side knows.
+    pub revision: u32,
     frames: mpsc::UnboundedSender<Frame>,
     backlog: Arc<Backlog>,
 }
@@ -50,7 +52,7 @@ impl Drop for Backlog {
 }
 
 impl Outlet {
-    pub fn new(group: Arc<AtomicUsize>) -> (Outlet, Drain) {
+    pub fn new(group: Arc<AtomicUsize>, revision: u32) -> (Outlet, Drain) {
         let (sender, receiver) = mpsc::unbounded_channel();
         let backlog = Arc::new(Backlog {
             own: AtomicUsize::new(0),
@@ -58,7 +60,10 @@ impl Outlet {
             overflowed: Notify::new(),
             replaced: Notify::new(),
         });
-        (Outlet { frames: sender, backlog: backlog.clone() }, Drain { frames: receiver, backlog })
+        (
+            Outlet { revision, frames: sender, backlog: backlog.clone() },
+            Drain { frames: receiver, backlog },
+        )
     }
 
     pub fn push(&self, frame: Frame) {

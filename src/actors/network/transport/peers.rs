@@ -4,7 +4,9 @@
 use super::{Links, Outlet, Transport, accept};
 use crate::actors::network::{Contact, ToNetwork};
 use crate::crypto::PublicKey;
-use crate::net::{Connection, ConnectionError, MAX_CLIENT_FRAME_BYTES, MAX_FRAME_BYTES};
+use crate::net::{
+    Connection, ConnectionError, MAX_CLIENT_FRAME_BYTES, MAX_FRAME_BYTES, PeerMessage, Reminder,
+};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -125,7 +127,7 @@ impl Transport {
     /// Carries messages both ways until the connection ends, and says why it did.
     async fn link(&self, connection: Connection, table: Table) -> ConnectionError {
         let Connection { key, mut reader, writer } = connection;
-        let (outlet, drain) = Outlet::new(Arc::default());
+        let (outlet, drain) = Outlet::new(Arc::default(), reader.revision());
         table(&mut self.links()).insert(key, outlet);
         let read = async {
             self.deliver(ToNetwork::PeerConnected(key)).await;
@@ -136,7 +138,12 @@ impl Transport {
                     MAX_CLIENT_FRAME_BYTES
                 };
                 match reader.receive(limit, PATIENCE).await {
-                    Ok(message) => self.deliver(ToNetwork::FromPeer(key, message)).await,
+                    Ok(message) => {
+                        let implied = implied_reminder(&message, reader.revision());
+                        for message in std::iter::once(message).chain(implied) {
+                            self.deliver(ToNetwork::FromPeer(key, message)).await
+                        }
+                    }
                     Err(error) => return error,
                 }
             }
@@ -145,4 +152,12 @@ impl Transport {
         table(&mut self.links()).retain(|_, outlet| !outlet.is_closed());
         ending
     }
+}
+
+/// A format-1 peer cannot be asked what it holds of our signatures, so its heartbeat is its answer.
+fn implied_reminder(message: &PeerMessage, revision: u32) -> Option<PeerMessage> {
+    let PeerMessage::Heartbeat(heartbeat) = message else { return None };
+    let reminder = Reminder { epoch: heartbeat.epoch, ..Reminder::default() };
+    Some(PeerMessage::Reminder(Box::new(reminder)))
+        .filter(|reminder| revision < reminder.revision())
 }
