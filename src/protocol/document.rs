@@ -10,6 +10,8 @@ use std::io::{self, Read};
 
 /// No sound handover is larger, however its text is escaped or indented.
 const MAX_HANDOVER_BYTES: u64 = 1 << 20;
+/// For a field's name, with the space before it.
+const MAX_NAME_BYTES: u64 = 64 << 10;
 /// The fields that lead to a list of handovers.
 const WAY_IN: [&str; 3] = ["kind", "demand", "terms"];
 
@@ -71,14 +73,19 @@ impl<'de> Visitor<'de> for &mut Scout<'_> {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut fields: A) -> Result<(), A::Error> {
-        while let Some(name) = fields.next_key::<String>()? {
+        loop {
+            // A name is held twice while it is read, so it gets little room.
+            let allowed = self.allowed.get();
+            self.allowed.set(allowed.min(self.taken.get() + MAX_NAME_BYTES));
+            let name = fields.next_key::<String>()?;
+            self.allowed.set(allowed);
+            let Some(name) = name else { return Ok(()) };
             if name == "handovers" || WAY_IN.contains(&name.as_str()) {
                 fields.next_value_seed(&mut *self)?;
             } else {
                 fields.next_value::<IgnoredAny>()?;
             }
         }
-        Ok(())
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<(), A::Error> {

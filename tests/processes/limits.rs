@@ -104,7 +104,9 @@ fn files_and_the_records_of_a_proof() {
     let cluster = Cluster::init("--replicas 1");
     run(&cluster, "receipt verify /dev/zero --genesis genesis.json")
         .failed(3, "limit of 67108864 bytes");
-    cluster.write("proof.json", format!(r#"{{"{}"#, "a".repeat(64 << 20)));
-    run(&cluster, "enforcer verify proof.json --genesis genesis.json")
-        .failed(3, "over the limit of 67108864 bytes");
+    for start in [r#"{""#, r#"{"offence":""#] {
+        cluster.write("proof.json", start.to_owned() + &"a".repeat(128 << 20));
+        run(&cluster, "enforcer verify proof.json --genesis genesis.json")
+            .failed(3, "over the limit of 134217728 bytes");
+    }
 }

@@ -12,7 +12,9 @@ fn a_later_view_that_prepares_at_one_replica_drops_no_commit() {
     let mut world = four();
     world.filter(|_, to, message| match message {
         PeerMessage::Prepare(batch, _) if batch.view.0 == 1 => to == 2,
-        PeerMessage::Prepared(tail) => tail.head().is_none_or(|head| head.view.0 != 1),
+        PeerMessage::Prepared(tail) | PeerMessage::ViewChange(_, _, tail) => {
+            tail.head().is_none_or(|head| head.view.0 != 1)
+        }
         PeerMessage::Commit(batch, _) => batch.view.0 >= 2,
         other => !carries_openings(other),
     });
