@@ -64,6 +64,7 @@ fn summarise(world: &World, outcome: &AuditOutcome) -> Tally {
         .map(|(what, happened)| (format!("runs with {what}"), u64::from(happened)))
         .collect();
     tally.extend(proof.map(|proof| (format!("runs with a proof by {:?}", proof.verdict.rule), 1)));
+    tally.insert("sum of fingerprints".into(), world.fingerprint() >> 24);
     tally.insert(
         "hostile proofs tried".into(),
         crate::hostile_auditor::attack(world, proof, world.setup.seed),
@@ -175,8 +176,7 @@ fn a_forger_with_a_quorum() {
 #[test]
 fn a_seed_always_gives_the_same_run() {
     let trace = |seed| {
-        let world = chaos::run(setup(seed));
-        (world.now(), world.witness.committed.values().map(|batch| batch.id()).collect::<Vec<_>>())
+        [chaos::run(setup(seed)), forged::run(setup(seed)).0].map(|world| world.fingerprint())
     };
     (0..8).for_each(|seed| assert_eq!(trace(seed), trace(seed), "seed {seed}"));
 }

@@ -234,6 +234,13 @@ impl World {
         awake.all(|node| node.status.as_ref().is_some_and(|status| status.committed_seq.0 >= seq))
     }
 
+    /// Differs between any two runs in which an event or a random choice did.
+    pub fn fingerprint(&self) -> u64 {
+        let batches: Vec<_> = self.witness.batches.keys().collect();
+        let run = (self.now, self.serial, self.random.get_seed(), batches);
+        iaccf::crypto::Digest::of_parts(&[&iaccf::crypto::encode(&run)]).prefix()
+    }
+
     pub fn describe(&self) -> String {
         let line = |node: &Node| {
             let status = node.status.as_ref().map(|status| {
