@@ -2,9 +2,8 @@
 
 use super::links::{LinkEvent, maintain};
 use super::{Answer, Output, Overview, Session};
-use crate::actors::network::Contact;
 use crate::crypto::PublicKey;
-use crate::net::{ClientMessage, Endpoint, Frame, ServerMessage};
+use crate::net::{ClientMessage, Contact, Endpoint, Frame, ServerMessage};
 use crate::protocol::{Handover, Refusal, Request, RequestId};
 use hashbrown::HashMap;
 use smallvec::SmallVec;

@@ -1,9 +1,9 @@
 //! One task for each replica, which keeps a connection to it up.
 
-use crate::actors::network::Contact;
 use crate::crypto::PublicKey;
 use crate::net::{
-    Connection, ConnectionError, Endpoint, Frame, FrameWriter, MAX_FRAME_BYTES, ServerMessage,
+    Connection, ConnectionError, Contact, Endpoint, Frame, FrameWriter, MAX_FRAME_BYTES,
+    ServerMessage,
 };
 use std::time::Duration;
 use tokio::sync::mpsc;

@@ -3,7 +3,6 @@
 use super::Answer;
 use super::answer::Included;
 use super::assembler::Assembler;
-use crate::actors::Millis;
 use crate::crypto::PublicKey;
 use crate::crypto::merkle::PathChecker;
 use crate::net::{
@@ -13,6 +12,9 @@ use crate::net::{
 use crate::protocol::{Handover, Header, Index, Lineage, Refusal, Request, RequestId, Transaction};
 use hashbrown::HashMap;
 use std::collections::{BTreeMap, VecDeque};
+
+/// On a clock that never goes back.
+type Millis = u64;
 
 /// How often replicas are asked where they stand.
 const POLL_INTERVAL: Millis = 500;

@@ -62,6 +62,15 @@ pub struct Endpoint {
     acceptor: TlsAcceptor,
 }
 
+/// Whom to connect to. Without a key, whoever answers is accepted, and trusted with nothing.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Contact {
+    /// The key that it must hold.
+    pub key: Option<PublicKey>,
+    /// `HOST:PORT`.
+    pub address: String,
+}
+
 /// An open connection to the holder of `key`.
 pub struct Connection {
     /// Proved in the TLS handshake.

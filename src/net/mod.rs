@@ -10,8 +10,8 @@ pub use client_messages::{
     ClientMessage, Interest, ReplicaState, ReplicaStatus, ResultEntry, ServerMessage,
 };
 pub use connection::{
-    Connection, ConnectionError, Endpoint, Frame, FrameReader, FrameWriter, MAX_CLIENT_FRAME_BYTES,
-    MAX_FRAME_BYTES,
+    Connection, ConnectionError, Contact, Endpoint, Frame, FrameReader, FrameWriter,
+    MAX_CLIENT_FRAME_BYTES, MAX_FRAME_BYTES,
 };
 pub use peer_messages::{
     ChainPiece, CheckpointMessage, Heartbeat, MAX_FORWARDED_REQUESTS, MAX_PIECE_BATCHES,

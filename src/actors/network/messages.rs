@@ -2,6 +2,7 @@
 
 use crate::actors::Letter;
 use crate::crypto::PublicKey;
+pub use crate::net::Contact;
 use crate::net::{ClientMessage, PeerMessage, ReplicaStatus, ServerMessage};
 use crate::protocol::{
     Access, Batch, CommitProof, Index, Lineage, Opening, Refusal, Request, RequestId,
@@ -54,15 +55,6 @@ pub enum Audience {
     Configuration,
     /// Every linked peer, which includes joining and retiring ones.
     Connected,
-}
-
-/// A peer to connect to. Without a key, whoever answers is accepted, and trusted with nothing.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Contact {
-    /// The key that it must hold.
-    pub key: Option<PublicKey>,
-    /// `HOST:PORT`.
-    pub address: String,
 }
 
 /// A command to the sockets. A message for someone who is not connected is dropped.
