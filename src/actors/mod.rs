@@ -4,37 +4,27 @@
 //! for other actors in an [`Outbox`]. One generic actix shell runs each machine in a real replica;
 //! a simulator can run the very same machines.
 
-mod assemble;
-mod builder;
 pub mod checkpoint;
 pub mod consensus;
-mod data_folder;
-pub(crate) mod descriptors;
 pub mod execution;
-mod export;
-mod instruments;
 pub mod ledger_writer;
-mod machine;
-mod mailbox;
+mod messages;
 pub mod network;
-mod observation;
-mod outbox;
-mod priority;
-pub(crate) mod room;
-mod settings;
-mod shell;
+mod replica;
+mod runtime;
 pub mod verifier;
 pub mod view_change;
-pub(crate) mod vitals;
 
+pub use crate::data::DataFolder;
+pub use messages::{Ballots, Letter, Millis, Observation, PeerStanding, Probe, Standing};
+pub(crate) use network::transport::ConnectionLimits;
+pub(crate) use replica::Findings;
+pub use replica::{
+    Instruments, Parts, Place, ReplicaBuilder, ReplicaSettings, RunningReplica, StartError,
+};
 #[doc(hidden)]
-pub use assemble::Machines;
-pub use assemble::Parts;
-pub use builder::{ReplicaBuilder, RunningReplica, StartError};
-pub use data_folder::DataFolder;
-pub use instruments::{Instruments, Place};
-pub use machine::{BoxedMachine, Halt, Letter, Machine, Millis, Now, Work};
-pub use mailbox::{Gauges, Mailbox};
-pub use observation::{Ballots, Observation, PeerStanding, Probe, Standing};
-pub use outbox::{Addressed, Chore, Envelope, Mailboxes, Outbox};
-pub use settings::ReplicaSettings;
+pub use runtime::Machines;
+pub use runtime::{
+    Addressed, BoxedMachine, Chore, Envelope, Gauges, Halt, Machine, Mailbox, Mailboxes, Now,
+    Outbox, Work,
+};

@@ -3,7 +3,7 @@
 use super::context::Admin;
 use super::error::{Answer, ApiError};
 use super::{accountability, status};
-use crate::actors::room::{Room, folder_bytes};
+use crate::data::{Room, folder_bytes};
 use actix_web::{HttpResponse, web};
 use prometheus_client::encoding::text::{encode, encode_registry};
 use prometheus_client::metrics::counter::Counter;

@@ -1,8 +1,7 @@
 //! The verdict, and the table of replicas behind it.
 
 use super::context::Admin;
-use crate::actors::vitals::Findings;
-use crate::actors::{PeerStanding, Standing};
+use crate::actors::{Findings, PeerStanding, Standing};
 use crate::net::ReplicaState;
 use crate::protocol::{Lineage, Replica};
 use actix_web::{HttpResponse, web};

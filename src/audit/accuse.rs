@@ -1,21 +1,38 @@
 //! Turns a flaw in a chain into the smallest proof against those who voted for it.
 
 use super::checker::{Checker, Flaw, FlawKind, configuration_end, read, recent_headers};
-use super::pass::{Pass, certificates};
-use super::{AuditError, Proof};
+use super::{AuditError, Fact, Proof, Source, Workbench};
 use crate::crypto::verify_all;
 use crate::execution::Invalid;
 use crate::kv::CheckpointId;
+use crate::ledger::Chain;
 use crate::protocol::{
-    Batch, Blob, Certificate, ChainTip, EarlierRun, Handover, Inclusion, Index, MalformedBatch,
-    Offence, Prepared, ProofRecord, Refusal, SeqNo, Voted,
+    Ballot as _, Batch, Blob, Certificate, ChainTip, EarlierRun, Evidence, Handover, Inclusion,
+    Index, MalformedBatch, Offence, Prepared, ProofRecord, Refusal, SeqNo, Voted,
 };
 use std::sync::Arc;
 
 pub(super) struct Accuser<'a> {
-    pub pass: &'a Pass<'a>,
+    pub bench: &'a Workbench,
+    pub source: &'a dyn Source,
+    pub chain: &'a Chain,
+    /// The fact whose chain this is.
+    pub head: &'a Fact,
+    pub facts: &'a [Fact],
     /// Stopped just before the flaw.
     pub checker: &'a Checker,
+}
+
+/// The certificates that `evidence` holds for earlier batches of its chain.
+pub(super) fn certificates(evidence: &Evidence) -> Vec<Voted> {
+    match evidence {
+        Evidence::None => Vec::new(),
+        Evidence::Commit(batch, openings) => vec![Voted {
+            batch: *batch,
+            votes: openings.0.iter().map(|opening| opening.vote()).collect(),
+        }],
+        Evidence::First(first) => first.tail.0.iter().map(Voted::from).collect(),
+    }
 }
 
 impl Accuser<'_> {
@@ -46,8 +63,7 @@ impl Accuser<'_> {
     /// A well-formed chain carries each batch's certificate within P batches. Finds where it does not.
     fn malformed_successor(&self) -> Result<Option<Proof>, AuditError> {
         let (mut tip, mut lineage) = (self.checker.tip.clone(), self.checker.lineage.clone());
-        let end =
-            self.pass.chain.end().min(tip.seq() + 1 + lineage.genesis().parameters.pipeline_depth);
+        let end = self.chain.end().min(tip.seq() + 1 + lineage.genesis().parameters.pipeline_depth);
         while tip.seq() < end {
             let batch = self.read(tip.seq() + 1)?;
             let Ok(next) = tip.check(&batch, &mut lineage) else {
@@ -59,7 +75,7 @@ impl Accuser<'_> {
     }
 
     fn read(&self, place: SeqNo) -> Result<Batch, AuditError> {
-        read(self.pass.source.ledger(), self.pass.chain, place)
+        read(self.source.ledger(), self.chain, place)
     }
 
     /// A good certificate for the batch at `place` or, unless `exact`, for a descendant. With it come
@@ -69,8 +85,8 @@ impl Accuser<'_> {
         place: SeqNo,
         exact: bool,
     ) -> Result<Option<(Voted, Vec<Handover>)>, AuditError> {
-        let (pass, depth) = (self.pass, self.checker.lineage.genesis().parameters.pipeline_depth);
-        let near = (place.0..=pass.chain.end().0.min(place.0 + depth))
+        let depth = self.checker.lineage.genesis().parameters.pipeline_depth;
+        let near = (place.0..=self.chain.end().0.min(place.0 + depth))
             .map(|near| self.read(SeqNo(near)))
             .collect::<Result<Vec<_>, _>>()?;
         let carried = near.iter().flat_map(|batch| certificates(batch.evidence()));
@@ -78,24 +94,24 @@ impl Accuser<'_> {
         let tails = near
             .iter()
             .flat_map(|batch| {
-                pass.source.tail(&batch.reference()).ok().flatten().unwrap_or_default().0
+                self.source.tail(&batch.reference()).ok().flatten().unwrap_or_default().0
             })
             .map(|prepared| Voted::from(&prepared));
         let reach = if exact { 1 } else { near.len() };
         let close = carried
-            .chain(pass.facts.iter().map(|fact| fact.voted()))
+            .chain(self.facts.iter().map(|fact| fact.voted()))
             .chain(tails)
             .filter(|voted| near[..reach].iter().any(|batch| batch.id() == voted.batch.id));
-        let last = pass.chain.id(pass.source.ledger(), pass.chain.end())?;
+        let last = self.chain.id(self.source.ledger(), self.chain.end())?;
         let distant =
-            Some(pass.head.voted()).filter(|voted| !exact && Some(voted.batch.id) == last);
+            Some(self.head.voted()).filter(|voted| !exact && Some(voted.batch.id) == last);
         Ok(close
             .chain(distant)
             .find_map(|voted| self.handovers_if_good(&voted).map(|handovers| (voted, handovers))))
     }
 
     fn handovers_if_good(&self, voted: &Voted) -> Option<Vec<Handover>> {
-        let lineage = [&self.checker.lineage, &self.pass.head.lineage]
+        let lineage = [&self.checker.lineage, &self.head.lineage]
             .into_iter()
             .find(|lineage| lineage.epoch(&voted.batch.configuration).is_ok())?;
         let (epoch, mut claims) = (lineage.epoch(&voted.batch.configuration).ok()?, Vec::new());
@@ -105,7 +121,7 @@ impl Accuser<'_> {
 
     /// R3 for `batch`, which follows `parent`, if any certificate covers it.
     fn malformed(&self, parent: &ChainTip, batch: &Batch) -> Result<Option<Proof>, AuditError> {
-        let (place, ledger, chain) = (parent.seq() + 1, self.pass.source.ledger(), self.pass.chain);
+        let (place, ledger, chain) = (parent.seq() + 1, self.source.ledger(), self.chain);
         let Some((voted, handovers)) = self.find_certificate(place, false)? else {
             return Ok(None);
         };
@@ -138,7 +154,7 @@ impl Accuser<'_> {
             handovers,
             Offence::MalformedHistory(Box::new(malformed)),
             &mut headers,
-            self.pass.bench,
+            self.bench,
         )
         .map(Some)
     }
@@ -163,7 +179,7 @@ impl Accuser<'_> {
             },
             _ => return self.wrong_execution(prepared, handovers),
         };
-        Proof::make(handovers, offence, &mut std::iter::empty(), self.pass.bench)
+        Proof::make(handovers, offence, &mut std::iter::empty(), self.bench)
     }
 
     fn earlier_run(&self, batch: &Batch, index: Index) -> Result<EarlierRun, AuditError> {
@@ -181,11 +197,7 @@ impl Accuser<'_> {
         }
         let (earlier, path) = (
             self.read(SeqNo(low))?,
-            self.pass.chain.history_path(
-                self.pass.source.ledger(),
-                SeqNo(low),
-                batch.header().seq,
-            )?,
+            self.chain.history_path(self.source.ledger(), SeqNo(low), batch.header().seq)?,
         );
         Ok(EarlierRun {
             request: inclusion(&earlier, index)?,
@@ -226,7 +238,7 @@ impl Accuser<'_> {
             handovers,
             Offence::WrongExecution { batch, start: Box::new(start) },
             &mut chunks.chain(batches),
-            self.pass.bench,
+            self.bench,
         )
     }
 }

@@ -1,11 +1,11 @@
 //! One pass of an audit: checks the chain of one batch, and holds every fact against it.
 
-use super::accuse::Accuser;
+use super::accuse::{Accuser, certificates};
 use super::checker::{Checker, read};
 use super::{AuditError, Fact, Proof, Source, Workbench};
 use crate::kv::{CheckpointId, Snapshots};
 use crate::ledger::Chain;
-use crate::protocol::{Ballot as _, Batch, BatchRef, Divergence, Evidence, Offence, SeqNo, Voted};
+use crate::protocol::{Batch, BatchRef, Divergence, Evidence, Offence, SeqNo, Voted};
 
 pub(super) enum Ending {
     /// The chain is good from this checkpoint on, and none of the facts can be turned against it.
@@ -21,18 +21,6 @@ pub(super) struct Pass<'a> {
     pub head: &'a Fact,
     pub facts: &'a [Fact],
     pub progress: &'a dyn Fn(SeqNo, SeqNo),
-}
-
-/// The certificates that `evidence` holds for earlier batches of its chain.
-pub(super) fn certificates(evidence: &Evidence) -> Vec<Voted> {
-    match evidence {
-        Evidence::None => Vec::new(),
-        Evidence::Commit(batch, openings) => vec![Voted {
-            batch: *batch,
-            votes: openings.0.iter().map(|opening| opening.vote()).collect(),
-        }],
-        Evidence::First(first) => first.tail.0.iter().map(Voted::from).collect(),
-    }
 }
 
 impl Pass<'_> {
@@ -116,7 +104,8 @@ impl Pass<'_> {
                 }
             }
             if let Some(flaw) = flaw {
-                return Accuser { pass: self, checker: &checker }
+                let Pass { bench, source, chain, head, facts, .. } = *self;
+                return Accuser { bench, source, chain, head, facts, checker: &checker }
                     .accuse(&flaw)
                     .map(Ending::Misbehaviour);
             }

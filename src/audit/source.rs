@@ -1,7 +1,7 @@
 //! Where an audit gets chains from. No source is trusted.
 
 use super::{AuditError, Fact, Workbench};
-use crate::actors::DataFolder;
+use crate::data::DataFolder;
 use crate::disk::{Disk, Folder};
 use crate::files::read_with_handovers;
 use crate::kv::{CheckpointId, Snapshot, Snapshots};

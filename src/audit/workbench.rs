@@ -1,11 +1,11 @@
 //! What auditing and judging need besides the evidence.
 
 use super::AuditError;
-use crate::actors::verifier::{SignatureCheck, SignaturePool};
 use crate::disk::{Disk, Folder};
 use crate::execution::{Application, apps};
 use crate::kv::{LmdbStore, Store, StoreError};
 use crate::protocol::Lineage;
+use crate::signatures::{SignatureCheck, SignaturePool};
 use std::sync::Arc;
 
 /// Address space for a scratch store; only what is used takes room.

@@ -31,9 +31,9 @@ const BUGS: &[Bug] = &[
     Bug {
         name: "a nonce opened after leaving the view",
         edits: &[(
-            "actors/consensus/vote.rs",
-            "!tally.opening && self.is_in_view(batch)",
-            "!tally.opening && (self.is_in_view(batch) || BUG && batch.view <= self.view())",
+            "actors/consensus/signer.rs",
+            "is_some() && self.is_in_view(batch)",
+            "is_some() && (self.is_in_view(batch) || BUG && batch.view <= self.view())",
         )],
         test: FEW,
         complaint: "a correct replica opened",

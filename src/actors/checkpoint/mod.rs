@@ -6,60 +6,23 @@
 
 mod transfer;
 
-use super::execution::ToExecution;
-use super::network::{ConnectionId, ToNetwork};
-use super::{Halt, Letter, Machine, Now, Observation, Outbox};
+pub use crate::actors::messages::ToCheckpoint;
+
+use crate::actors::messages::{ConnectionId, Observation, ToExecution, ToNetwork};
+use crate::actors::runtime::{Halt, Machine, Now, Outbox, Work};
 use crate::crypto::PublicKey;
 use crate::execution::{Application, genesis_state};
 use crate::kv::{
-    CheckpointId, Layers, Manifest, Snapshot, Snapshots, Store, StoreError, StorePosition, WriteMap,
+    CheckpointId, Layers, Manifest, Snapshot, Snapshots, Store, StoreError, StorePosition,
 };
 use crate::net::{CheckpointMessage, PeerMessage, ServerMessage};
-use crate::protocol::{BatchId, Lineage, Refusal, SeqNo};
+use crate::protocol::{Lineage, Refusal};
 use std::collections::VecDeque;
 use std::sync::Arc;
 use transfer::Transfer;
 
 /// Clients whose questions may wait. Further ones are answered "busy".
 const MAX_CLIENT_QUESTIONS: usize = 16;
-
-/// A message for the checkpoint actor.
-#[derive(Debug)]
-#[non_exhaustive]
-pub enum ToCheckpoint {
-    /// From execution: write these committed layers to the store, and answer `Flushed`.
-    Flush(Vec<Arc<WriteMap>>, StorePosition),
-    /// From execution: save the store under these layers as a checkpoint, and answer `Digested`.
-    Snapshot {
-        /// The checkpoint's place.
-        seq: SeqNo,
-        /// The batch that it follows.
-        batch: BatchId,
-        /// Oldest first.
-        layers: Vec<Arc<WriteMap>>,
-    },
-    /// From execution: put this checkpoint in the store, from wherever it is, and answer `Loaded`.
-    Load(CheckpointId),
-    /// From execution: checkpoints before this one are no longer needed.
-    Prune(SeqNo),
-    /// From consensus: the peers to fetch from.
-    Sources(Vec<PublicKey>),
-    /// From the network: a message from a peer that has the right to read.
-    Peer(PublicKey, CheckpointMessage),
-    /// From the network: a question from a client that has the right to read.
-    Client(ConnectionId, CheckpointMessage),
-}
-
-impl Letter for ToCheckpoint {
-    fn droppable_size(&self) -> Option<usize> {
-        match self {
-            ToCheckpoint::Peer(_, message) | ToCheckpoint::Client(_, message) => {
-                bcs::serialized_size(message).ok()
-            }
-            _ => None,
-        }
-    }
-}
 
 /// The standard checkpoint machine.
 pub struct Checkpointer {
@@ -272,7 +235,7 @@ impl Machine for Checkpointer {
         Ok(())
     }
 
-    fn settle(&mut self, now: Now, out: &mut Outbox) -> Result<super::Work, Halt> {
+    fn settle(&mut self, now: Now, out: &mut Outbox) -> Result<Work, Halt> {
         if self.transfer.is_none() {
             self.transfer = self.wanted.or(self.to_repair.last().copied()).map(Transfer::new);
         }
@@ -285,7 +248,7 @@ impl Machine for Checkpointer {
         if let Some((asker, question)) = self.questions.pop_front() {
             self.answer(asker, question, out)?;
         }
-        Ok(super::Work::more_if(!self.questions.is_empty()))
+        Ok(Work::more_if(!self.questions.is_empty()))
     }
 
     fn tick(&mut self, _: Now, _: &mut Outbox) -> Result<(), Halt> {

@@ -1,6 +1,7 @@
 //! Fetches one checkpoint, chunk by chunk, changing source whenever one fails or lies.
 
-use crate::actors::{Millis, Observation, Outbox};
+use crate::actors::messages::{Millis, Observation};
+use crate::actors::runtime::Outbox;
 use crate::crypto::PublicKey;
 use crate::kv::{CheckpointId, Download, Snapshots, StoreError};
 use crate::net::{CheckpointMessage, PeerMessage};

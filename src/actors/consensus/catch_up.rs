@@ -2,8 +2,8 @@
 
 use super::Consensus;
 use super::gate::Held;
-use crate::actors::execution::ToExecution;
-use crate::actors::{Millis, Outbox};
+use crate::actors::messages::{Millis, ToExecution};
+use crate::actors::runtime::Outbox;
 use crate::crypto::PublicKey;
 use crate::ledger::Entry;
 use crate::net::{ChainPiece, PeerMessage};
@@ -20,6 +20,7 @@ pub(super) struct ChainSync {
     storing: bool,
     /// Whether execution was told to wait for a checkpoint rather than replay.
     deferring: bool,
+    execution_ready: bool,
     /// The index after the last piece.
     fetched_to: Index,
 }
@@ -41,8 +42,15 @@ impl Consensus {
         2 * self.parameters.pipeline_depth + 8
     }
 
+    pub(super) fn on_execution_ready(&mut self, next_index: Option<Index>) {
+        self.chain_sync.execution_ready = next_index.is_some();
+        if let Some(next_index) = next_index {
+            self.pool.set_next_index(next_index, self.now.monotonic);
+        }
+    }
+
     pub(super) fn is_catching_up(&self) -> bool {
-        !self.execution_ready || self.lag() > self.far()
+        !self.chain_sync.execution_ready || self.lag() > self.far()
     }
 
     /// Whether execution has yet to reach what was fetched.
@@ -57,7 +65,7 @@ impl Consensus {
         if std::mem::replace(&mut self.chain_sync.deferring, deferring) != deferring {
             out.send(ToExecution::Defer(deferring));
         }
-        let stalled = self.now.monotonic >= self.pulse.progress_at + self.timeout() / 10;
+        let stalled = self.now.monotonic >= self.pulse.progress_at() + self.timeout() / 10;
         if self.now.monotonic >= self.chain_sync.due && (stalled || self.lag() > self.far()) {
             self.fetch_chain(out);
         }
@@ -92,7 +100,7 @@ impl Consensus {
         }
         // The empty batches after a configuration's end have certificates too, but are on no chain.
         let after_its_end = |batch: &Arc<Batch>| {
-            self.handovers.iter().any(|notice| {
+            self.succession.handovers().iter().any(|notice| {
                 notice.handover.header.configuration == batch.header().configuration
                     && notice.handover.header.seq < batch.header().seq
             })
@@ -117,14 +125,14 @@ impl Consensus {
         for batch in batches {
             self.note_evidence(&batch.reference(), batch.evidence());
             if !self.tree.nodes.get(&batch.id()).is_some_and(|node| node.stored) {
-                self.gate.persist(Entry::Batch(batch.clone()));
+                self.signer.gate().persist(Entry::Batch(batch.clone()));
             }
         }
         self.chain_sync.fetched_to = tip.header().next_index();
         self.commit(batches, tip, piece.proof.clone(), out);
         self.note_commit_certificate(&certified, &piece.proof.openings);
         self.chain_sync.storing = true;
-        self.gate.after_sync(Held::NextChainPiece);
+        self.signer.gate().after_sync(Held::NextChainPiece);
     }
 
     pub(super) fn on_chain_piece_stored(&mut self, out: &mut Outbox) {

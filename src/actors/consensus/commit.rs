@@ -1,12 +1,22 @@
 //! Committing: a commit certificate commits its batch and every ancestor.
 
+use super::Consensus;
 use super::gate::Held;
-use super::{Consensus, LeaveReason};
-use crate::actors::network::ToNetwork;
-use crate::actors::{Halt, Observation, Outbox};
+use crate::actors::messages::{LeaveReason, Millis, Observation, ToNetwork};
+use crate::actors::runtime::{Halt, Outbox};
 use crate::ledger::{Commit, Entry};
 use crate::protocol::{Batch, BatchId, BatchRef, ChainTip, CommitCertificate, CommitProof};
 use std::sync::Arc;
+
+/// Since when a commit has been put off so that we can vote first.
+#[derive(Default)]
+pub(super) struct HoldBack(Option<Millis>);
+
+impl HoldBack {
+    pub fn is_on(&self) -> bool {
+        self.0.is_some()
+    }
+}
 
 impl Consensus {
     /// Commits each certified batch whose chain we hold, oldest first so that each keeps its own proof.
@@ -56,7 +66,7 @@ impl Consensus {
                 && !self.tree.nodes.get(&batch.id).is_some_and(|node| node.voted)
         });
         let (now, patience) = (self.now.monotonic, self.timeout() / 2);
-        owed && self.signer().is_some() && now < *self.holding_back.get_or_insert(now) + patience
+        owed && self.may_sign() && now < *self.hold_back.0.get_or_insert(now) + patience
     }
 
     fn contradicts_chain(&self, batch: &BatchRef) -> bool {
@@ -68,7 +78,7 @@ impl Consensus {
     }
 
     pub(super) fn commit_node(&mut self, id: &BatchId, proof: CommitProof, out: &mut Outbox) {
-        self.store_chain(id);
+        self.signer.store_chain(id, &mut self.tree);
         let batches: Vec<_> = self
             .tree
             .path(id)
@@ -88,7 +98,7 @@ impl Consensus {
     ) {
         let (head, depth) = (tip.reference(), self.parameters.pipeline_depth);
         for batch in batches {
-            self.last_vote_committed |= self.promises.last_vote == Some(batch.reference());
+            self.signer.note_committed(&batch.reference());
             self.tallies.learn_header(batch.header());
             out.send(Observation::Committed(
                 batch.clone(),
@@ -102,7 +112,7 @@ impl Consensus {
                 (batch.id() == head.id).then(|| Box::new(proof.clone())),
             ));
         }
-        self.gate.persist(Entry::Commit(Commit {
+        self.signer.gate().persist(Entry::Commit(Commit {
             header: tip.header().clone(),
             run: tip.run().len() as u64,
             proof,
@@ -111,7 +121,7 @@ impl Consensus {
         self.tallies.prune(head.seq - 2 * depth);
         self.executing.retain(|id| self.tree.nodes.contains_key(id));
         self.proposals = self.proposals.split_off(&(head.seq + 1));
-        self.holding_back = None;
+        self.hold_back.0 = None;
         self.pulse.note_progress(self.now.monotonic);
         if head.configuration == self.epoch.id {
             self.move_to(head.view, LeaveReason::OthersAhead, out);
@@ -121,13 +131,12 @@ impl Consensus {
 
     /// More than f replicas are faulty. Keeps the other side's certificate for an audit, and stops.
     pub(super) fn stop_at_fork(&mut self, batch: BatchRef, openings: Option<CommitCertificate>) {
-        let Some(openings) = openings.filter(|_| !self.forked) else { return };
-        self.forked = true;
-        self.gate.persist(Entry::Conflict(batch, openings));
+        let Some(openings) = openings.filter(|_| self.signer.stop_at_fork()) else { return };
+        self.signer.gate().persist(Entry::Conflict(batch, openings));
         let reason = format!(
             "batch {} ({}) has a commit certificate that contradicts this replica's ledger, so more than f replicas misbehaved; both sides are kept in its data folder for an audit",
             batch.seq, batch.id
         );
-        self.gate.after_sync(Held::Halt(Halt::Failed(reason)));
+        self.signer.gate().after_sync(Held::Halt(Halt::Failed(reason)));
     }
 }

@@ -8,7 +8,7 @@ use crate::net::MAX_FORWARDED_REQUESTS;
 use crate::protocol::{Configuration, Request, RequestId};
 use std::collections::BTreeMap;
 
-/// A full batch, in the units of [`ToConsensus::Costly`](super::ToConsensus::Costly).
+/// A full batch, in the units of `ToConsensus::Costly`.
 const BATCH: u64 = 1_000_000;
 
 #[derive(Default)]

@@ -4,8 +4,8 @@
 
 use super::Consensus;
 use super::pool::within;
-use crate::actors::ledger_writer::ToLedger;
-use crate::actors::{Millis, Outbox};
+use crate::actors::messages::{Millis, ToLedger};
+use crate::actors::runtime::Outbox;
 use crate::crypto::PublicKey;
 use crate::net::PeerMessage;
 use crate::protocol::limits::MAX_BATCH_BYTES;
@@ -91,13 +91,13 @@ impl Consensus {
                 Evidence::First(first) => first.tail.head(),
                 _ => None,
             });
-        let lock = self.new_view.iter().filter_map(|advice| advice.tail.head());
+        let lock = self.lead.lock_to_extend();
         let handed_over = self.pending_handover().map(|handover| &handover.header);
         let wanted = first_parents
             .chain(lock)
             .chain(handed_over)
             .map(Header::reference)
-            .chain(self.vote_in_view());
+            .chain(self.signer.vote_in_view());
         self.tallies
             .committed()
             .map(|batch| (batch, true))
@@ -107,7 +107,8 @@ impl Consensus {
 
     fn find_gaps(&mut self) -> Vec<Gap> {
         let mut gaps: Vec<Gap> = self
-            .damaged
+            .signer
+            .damaged()
             .iter()
             .take(MAX_AT_ONCE)
             .map(|&(seq, id)| Gap { seq, id, target: None })
@@ -145,7 +146,7 @@ impl Consensus {
     }
 
     pub(super) fn on_batch(&mut self, batch: Arc<Batch>, out: &mut Outbox) {
-        if self.damaged.iter().any(|(_, id)| *id == batch.id()) {
+        if self.signer.damaged().iter().any(|(_, id)| *id == batch.id()) {
             return out.send(ToLedger::Repair(batch));
         }
         if self.fetches.0.remove(&batch.id()).is_some() {

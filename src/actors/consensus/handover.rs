@@ -1,27 +1,46 @@
 //! Passing from one configuration to the next.
 
 use super::Consensus;
-use super::gate::Held;
 use super::tallies::Tallies;
-use crate::actors::checkpoint::ToCheckpoint;
-use crate::actors::network::{Audience, Contact, ToNetwork};
-use crate::actors::verifier::ToVerifier;
-use crate::actors::{Halt, Outbox};
+use crate::actors::messages::{Audience, Millis, ToCheckpoint, ToNetwork, ToVerifier};
+use crate::actors::runtime::{Halt, Outbox};
 use crate::crypto::merkle;
-use crate::ledger::{Entry, Promises};
-use crate::net::PeerMessage;
+use crate::net::{Contact, PeerMessage};
 use crate::protocol::{
     BatchId, ChainTip, CommitCertificate, CommitProof, Configuration, Descendant, Evidence,
-    Handover, HandoverNotice, Tail,
+    Handover, HandoverNotice,
 };
 use std::sync::Arc;
 
+/// The passage from each configuration to the next.
+pub(super) struct Succession {
+    handovers: Vec<Arc<HandoverNotice>>,
+    /// Where to ask for them, while we are in no configuration.
+    join: Vec<String>,
+    ending: Ending,
+    retire_at: Option<Millis>,
+}
+
 /// A configuration's end that is committed, while the handover still lacks a part.
 #[derive(Default)]
-pub(super) struct Ending {
+struct Ending {
     proof: Option<CommitProof>,
-    /// From execution.
-    pub configuration: Option<Configuration>,
+    configuration: Option<Configuration>,
+}
+
+impl Succession {
+    pub fn new(handovers: Vec<Arc<HandoverNotice>>, join: Vec<String>) -> Succession {
+        Succession { handovers, join, ending: Ending::default(), retire_at: None }
+    }
+
+    pub fn handovers(&self) -> &[Arc<HandoverNotice>] {
+        &self.handovers
+    }
+
+    /// Notes the configuration in execution's state.
+    pub fn note_configuration(&mut self, configuration: Configuration) {
+        self.ending.configuration = Some(configuration);
+    }
 }
 
 impl Consensus {
@@ -47,7 +66,7 @@ impl Consensus {
             Descendant { header: last.header().clone(), path: end.history().path_of_next(&leaves) }
         });
         let (end, proof) = (end.id(), CommitProof { descendant, openings });
-        self.ending.proof.get_or_insert_with(|| proof.clone());
+        self.succession.ending.proof.get_or_insert_with(|| proof.clone());
         if end != self.tree.committed().id() {
             self.commit_node(&end, proof, out);
         }
@@ -71,8 +90,9 @@ impl Consensus {
             .tallies
             .commit_certificate(&end.reference())
             .map(CommitProof::direct)
-            .or_else(|| self.ending.proof.clone());
+            .or_else(|| self.succession.ending.proof.clone());
         let configuration = self
+            .succession
             .ending
             .configuration
             .clone()
@@ -89,7 +109,7 @@ impl Consensus {
 
     /// The handover that ends the configuration in which our committed chain goes on.
     pub(super) fn pending_handover(&self) -> Option<&Handover> {
-        let handovers = self.handovers.iter().map(|notice| &notice.handover);
+        let handovers = self.succession.handovers.iter().map(|notice| &notice.handover);
         handovers
             .rev()
             .take_while(|handover| handover.header.seq > self.tree.committed().seq())
@@ -112,17 +132,16 @@ impl Consensus {
         if header.configuration != self.epoch.id {
             return;
         }
-        self.check_memory(&commit.certified(header).reference(), &commit.openings);
+        self.signer.check_votes(
+            &commit.certified(header).reference(),
+            &commit.openings,
+            &self.tree,
+        );
         self.lineage.push_verified(notice.handover.clone());
-        self.handovers.push(notice.clone());
+        self.succession.handovers.push(notice.clone());
         self.epoch = self.lineage.current().clone();
-        self.me = self.epoch.configuration.replica_id(&self.key.public());
-        self.promises =
-            Promises { amnesia: self.promises.amnesia, ..Promises::fresh(self.epoch.id) };
-        (self.lock_tail, self.last_vote_committed) = (Tail::default(), false);
-        (self.tallies, self.ending) = (Tallies::new(&self.epoch), Ending::default());
+        (self.tallies, self.succession.ending) = (Tallies::new(&self.epoch), Ending::default());
         self.witness = super::witness::Witness::default();
-        self.recall = self.recall.take().map(|_| Default::default());
         self.forget_proposals();
         let names: Vec<&str> =
             self.epoch.configuration.replicas.iter().map(|replica| replica.name.as_str()).collect();
@@ -132,8 +151,7 @@ impl Consensus {
             header.seq,
             names.join(", ")
         );
-        self.gate.persist(Entry::Handover(notice.clone()));
-        self.gate.after_sync(Held::Handover(notice));
+        self.signer.hand_over(notice, &self.epoch);
         self.report_progress(out);
     }
 
@@ -149,7 +167,7 @@ impl Consensus {
             self.lineage.epochs().iter().rev().take(if self.has_taken_over() { 1 } else { 2 });
         let mut dial: Vec<Contact> = Vec::new();
         for replica in epochs.flat_map(|epoch| &epoch.configuration.replicas) {
-            if replica.key != self.key.public()
+            if replica.key != self.signer.key()
                 && dial.iter().all(|contact| contact.key != Some(replica.key))
             {
                 dial.push(Contact {
@@ -159,8 +177,9 @@ impl Consensus {
             }
         }
         out.send(ToCheckpoint::Sources(dial.iter().filter_map(|contact| contact.key).collect()));
-        if self.me.is_none() {
+        if self.signer.place().is_none() {
             let unknown = self
+                .succession
                 .join
                 .iter()
                 .filter(|address| dial.iter().all(|contact| contact.address != **address));
@@ -179,14 +198,14 @@ impl Consensus {
     }
 
     pub(super) fn is_voted_out(&self) -> bool {
-        self.me.is_none() && self.lineage.replica(&self.key.public()).is_some()
+        self.signer.place().is_none() && self.lineage.replica(&self.signer.key()).is_some()
     }
 
     /// Lingers a little after the successors commit, so that clients can still learn of them here.
     pub(super) fn retire_when_due(&mut self) -> Result<(), Halt> {
         if self.is_voted_out() && self.has_taken_over() {
             let due = self.now.monotonic + 2 * self.timeout();
-            if self.now.monotonic >= *self.retire_at.get_or_insert(due) {
+            if self.now.monotonic >= *self.succession.retire_at.get_or_insert(due) {
                 return Err(Halt::Retired);
             }
         }

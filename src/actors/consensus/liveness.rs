@@ -2,9 +2,8 @@
 
 use super::Consensus;
 use super::pool::within;
-use crate::actors::network::{Audience, ToNetwork};
-use crate::actors::view_change::{Progress, ToViewChange};
-use crate::actors::{Millis, Outbox};
+use crate::actors::messages::{Audience, Millis, Progress, ToNetwork, ToViewChange};
+use crate::actors::runtime::Outbox;
 use crate::crypto::PublicKey;
 use crate::net::{Heartbeat, MAX_FORWARDED_REQUESTS, PeerMessage};
 use crate::protocol::Refusal;
@@ -17,22 +16,21 @@ const MAX_HANDOVERS_AT_ONCE: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Pulse {
-    pub started_at: Option<Millis>,
     /// When we last committed.
-    pub progress_at: Millis,
+    progress_at: Millis,
     heartbeat_due: Millis,
     /// When to resend, if nothing commits meanwhile.
     resend_due: Option<Millis>,
     /// Whether peers were last told that the current configuration has taken over.
     taken_over: Option<bool>,
     stalled: bool,
-    /// The oldest waiting request, and since when it has been that.
-    pub oldest: (Option<u64>, Millis),
-    /// The warnings last logged.
-    pub warnings: Vec<String>,
 }
 
 impl Pulse {
+    pub fn progress_at(&self) -> Millis {
+        self.progress_at
+    }
+
     pub fn note_progress(&mut self, now: Millis) {
         (self.progress_at, self.resend_due, self.stalled) = (now, None, false);
     }
@@ -41,18 +39,17 @@ impl Pulse {
 impl Consensus {
     pub(super) fn keep_alive(&mut self, out: &mut Outbox) {
         let now = self.now.monotonic;
-        self.pulse.started_at.get_or_insert(now);
         if self.pulse.taken_over.replace(self.has_taken_over()) != Some(self.has_taken_over()) {
             self.publish_membership(out);
         }
         let pause = self.timeout() / RESENDS_PER_TIMEOUT;
-        if self.me.is_none() || !(self.batch_waits() || self.pool.oldest().is_some()) {
+        if self.signer.place().is_none() || !(self.batch_waits() || self.pool.oldest().is_some()) {
             (self.pulse.resend_due, self.pulse.stalled) = (None, false);
         } else if now >= *self.pulse.resend_due.get_or_insert(now + pause) {
             (self.pulse.resend_due, self.pulse.stalled) = (Some(now + pause), true);
             self.resend(Audience::Configuration, out);
             if !self.is_settled() {
-                self.send_view_change();
+                self.signer.send_view_change();
             }
         }
         if now >= self.pulse.heartbeat_due {
@@ -72,7 +69,7 @@ impl Consensus {
     fn batch_waits(&self) -> bool {
         !self.is_settled()
             || self.tree.committed().has_ended()
-            || self.holding_back.is_some()
+            || self.hold_back.is_on()
             || !self.proposals.is_empty()
             || self.tree.nodes.values().any(|node| self.is_in_view(&node.tip.reference()))
     }
@@ -82,14 +79,14 @@ impl Consensus {
         let committed = self.tree.committed().header();
         out.send(ToViewChange::Progress(Progress {
             epoch: self.epoch.clone(),
-            me: self.me,
+            me: self.signer.place(),
             view: self.view(),
             settled: self.is_settled(),
             committed: committed.seq,
             next_index: committed.next_index(),
             batch_waits: self.batch_waits(),
             oldest_request,
-            paused: self.signer().is_none() || self.is_catching_up(),
+            paused: !self.may_sign() || self.is_catching_up(),
         }));
     }
 
@@ -106,8 +103,8 @@ impl Consensus {
     }
 
     fn say_if_abstaining(&self, audience: Audience, out: &mut Outbox) {
-        if self.me.is_some() && self.signer().is_none() {
-            let recalling = self.recall.is_some() && !self.promises.amnesia;
+        if self.signer.place().is_some() && !self.may_sign() {
+            let recalling = self.signer.recall().is_some() && !self.signer.has_amnesia();
             out.send(ToNetwork::ToPeers(audience, PeerMessage::Abstaining { recalling }));
         }
     }
@@ -125,8 +122,12 @@ impl Consensus {
 
     pub(super) fn on_heartbeat(&mut self, from: PublicKey, heartbeat: Heartbeat, out: &mut Outbox) {
         if heartbeat.epoch < self.epoch.number {
-            let missed =
-                self.handovers.iter().skip(heartbeat.epoch as usize).take(MAX_HANDOVERS_AT_ONCE);
+            let missed = self
+                .succession
+                .handovers()
+                .iter()
+                .skip(heartbeat.epoch as usize)
+                .take(MAX_HANDOVERS_AT_ONCE);
             out.send_to(from, PeerMessage::Handovers(missed.cloned().collect()));
         }
         if self.lineage.replica(&from).is_none() {
@@ -148,7 +149,7 @@ impl Consensus {
             replica,
             view: heartbeat.view,
         });
-        if self.recall.as_ref().is_some_and(|recall| recall.awaits(&from)) {
+        if self.signer.recall().is_some_and(|recall| recall.awaits(&from)) {
             self.say_if_abstaining(Audience::One(from), out);
         }
         if (heartbeat.stalled || newly_here)
@@ -160,7 +161,7 @@ impl Consensus {
 
     /// Sends again what we have said about this view's recent batches.
     fn resend(&self, audience: Audience, out: &mut Outbox) {
-        if self.me.is_none() {
+        if self.signer.place().is_none() {
             return;
         }
         let mut send = |message: PeerMessage| out.send(ToNetwork::ToPeers(audience, message));
@@ -182,8 +183,8 @@ impl Consensus {
                 (None, None) => {}
             }
         }
-        if self.promises.lock.is_some_and(|lock| self.is_in_view(&lock)) {
-            send(PeerMessage::Prepared(self.lock_tail.clone()));
+        if self.signer.lock().is_some_and(|lock| lock.view == self.view()) {
+            send(PeerMessage::Prepared(self.signer.lock_tail().clone()));
         }
     }
 

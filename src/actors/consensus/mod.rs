@@ -1,4 +1,5 @@
-//! Consensus: view, last vote, lock, the pipeline and the request pool. It alone signs or opens.
+//! Consensus: view, last vote, lock, the pipeline and the request pool. It alone signs or opens,
+//! and `signer` has the rules for that.
 //!
 //! Handlers only record what arrived. `advance` then applies each rule of the protocol
 //! to the new state, so no rule depends on the order in which messages came.
@@ -10,77 +11,58 @@ mod fetch;
 mod gate;
 mod handover;
 mod liveness;
-mod messages;
 mod peers;
 mod pool;
 mod propose;
 mod recall;
 mod receive;
+mod remind;
+mod send;
+mod signer;
 mod status;
 mod tallies;
 mod tree;
 mod vote;
 mod witness;
 
-pub use messages::{LeaveReason, NewView, ToConsensus};
+pub use crate::actors::messages::{LeaveReason, NewView, ToConsensus};
 
-use super::{Halt, Machine, Millis, Now, Outbox, Work};
+use crate::actors::messages::Millis;
+use crate::actors::runtime::{Halt, Machine, Now, Outbox, Work};
 use crate::crypto::{PublicKey, SecretKey};
-use crate::ledger::{Promises, Recovered};
+use crate::ledger::Recovered;
 use crate::net::PrePrepare;
-use crate::protocol::{
-    BatchId, BatchRef, Epoch, HandoverNotice, Lineage, Parameters, ReplicaId, SeqNo, Tail, View,
-};
+use crate::protocol::{BatchId, BatchRef, Epoch, Lineage, Parameters, SeqNo, View};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 /// The standard consensus machine.
 pub struct Consensus {
-    key: Arc<SecretKey>,
     parameters: Parameters,
     lineage: Lineage,
-    handovers: Vec<Arc<HandoverNotice>>,
     epoch: Arc<Epoch>,
-    /// Our place in `epoch`, if we have one.
-    me: Option<ReplicaId>,
-    join: Vec<String>,
     now: Now,
 
-    promises: Promises,
-    lock_tail: Tail,
-    /// Whether `promises.last_vote` is on the committed chain.
-    last_vote_committed: bool,
-    /// Until enough peers have said what they hold of our signatures.
-    recall: Option<recall::Recall>,
-    gate: gate::Gate,
-
+    signer: signer::Signer,
     tree: tree::Tree,
     tallies: tallies::Tallies,
     pool: pool::Pool,
-    dues: dues::Dues,
+    peers: peers::Peers,
     /// The first pre-prepare seen at each place in this view.
     proposals: BTreeMap<SeqNo, (BatchId, Arc<PrePrepare>)>,
     /// The uncommitted chain that execution has been told to run.
     executing: Vec<BatchId>,
-    execution_ready: bool,
-    /// Whether execution is making a batch for us.
-    proposing: bool,
-    /// As primary, what this view's first batch must extend.
-    new_view: Option<NewView>,
 
-    peers: peers::Peers,
+    // Each of these is private to the file that defines it.
+    lead: propose::Lead,
+    hold_back: commit::HoldBack,
+    succession: handover::Succession,
     fetches: fetch::Fetches,
     chain_sync: catch_up::ChainSync,
     pulse: liveness::Pulse,
-    /// Committed batches that the ledger cannot read.
-    damaged: Vec<(SeqNo, BatchId)>,
-    ending: handover::Ending,
+    report: status::Report,
+    dues: dues::Dues,
     witness: witness::Witness,
-    /// Since when a commit has been put off so that we can vote first.
-    holding_back: Option<Millis>,
-    retire_at: Option<Millis>,
-    /// Set on a commit certificate that contradicts the committed chain.
-    forked: bool,
 }
 
 impl Consensus {
@@ -88,38 +70,26 @@ impl Consensus {
     pub fn new(key: Arc<SecretKey>, recovered: Recovered, join: Vec<String>) -> Consensus {
         let epoch = recovered.lineage.current().clone();
         let mut consensus = Consensus {
-            me: epoch.configuration.replica_id(&key.public()),
-            key,
+            signer: signer::Signer::new(key, &recovered),
             parameters: recovered.lineage.genesis().parameters,
             lineage: recovered.lineage,
-            handovers: recovered.handovers,
             tallies: tallies::Tallies::new(&epoch),
             epoch,
-            join,
             now: Now { monotonic: 0, wall: 0 },
-            promises: recovered.promises,
-            lock_tail: recovered.lock_tail.clone(),
-            last_vote_committed: recovered.last_vote_committed,
-            recall: Some(recall::Recall::default()),
-            dues: dues::Dues::default(),
-            gate: gate::Gate::new(recovered.promises),
             pool: pool::Pool::new(recovered.committed.header().next_index()),
             tree: tree::Tree::new(recovered.committed),
+            peers: peers::Peers::default(),
             proposals: BTreeMap::new(),
             executing: Vec::new(),
-            execution_ready: false,
-            proposing: false,
-            new_view: None,
-            peers: peers::Peers::default(),
+            lead: propose::Lead::default(),
+            hold_back: commit::HoldBack::default(),
+            succession: handover::Succession::new(recovered.handovers, join),
             fetches: fetch::Fetches::default(),
             chain_sync: catch_up::ChainSync::default(),
             pulse: liveness::Pulse::default(),
-            damaged: Vec::new(),
-            ending: handover::Ending::default(),
+            report: status::Report::default(),
+            dues: dues::Dues::default(),
             witness: witness::Witness::default(),
-            holding_back: None,
-            retire_at: None,
-            forked: false,
         };
         consensus.tallies.add_tail(&recovered.lock_tail);
         for (header, openings) in recovered.certificates {
@@ -143,21 +113,19 @@ impl Consensus {
     }
 
     fn view(&self) -> View {
-        self.promises.view
+        self.signer.view()
     }
 
     fn timeout(&self) -> Millis {
         self.epoch.configuration.settings.view_timeout_ms
     }
 
-    /// Our place, if we may sign at present.
-    fn signer(&self) -> Option<ReplicaId> {
-        let is_sound = !self.promises.amnesia && self.damaged.is_empty() && !self.forked;
-        self.me.filter(|_| is_sound && self.recall.is_none())
+    fn may_sign(&self) -> bool {
+        self.signer.signs_as().is_some()
     }
 
     fn is_primary(&self) -> bool {
-        self.me == Some(self.epoch.configuration.primary(self.view()))
+        self.signer.place() == Some(self.epoch.configuration.primary(self.view()))
     }
 
     fn primary_key(&self) -> PublicKey {
@@ -166,7 +134,7 @@ impl Consensus {
     }
 
     fn is_in_view(&self, batch: &BatchRef) -> bool {
-        batch.configuration == self.epoch.id && batch.view == self.view()
+        self.signer.is_in_view(batch)
     }
 
     /// Whether a batch of the current view has committed.
@@ -197,14 +165,14 @@ impl Machine for Consensus {
             }
             ToConsensus::Proposed { batch, rejected } => self.on_proposed(batch, rejected, out),
             ToConsensus::Configuration(configuration) => {
-                self.ending.configuration = Some(*configuration)
+                self.succession.note_configuration(*configuration)
             }
             ToConsensus::ExecutionReady(next_index) => self.on_execution_ready(next_index),
             ToConsensus::SignaturesChecked(batch, verdict) => {
                 self.on_signatures_checked(batch, verdict.into_inner(), out)
             }
             ToConsensus::Synced(ticket) => self.on_synced(ticket, out)?,
-            ToConsensus::Damaged(batches) => self.damaged = batches,
+            ToConsensus::Damaged(batches) => self.signer.set_damaged(batches),
             ToConsensus::Leave { configuration, view, reason }
                 if configuration == self.epoch.id =>
             {
@@ -221,7 +189,7 @@ impl Machine for Consensus {
         self.now = now;
         let epoch = self.epoch.number;
         self.advance(out);
-        self.gate.write(self.promises, out);
+        self.signer.write(out);
         // A handover resets the state that the earlier rules looked at.
         Ok(Work::more_if(self.epoch.number != epoch))
     }

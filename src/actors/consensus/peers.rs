@@ -1,6 +1,7 @@
 //! What other replicas last said about themselves. Any f of them may be lying.
 
-use crate::actors::{Millis, Now};
+use crate::actors::messages::Millis;
+use crate::actors::runtime::Now;
 use crate::crypto::PublicKey;
 use crate::net::Heartbeat;
 use crate::protocol::{Epoch, SeqNo};

@@ -1,6 +1,6 @@
 //! Verified requests that have not run on execution's chain.
 
-use crate::actors::Millis;
+use crate::actors::messages::Millis;
 use crate::crypto::{Digest, PublicKey};
 use crate::protocol::{Index, Request, RequestId, Settings};
 use hashbrown::HashMap;

@@ -1,29 +1,48 @@
 //! The primary's part: starting its view, and proposing as fast as the pipeline allows.
 
+use super::Consensus;
 use super::tree::Signatures;
-use super::{Consensus, NewView};
-use crate::actors::Outbox;
-use crate::actors::execution::ToExecution;
-use crate::protocol::{Batch, BatchId, Evidence, FirstEvidence, Request, Tail, ViewChange};
+use crate::actors::messages::{NewView, ToExecution};
+use crate::actors::runtime::Outbox;
+use crate::protocol::{Batch, BatchId, Evidence, FirstEvidence, Header, Request, Tail, ViewChange};
 use std::sync::Arc;
+
+#[derive(Default)]
+pub(super) struct Lead {
+    /// Whether execution is making a batch for us.
+    proposing: bool,
+    /// What this view's first batch must extend.
+    new_view: Option<NewView>,
+}
+
+impl Lead {
+    /// The lock that this view's first batch must extend, once that is known.
+    pub fn lock_to_extend(&self) -> Option<&Header> {
+        self.new_view.as_ref()?.tail.head()
+    }
+
+    pub fn forget_new_view(&mut self) {
+        self.new_view = None;
+    }
+}
 
 impl Consensus {
     pub(super) fn on_new_view(&mut self, advice: NewView) {
         if advice.configuration == self.epoch.id
             && advice.view == self.view()
-            && self.vote_in_view().is_none()
+            && self.signer.vote_in_view().is_none()
         {
             self.note_tail(&advice.tail);
-            self.new_view = Some(advice);
+            self.lead.new_view = Some(advice);
         }
     }
 
     /// No timer is involved: a lone request goes at once, and batches grow while the pipeline is full.
     pub(super) fn propose(&mut self, out: &mut Outbox) {
-        if self.proposing || self.signer().is_none() || !self.is_primary() {
+        if self.lead.proposing || !self.may_sign() || !self.is_primary() {
             return;
         }
-        let plan = match self.vote_in_view() {
+        let plan = match self.signer.vote_in_view() {
             Some(last) => self.plan_next(last.id),
             None => self.plan_first(),
         };
@@ -38,7 +57,7 @@ impl Consensus {
         if self.execute_to(&parent, out) {
             // Execution undoes whatever it has beyond the parent.
             self.executing.truncate(self.tree.path(&parent).len());
-            self.proposing = true;
+            self.lead.proposing = true;
             out.send(ToExecution::Propose(Box::new(self.order(draft, evidence, requests))));
         }
     }
@@ -63,12 +82,13 @@ impl Consensus {
 
     /// The first batch extends the highest lock or, at the bottom, the batch that made the configuration.
     fn plan_first(&self) -> Option<(BatchId, Evidence, Vec<Request>)> {
-        let (view_changes, lock_tail): (&[ViewChange], &Tail) = match &self.new_view {
+        let (view_changes, lock_tail): (&[ViewChange], &Tail) = match &self.lead.new_view {
             Some(advice) => (&advice.view_changes, &advice.tail),
             None if self.view().0 == 0 => (&[], &Tail::default()),
             None => return None,
         };
-        let (parent, tail, handover) = match (lock_tail.head(), self.handovers.last()) {
+        let (parent, tail, handover) = match (lock_tail.head(), self.succession.handovers().last())
+        {
             (Some(lock), _) => (lock.id(), lock_tail.clone(), None),
             (None, Some(notice)) => {
                 (self.epoch.id, notice.tail.clone(), Some(notice.handover.clone()))
@@ -92,12 +112,12 @@ impl Consensus {
         rejected: Vec<Request>,
         out: &mut Outbox,
     ) {
-        self.proposing = false;
+        self.lead.proposing = false;
         rejected.iter().for_each(|request| self.pool.remove(request));
         self.screen_again(rejected, out);
         let Some(batch) = batch else { return };
         self.on_executed(batch.clone());
-        if !self.is_in_view(&batch.reference()) || self.signer().is_none() {
+        if !self.is_in_view(&batch.reference()) || !self.may_sign() {
             return;
         }
         match self.tree.insert(batch.clone()) {

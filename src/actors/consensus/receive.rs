@@ -1,11 +1,11 @@
 //! Records what peers and clients sent. The verifier has checked every signature in it.
 
+use super::Consensus;
 use super::tree::{Awaited, Body, Node, Signatures};
-use super::{Consensus, LeaveReason};
-use crate::actors::execution::{Origin, ToExecution};
-use crate::actors::network::ToNetwork;
-use crate::actors::view_change::ToViewChange;
-use crate::actors::{Millis, Outbox};
+use crate::actors::messages::{
+    LeaveReason, Millis, Origin, ToExecution, ToNetwork, ToVerifier, ToViewChange,
+};
+use crate::actors::runtime::Outbox;
 use crate::crypto::PublicKey;
 use crate::net::{PeerMessage, PrePrepare};
 use crate::protocol::{BatchRef, CommitCertificate, Evidence, Refusal, Request, Tail};
@@ -140,7 +140,8 @@ impl Consensus {
         out: &mut Outbox,
     ) {
         requests.retain(|request| {
-            self.me.is_none() || !self.pool.insert(request, forwarder, self.now.monotonic)
+            self.signer.place().is_none()
+                || !self.pool.insert(request, forwarder, self.now.monotonic)
         });
         if !requests.is_empty() {
             out.send(ToNetwork::Refuse(Refusal::Busy, requests));
@@ -154,7 +155,7 @@ impl Consensus {
     /// Has execution say what became of requests that left the pool without running.
     pub(super) fn screen_again(&self, requests: Vec<Request>, out: &mut Outbox) {
         if !requests.is_empty() {
-            out.send(crate::actors::verifier::ToVerifier::Requests(Origin::Client, requests));
+            out.send(ToVerifier::Requests(Origin::Client, requests));
         }
     }
 
@@ -169,20 +170,17 @@ impl Consensus {
             Evidence::Commit(earlier, openings) => self.note_commit_certificate(earlier, openings),
             Evidence::First(first) => {
                 self.note_tail(&first.tail);
-                let own = first.view_changes.iter().find(|change| Some(change.replica) == self.me);
-                if batch.configuration == self.epoch.id
-                    && own.is_some_and(|change| change.view > self.view())
-                {
-                    self.admit_amnesia();
+                for change in &first.view_changes {
+                    self.signer.check_view_change(&batch.configuration, change);
                 }
             }
         }
     }
 
     pub(super) fn note_tail(&mut self, tail: &Tail) {
-        tail.0
-            .iter()
-            .for_each(|prepared| self.check_memory(&prepared.header.reference(), &prepared.votes));
+        tail.0.iter().for_each(|prepared| {
+            self.signer.check_votes(&prepared.header.reference(), &prepared.votes, &self.tree)
+        });
         self.tallies.add_tail(tail);
     }
 
@@ -191,7 +189,7 @@ impl Consensus {
         batch: &BatchRef,
         openings: &CommitCertificate,
     ) {
-        self.check_openings(batch, openings);
+        self.signer.check_openings(batch, openings, &self.tree);
         self.tallies.add_commit_certificate(batch, openings);
     }
 }

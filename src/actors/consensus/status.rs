@@ -1,29 +1,38 @@
 //! The replica's account of itself, for operators.
 
 use super::Consensus;
-use crate::actors::network::ToNetwork;
-use crate::actors::{Observation, Outbox, PeerStanding, Standing};
+use super::signer::DATA_LOST;
+use crate::actors::messages::{Millis, Observation, PeerStanding, Standing, ToNetwork};
+use crate::actors::runtime::Outbox;
 use crate::net::{ReplicaState, ReplicaStatus};
 use crate::protocol::{Replica, ReplicaId};
-
-pub(super) const DATA_LOST: &str = "this replica was shown a signature of its own that it does not remember, so its data was lost or restored from a backup. It signs nothing more with this key: make a new one with `iaccf replica init`, and have the members vote it in with `rotate_replica_key`";
 
 /// Batches in flight that are reported.
 const MAX_SHOWN: usize = 32;
 
+/// What the last report found.
+#[derive(Default)]
+pub(super) struct Report {
+    first_at: Option<Millis>,
+    /// The oldest waiting request, and since when it has been that.
+    oldest: (Option<u64>, Millis),
+    warnings: Vec<String>,
+}
+
 impl Consensus {
     pub(super) fn publish_status(&mut self, out: &mut Outbox) {
+        self.report.first_at.get_or_insert(self.now.monotonic);
         let (status, now) = (self.status(), self.now.monotonic);
-        if status.warnings != self.pulse.warnings {
+        if status.warnings != self.report.warnings {
             status.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-            self.pulse.warnings = status.warnings.clone();
+            self.report.warnings = status.warnings.clone();
         }
-        if self.pool.oldest().is_none() || self.pool.oldest() != self.pulse.oldest.0 {
-            self.pulse.oldest = (self.pool.oldest(), now);
+        if self.pool.oldest().is_none() || self.pool.oldest() != self.report.oldest.0 {
+            self.report.oldest = (self.pool.oldest(), now);
         }
         let own = (self.view(), self.tree.committed().seq());
         let standing = |(id, replica): (u8, &Replica)| PeerStanding {
-            position: if self.me == Some(ReplicaId(id)) {
+            position: if self.signer.place() == Some(ReplicaId(id)) {
                 Some(own)
             } else {
                 self.peers
@@ -38,8 +47,8 @@ impl Consensus {
                 }
             }),
             last_vote: self.tallies.last_vote_of(ReplicaId(id)).map(|(batch, _)| batch),
-            can_vote: if self.me == Some(ReplicaId(id)) {
-                !self.promises.amnesia && self.damaged.is_empty()
+            can_vote: if self.signer.place() == Some(ReplicaId(id)) {
+                self.signer.is_sound()
             } else {
                 !self.abstains(&replica.key)
             },
@@ -62,7 +71,7 @@ impl Consensus {
                 .collect(),
             lag: self.lag(),
             waiting_requests: self.pool.len(),
-            oldest_waiting: now - self.pulse.oldest.1,
+            oldest_waiting: now - self.report.oldest.1,
         })));
         out.send(ToNetwork::Status(status));
     }
@@ -86,22 +95,22 @@ impl Consensus {
         let in_earlier_views = self.peers.live(self.live_since()).filter(|(_, peer)| {
             peer.heartbeat.epoch == self.epoch.number && peer.heartbeat.view < self.view()
         });
-        let branch_lost = self.vote_in_view().is_some_and(|last| {
-            !self.last_vote_committed && !self.tree.nodes.contains_key(&last.id)
+        let branch_lost = self.signer.vote_in_view().is_some_and(|last| {
+            !self.signer.is_last_vote_committed() && !self.tree.nodes.contains_key(&last.id)
         });
-        if self.promises.amnesia {
+        if self.signer.has_amnesia() {
             ReplicaState::DataLost
         } else if self.is_voted_out() {
             ReplicaState::Retiring
-        } else if !self.damaged.is_empty() {
+        } else if !self.signer.damaged().is_empty() {
             ReplicaState::Repairing
         } else if self.is_catching_up() || self.is_loading() {
             ReplicaState::CatchingUp
-        } else if self.me.is_none() {
+        } else if self.signer.place().is_none() {
             ReplicaState::Joining
         } else if missing + self.abstainers().count() > configuration.faults() {
             ReplicaState::NoQuorum
-        } else if self.recall.is_some() {
+        } else if self.signer.recall().is_some() {
             ReplicaState::CatchingUp
         } else if branch_lost || in_earlier_views.count() >= configuration.quorum() {
             ReplicaState::Following
@@ -123,14 +132,14 @@ impl Consensus {
             .configuration
             .replicas
             .iter()
-            .filter(|replica| replica.key != self.key.public());
+            .filter(|replica| replica.key != self.signer.key());
         let silence = |since: u64| self.now.monotonic.saturating_sub(since);
         let silent = others.filter_map(|replica| match self.peers.get(&replica.key) {
             Some(peer) => (peer.heard_at < self.live_since())
                 .then(|| (replica.name.clone(), silence(peer.heard_at))),
             None => Some((
                 replica.name.clone(),
-                silence(self.pulse.started_at.unwrap_or(self.now.monotonic)),
+                silence(self.report.first_at.unwrap_or(self.now.monotonic)),
             )),
         });
         silent.collect()
@@ -155,7 +164,7 @@ impl Consensus {
                 ));
             }
         }
-        if let Some((seq, _)) = self.damaged.first() {
+        if let Some((seq, _)) = self.signer.damaged().first() {
             warnings.push(format!(
                 "batch {seq} is damaged on disk; nothing is signed until a peer has replaced it"
             ));
@@ -166,7 +175,7 @@ impl Consensus {
                 replica.name
             )
         }));
-        if self.promises.amnesia {
+        if self.signer.has_amnesia() {
             warnings.push(DATA_LOST.into());
         }
         warnings

@@ -1,6 +1,6 @@
 //! Counts the votes and openings of one configuration. It decides nothing.
 
-use crate::actors::Ballots;
+use crate::actors::messages::Ballots;
 use crate::protocol::{
     Ballot, Batch, BatchId, BatchRef, Certificate, CommitCertificate, Epoch, Header, Opening,
     PrepareCertificate, Prepared, ReplicaId, SeqNo, Tail, Vote,

@@ -1,6 +1,6 @@
 //! The well-formed batches that hang from the committed one.
 
-use crate::actors::Millis;
+use crate::actors::messages::Millis;
 use crate::crypto::Digest;
 use crate::net::PrePrepare;
 use crate::protocol::{Batch, BatchId, ChainTip, Evidence, Malformed, Request};

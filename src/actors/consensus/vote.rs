@@ -1,22 +1,14 @@
-//! The rules under which a replica votes, opens its nonce, and leaves a view.
+//! Finds what the signer may vote for or open, and steers execution there.
 
-use super::gate::Held;
+use super::Consensus;
 use super::tree::{Body, Signatures};
-use super::{Consensus, LeaveReason};
-use crate::actors::execution::{Order, ToExecution};
-use crate::actors::verifier::ToVerifier;
-use crate::actors::{Observation, Outbox};
+use crate::actors::messages::{LeaveReason, Observation, Order, ToExecution, ToVerifier};
+use crate::actors::runtime::Outbox;
 use crate::execution::Invalid;
-use crate::ledger::Entry;
-use crate::protocol::{Batch, BatchId, BatchRef, Index, View, ViewChange, Vote};
+use crate::protocol::{Batch, BatchId, BatchRef, Index, View, Vote};
 use std::sync::Arc;
 
 impl Consensus {
-    /// Our last vote, if it was in this view.
-    pub(super) fn vote_in_view(&self) -> Option<BatchRef> {
-        self.promises.last_vote.filter(|last| last.view == self.view())
-    }
-
     /// The end of the one branch that we may vote for in this view: it descends from our last vote,
     /// and the primary proposed each batch of it. `None` if there is none yet, or if ours lost.
     fn branch_head(&self) -> Option<BatchId> {
@@ -27,9 +19,9 @@ impl Consensus {
                 .filter(|node| node.proposed && self.is_in_view(&node.tip.reference()))
         };
         let committed = self.tree.committed().id();
-        let start = match self.vote_in_view() {
+        let start = match self.signer.vote_in_view() {
             Some(last) if self.tree.nodes.contains_key(&last.id) => last.id,
-            Some(_) => self.last_vote_committed.then_some(committed)?,
+            Some(_) => self.signer.is_last_vote_committed().then_some(committed)?,
             None if self.is_settled() => committed,
             None => proposed()
                 .filter(|node| node.tip.header().first)
@@ -112,13 +104,6 @@ impl Consensus {
         }
     }
 
-    pub(super) fn on_execution_ready(&mut self, next_index: Option<Index>) {
-        self.execution_ready = next_index.is_some();
-        if let Some(next_index) = next_index {
-            self.pool.set_next_index(next_index, self.now.monotonic);
-        }
-    }
-
     pub(super) fn on_signatures_checked(
         &mut self,
         batch: BatchId,
@@ -138,7 +123,7 @@ impl Consensus {
 
     /// Votes for this view's batches, oldest first, as far as we have found them valid ourselves.
     pub(super) fn vote(&mut self, out: &mut Outbox) {
-        let (Some(me), Some(head)) = (self.signer(), self.branch_head()) else { return };
+        let Some(head) = self.branch_head().filter(|_| self.may_sign()) else { return };
         for id in self.tree.path(&head) {
             let node = &self.tree.nodes[&id];
             let reference = node.tip.reference();
@@ -146,20 +131,13 @@ impl Consensus {
                 continue;
             }
             let Some(batch) = node.batch().filter(|_| node.valid).cloned() else { return };
-            // After a restart we vote again for the same batches, in the same bytes.
-            let is_new = self.promises.last_vote.is_none_or(|last| last.rank() < reference.rank());
-            if is_new && !self.is_timely(&batch) {
+            if self.signer.is_new(&reference) && !self.is_timely(&batch) {
                 return self.leave(LeaveReason::Clock, out);
             }
             if !self.has_good_signatures(&batch, out) {
                 return;
             }
-            if is_new {
-                (self.promises.last_vote, self.last_vote_committed) = (Some(reference), false);
-            }
-            self.store_chain(&id);
-            self.tree.nodes.entry(id).and_modify(|node| node.voted = true);
-            self.gate.after_sync(Held::Vote(batch, Vote::sign(&self.key, me, &reference)));
+            self.signer.vote(&id, &mut self.tree);
         }
     }
 
@@ -181,39 +159,18 @@ impl Consensus {
         node.signatures == Signatures::Good
     }
 
-    /// Has `id` and its ancestors written to the ledger.
-    pub(super) fn store_chain(&mut self, id: &BatchId) {
-        for id in self.tree.path(id) {
-            if let Some(node) = self.tree.nodes.get_mut(&id).filter(|node| !node.stored) {
-                node.stored = true;
-                self.gate.persist(Entry::Batch(
-                    node.batch().expect("only whole chains are voted for or committed").clone(),
-                ));
-            }
-        }
-    }
-
-    /// Opens our nonce for each batch that has prepared, after raising the lock to it. Once we have
-    /// left the batch's view that would hide a lock, so it is never done.
+    /// Opens our nonce for each batch that has prepared.
     pub(super) fn open(&mut self) {
-        if self.signer().is_none() {
-            return;
-        }
-        let unopened =
-            self.tallies.iter().filter(|(batch, tally)| !tally.opening && self.is_in_view(batch));
+        let unopened = self.tallies.iter().filter(|(_, tally)| !tally.opening);
         let voted: Vec<(BatchRef, Vote)> = unopened
             .filter_map(|(batch, tally)| Some((*batch, tally.own_vote.as_ref()?.0)))
             .collect();
         for (batch, vote) in voted {
-            let Some(tail) = self.tallies.tail(&batch, self.parameters.pipeline_depth) else {
-                continue;
-            };
-            if self.promises.lock.is_none_or(|lock| lock.rank() <= batch.rank()) {
-                (self.promises.lock, self.lock_tail) = (Some(batch), tail.clone());
+            if let Some(tail) = self.tallies.tail(&batch, self.parameters.pipeline_depth)
+                && self.signer.open(vote, tail)
+            {
+                self.tallies.mark_opening(&batch);
             }
-            self.tallies.mark_opening(&batch);
-            self.gate.persist(Entry::Tail(tail));
-            self.gate.after_sync(Held::Opening(batch, vote.open(&self.key, &batch)));
         }
     }
 
@@ -228,15 +185,14 @@ impl Consensus {
         }
         tracing::info!("moving from view {} to view {view}: {reason}", self.view());
         out.send(Observation::LeftView { to: view, reason });
-        self.promises.view = view;
+        self.signer.enter(view);
         self.forget_proposals();
-        self.send_view_change();
         self.report_progress(out);
     }
 
     pub(super) fn forget_proposals(&mut self) {
         self.proposals.clear();
-        self.new_view = None;
+        self.lead.forget_new_view();
         self.tree.drop_nodes(|node| node.batch().is_none());
         let confirmed = self
             .executing
@@ -244,18 +200,5 @@ impl Consensus {
             .take_while(|id| self.tree.nodes.get(*id).is_some_and(|node| node.valid))
             .count();
         self.executing.truncate(confirmed);
-    }
-
-    /// Sends our view-change. The lock cannot move until it moves into this view, so sending it
-    /// again, even after a restart, gives the same bytes.
-    pub(super) fn send_view_change(&mut self) {
-        let lock = self.promises.lock.map(|lock| lock.rank());
-        if let Some(me) = self.signer()
-            && self.view().0 > 0
-            && lock.is_none_or(|lock| lock.view < self.view())
-        {
-            let change = ViewChange::sign(&self.key, me, &self.epoch.id, self.view(), lock);
-            self.gate.after_sync(Held::ViewChange(self.epoch.id, change, self.lock_tail.clone()));
-        }
     }
 }

@@ -1,8 +1,8 @@
 //! Saves a proof when the signed messages that reach us contradict each other.
 
 use super::Consensus;
-use crate::actors::Outbox;
-use crate::actors::ledger_writer::ToLedger;
+use crate::actors::messages::ToLedger;
+use crate::actors::runtime::Outbox;
 use crate::protocol::{Charge, Offence, Opening, ReplicaId, Version, ViewChange, Voted};
 use std::collections::{BTreeMap, BTreeSet};
 

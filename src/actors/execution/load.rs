@@ -2,9 +2,8 @@
 
 use super::running::Running;
 use super::{Execution, Stage};
-use crate::actors::Outbox;
-use crate::actors::checkpoint::ToCheckpoint;
-use crate::actors::ledger_writer::ReadFrom;
+use crate::actors::messages::{ReadFrom, ToCheckpoint};
+use crate::actors::runtime::Outbox;
 use crate::execution::{Executor, RequestWindow};
 use crate::kv::{CheckpointId, StorePosition};
 use crate::protocol::{Header, SeqNo};

@@ -2,15 +2,13 @@
 //! replays from the ledger whatever committed without it.
 
 mod load;
-mod messages;
 mod running;
 mod screen;
 
-pub use messages::{Order, Origin, ToExecution};
+pub use crate::actors::messages::{Order, Origin, ToExecution};
 
-use super::consensus::ToConsensus;
-use super::ledger_writer::{ReadFrom, ToLedger};
-use super::{Halt, Machine, Now, Outbox, Work};
+use crate::actors::messages::{ReadFrom, ToConsensus, ToLedger};
+use crate::actors::runtime::{Halt, Machine, Now, Outbox, Work};
 use crate::execution::Application;
 use crate::kv::{CheckpointId, Store};
 use crate::protocol::{Batch, Header, Lineage};

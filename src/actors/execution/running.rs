@@ -1,11 +1,7 @@
 //! Executing, undoing and committing batches, and handing state to the checkpoint actor.
 
-use super::{Order, Origin};
-use crate::actors::checkpoint::ToCheckpoint;
-use crate::actors::consensus::ToConsensus;
-use crate::actors::network::ToNetwork;
-use crate::actors::verifier::ToVerifier;
-use crate::actors::{Halt, Outbox};
+use crate::actors::messages::{Order, Origin, ToCheckpoint, ToConsensus, ToNetwork, ToVerifier};
+use crate::actors::runtime::{Halt, Outbox};
 use crate::crypto::Digest;
 use crate::execution::{Executor, Invalid, Proposed};
 use crate::kv::StorePosition;

@@ -1,11 +1,8 @@
 //! Sorting requests before they are ordered. Only execution knows what has run and who is listed.
 
-use super::{Execution, Origin};
-use crate::actors::consensus::ToConsensus;
-use crate::actors::ledger_writer::ToLedger;
-use crate::actors::network::ToNetwork;
-use crate::actors::verifier::Verified;
-use crate::actors::{Halt, Outbox};
+use super::Execution;
+use crate::actors::messages::{Origin, ToConsensus, ToLedger, ToNetwork, Verified};
+use crate::actors::runtime::{Halt, Outbox};
 use crate::execution::Screening;
 use crate::protocol::{Refusal, Request};
 use std::collections::BTreeMap;

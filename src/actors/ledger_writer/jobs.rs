@@ -1,11 +1,10 @@
 //! Reads for execution, peers and clients.
 
+use super::LedgerWriter;
 use super::package::Packing;
 use super::search::Search;
-use super::{LedgerWriter, ReadFrom};
-use crate::actors::execution::ToExecution;
-use crate::actors::network::{ConnectionId, ToNetwork};
-use crate::actors::{Outbox, Probe, Work};
+use crate::actors::messages::{ConnectionId, Probe, ReadFrom, ToExecution, ToNetwork};
+use crate::actors::runtime::{Outbox, Work};
 use crate::crypto::PublicKey;
 use crate::ledger::{Ledger, LedgerError};
 use crate::net::{

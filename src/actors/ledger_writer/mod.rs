@@ -2,15 +2,13 @@
 //! steps between syncs, so that none holds up a vote for long.
 
 mod jobs;
-mod messages;
 mod package;
 mod search;
 
-pub use messages::{ReadFrom, ToLedger};
+pub use crate::actors::messages::{ReadFrom, ToLedger};
 
-use super::consensus::ToConsensus;
-use super::execution::ToExecution;
-use super::{Halt, Machine, Millis, Now, Observation, Outbox, Work};
+use crate::actors::messages::{Millis, Observation, ToConsensus, ToExecution};
+use crate::actors::runtime::{Halt, Machine, Now, Outbox, Work};
 use crate::crypto::SecretKey;
 use crate::disk::Disk;
 use crate::ledger::{Ledger, LedgerError, Promises};

@@ -1,7 +1,7 @@
 //! Answers an enforcer's demand: hashes the chain that the enforcer fetches, and seals it.
 
-use crate::actors::network::{ConnectionId, ToNetwork};
-use crate::actors::{Outbox, Work};
+use crate::actors::messages::{ConnectionId, ToNetwork};
+use crate::actors::runtime::{Outbox, Work};
 use crate::crypto::SecretKey;
 use crate::ledger::{Chain, Ledger, LedgerError};
 use crate::net::ServerMessage;

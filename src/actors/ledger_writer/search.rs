@@ -3,8 +3,8 @@
 
 use super::LedgerWriter;
 use super::jobs::Job;
-use crate::actors::network::ToNetwork;
-use crate::actors::{Outbox, Work};
+use crate::actors::messages::ToNetwork;
+use crate::actors::runtime::{Outbox, Work};
 use crate::ledger::{Ledger, LedgerError};
 use crate::protocol::{Index, Refusal, Request, RequestId};
 use std::collections::BTreeMap;

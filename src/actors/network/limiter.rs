@@ -1,7 +1,6 @@
 //! What each reader may take: an allowance for each second, and one package at a time.
 
-use super::ConnectionId;
-use crate::actors::Millis;
+use crate::actors::messages::{ConnectionId, Millis};
 use crate::crypto::PublicKey;
 use hashbrown::HashMap;
 

@@ -3,19 +3,17 @@
 //! The machine here decides; the tasks in `transport` hold the sockets.
 
 mod limiter;
-mod messages;
 mod shedding;
 pub(super) mod transport;
 mod waiters;
 
-pub use messages::{Audience, ConnectionId, Contact, ToNetwork, Transmit};
+pub use crate::actors::messages::{Audience, ConnectionId, ToNetwork, Transmit};
+pub use crate::net::Contact;
 
-use super::checkpoint::ToCheckpoint;
-use super::consensus::ToConsensus;
-use super::execution::Origin;
-use super::ledger_writer::ToLedger;
-use super::verifier::ToVerifier;
-use super::{Halt, Machine, Millis, Now, Observation, Outbox};
+use crate::actors::messages::{
+    Millis, Observation, Origin, ToCheckpoint, ToConsensus, ToLedger, ToVerifier,
+};
+use crate::actors::runtime::{Halt, Machine, Now, Outbox};
 use crate::crypto::PublicKey;
 use crate::net::{
     CheckpointMessage, ClientMessage, Interest, PeerMessage, ReplicaState, ReplicaStatus,

@@ -1,9 +1,8 @@
 //! Which connections wait for which requests, and the replies that they get: one for each batch.
 
 use super::shedding::Shedding;
-use super::{ConnectionId, Transmit};
-use crate::actors::ledger_writer::ToLedger;
-use crate::actors::{Millis, Now, Observation, Outbox};
+use crate::actors::messages::{ConnectionId, Millis, Observation, ToLedger, Transmit};
+use crate::actors::runtime::{Now, Outbox};
 use crate::net::{Interest, ResultEntry, ServerMessage};
 use crate::protocol::{
     Batch, CommitProof, Header, Index, Lineage, Opening, Refusal, Request, RequestId,

@@ -1,9 +1,9 @@
 //! Checking clients' signatures. That is most of a replica's work, so chores do it.
 
-use super::SignatureCheck;
 use super::recent::Recent;
 use crate::crypto::{Claim, Digest};
 use crate::protocol::{Refusal, Request};
+use crate::signatures::SignatureCheck;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 /// Shared by the verifier's chores.

@@ -3,20 +3,15 @@
 mod claims;
 mod clients;
 mod peers;
-mod pool;
 mod recent;
-mod verified;
 
-pub use pool::{SignatureCheck, SignaturePool};
-pub use verified::{Verified, VerifierToken};
+pub use crate::actors::messages::{ToVerifier, Verified, VerifierToken};
+pub use crate::signatures::{SignatureCheck, SignaturePool};
 
-use super::consensus::ToConsensus;
-use super::execution::{Origin, ToExecution};
-use super::network::ToNetwork;
-use super::{Chore, Halt, Letter, Machine, Now, Outbox, Work};
+use crate::actors::messages::{Origin, ToConsensus, ToExecution, ToNetwork};
+use crate::actors::runtime::{Chore, Halt, Machine, Now, Outbox, Work};
 use crate::crypto::{Claim, PublicKey};
-use crate::net::PeerMessage;
-use crate::protocol::{Batch, HandoverNotice, Lineage, Refusal, Request};
+use crate::protocol::{Batch, Lineage, Refusal, Request};
 use clients::RequestJudge;
 use peers::PeerQueue;
 use recent::Recent;
@@ -28,32 +23,6 @@ const MAX_WAITING_REQUESTS: usize = 1 << 15;
 const MAX_WAITING_BYTES: usize = 64 << 20;
 /// So few are checked in less time than it takes to wake another thread.
 const MAX_CHECKED_IN_PLACE: usize = 2;
-
-/// A message for the verifier.
-#[derive(Debug)]
-#[non_exhaustive]
-pub enum ToVerifier {
-    /// From the network: a peer's message.
-    Peer(PublicKey, PeerMessage),
-    /// Requests to check, and then to pass to execution for screening.
-    Requests(Origin, Vec<Request>),
-    /// From consensus: check the clients' signatures in a batch that came whole.
-    CheckSignatures(Arc<Batch>),
-    /// From consensus: a handover that it made itself.
-    Handover(Arc<HandoverNotice>),
-    /// From its own chore: a message from this peer has been dealt with, or a round of requests.
-    ChoreDone(Option<PublicKey>),
-}
-
-impl Letter for ToVerifier {
-    fn droppable_size(&self) -> Option<usize> {
-        match self {
-            ToVerifier::Peer(_, message) => Some(message.size()),
-            ToVerifier::Requests(_, requests) => Some(requests.iter().map(Request::size).sum()),
-            _ => None,
-        }
-    }
-}
 
 /// The standard verifier machine.
 pub struct Verifier {

@@ -1,11 +1,11 @@
 //! Checking peers' messages. Votes and proposals are checked at once; a message full of requests or
 //! batches is a chore, so that no vote waits for it.
 
-use super::{ToVerifier, Verifier, claims};
-use crate::actors::consensus::ToConsensus;
-use crate::actors::execution::{Origin, ToExecution};
-use crate::actors::view_change::ToViewChange;
-use crate::actors::{Chore, Observation, Outbox};
+use super::{Verifier, claims};
+use crate::actors::messages::{
+    Observation, Origin, ToConsensus, ToExecution, ToVerifier, ToViewChange,
+};
+use crate::actors::runtime::{Chore, Outbox};
 use crate::crypto::{Claim, PublicKey};
 use crate::net::PeerMessage;
 use crate::protocol::Malformed;

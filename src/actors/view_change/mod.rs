@@ -3,76 +3,14 @@
 mod new_view;
 mod timers;
 
+pub use crate::actors::messages::{Progress, ToViewChange};
 pub use new_view::choose;
 
-use super::consensus::{LeaveReason, NewView, ToConsensus};
-use super::verifier::Verified;
-use super::{Halt, Letter, Machine, Now, Outbox};
-use crate::protocol::{BatchId, Epoch, Index, ReplicaId, SeqNo, Tail, View, ViewChange};
+use crate::actors::messages::{LeaveReason, NewView, ToConsensus};
+use crate::actors::runtime::{Halt, Machine, Now, Outbox, Work};
+use crate::protocol::{BatchId, Epoch, ReplicaId, Tail, View, ViewChange};
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use timers::{Timers, Verdict};
-
-/// A message for the view-change actor.
-#[derive(Debug)]
-#[non_exhaustive]
-pub enum ToViewChange {
-    /// From consensus, on every tick and whenever its view changes.
-    Progress(Progress),
-    /// From consensus: a replica says that it is in `view`.
-    Heard {
-        /// The configuration that it spoke in.
-        configuration: BatchId,
-        /// Who spoke.
-        replica: ReplicaId,
-        /// The view that it is in.
-        view: View,
-    },
-    /// From consensus: our own view-change, now durable.
-    Own {
-        /// The configuration that it is for.
-        configuration: BatchId,
-        /// What we signed.
-        change: ViewChange,
-        /// The tail of its lock.
-        tail: Tail,
-    },
-    /// From the verifier: a peer's view-change, with the tail of its lock, which is from an earlier view.
-    Peer(Verified<(BatchId, ViewChange, Tail)>),
-}
-
-/// Where consensus stands.
-#[derive(Clone, Debug)]
-pub struct Progress {
-    /// The current configuration.
-    pub epoch: Arc<Epoch>,
-    /// This replica's place in it.
-    pub me: Option<ReplicaId>,
-    /// This replica's view.
-    pub view: View,
-    /// Whether a batch of this view has committed.
-    pub settled: bool,
-    /// The newest committed batch.
-    pub committed: SeqNo,
-    /// The index after the committed transactions.
-    pub next_index: Index,
-    /// Whether this view owes a commit.
-    pub batch_waits: bool,
-    /// While requests wait that could run, this stays the same until the oldest of them are served:
-    /// all that waited when it last changed, or 1/(2N) of a full batch.
-    pub oldest_request: Option<u64>,
-    /// Whether the replica is in no state to judge the primary.
-    pub paused: bool,
-}
-
-impl Letter for ToViewChange {
-    fn droppable_size(&self) -> Option<usize> {
-        match self {
-            ToViewChange::Peer(message) => Some(8192 * (1 + message.2.0.len())),
-            _ => None,
-        }
-    }
-}
 
 /// The standard view-change machine.
 #[derive(Default)]
@@ -175,8 +113,8 @@ impl Machine for ViewChanger {
         Ok(())
     }
 
-    fn settle(&mut self, now: Now, out: &mut Outbox) -> Result<super::Work, Halt> {
-        let Some(progress) = self.progress.clone() else { return Ok(super::Work::Done) };
+    fn settle(&mut self, now: Now, out: &mut Outbox) -> Result<Work, Halt> {
+        let Some(progress) = self.progress.clone() else { return Ok(Work::Done) };
         let (epoch, view) = (&progress.epoch, progress.view);
         let leave = |view: View, reason: LeaveReason| ToConsensus::Leave {
             configuration: epoch.id,
@@ -195,6 +133,6 @@ impl Machine for ViewChanger {
             Verdict::Forward => out.send(ToConsensus::Forward),
             Verdict::Leave(reason) => out.send(leave(view + 1, reason)),
         }
-        Ok(super::Work::Done)
+        Ok(Work::Done)
     }
 }

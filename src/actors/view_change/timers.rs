@@ -1,8 +1,6 @@
 //! When to suspect the primary.
 
-use super::Progress;
-use crate::actors::Millis;
-use crate::actors::consensus::LeaveReason;
+use crate::actors::messages::{LeaveReason, Millis, Progress};
 
 /// The timeout doubles at most this often.
 const MAX_DOUBLINGS: u32 = 6;

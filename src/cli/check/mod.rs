@@ -3,11 +3,10 @@
 mod ledger;
 
 use super::output::{Exit, Failure, Printer};
-use crate::actors::descriptors::ConnectionLimits;
-use crate::actors::room::Room;
-use crate::actors::{DataFolder, ReplicaSettings, StartError};
+use crate::actors::{ConnectionLimits, DataFolder, ReplicaSettings, StartError};
 use crate::admin;
 use crate::crypto::SecretKey;
+use crate::data::Room;
 use crate::net::{ConnectionError, Endpoint};
 use crate::protocol::Lineage;
 use serde::Serialize;
@@ -117,8 +116,11 @@ fn check_data(
     findings: &mut Findings,
 ) -> Option<Lineage> {
     let data = DataFolder::at(&settings.data);
-    let _lock =
-        findings.attempt("data folder", data.lock(), |_| settings.data.display().to_string())?;
+    let lock = || {
+        data.check_runnable()?;
+        Ok::<_, StartError>(crate::files::lock_folder(&settings.data)?)
+    };
+    let _lock = findings.attempt("data folder", lock(), |_| settings.data.display().to_string())?;
     let probe = || {
         let (mut file, started) = (tempfile::tempfile_in(&settings.data)?, Instant::now());
         file.write_all(&[0; 4096]).and_then(|()| file.sync_data())?;

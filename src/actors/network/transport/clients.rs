@@ -1,7 +1,7 @@
 //! Clients' connections.
 
 use super::{Outlet, Transport, accept};
-use crate::actors::network::{ConnectionId, ToNetwork};
+use crate::actors::messages::{ConnectionId, ToNetwork};
 use crate::net::{Connection, ConnectionError, MAX_CLIENT_FRAME_BYTES};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;

@@ -2,14 +2,16 @@
 
 mod churn;
 mod clients;
+mod descriptors;
 mod outlet;
 mod peers;
 
-use super::{ConnectionId, Contact, ToNetwork, Transmit};
-use crate::actors::Mailbox;
-use crate::actors::descriptors::ConnectionLimits;
+pub(crate) use descriptors::ConnectionLimits;
+
+use crate::actors::messages::{ConnectionId, ToNetwork, Transmit};
+use crate::actors::runtime::Mailbox;
 use crate::crypto::PublicKey;
-use crate::net::{Endpoint, Frame};
+use crate::net::{Contact, Endpoint, Frame};
 use churn::Churn;
 use outlet::Outlet;
 use std::collections::{BTreeMap, BTreeSet};

@@ -2,10 +2,11 @@
 //! so a replica that nobody dials yet, or any more, is still answered.
 
 use super::{Links, Outlet, Transport, accept};
-use crate::actors::network::{Contact, ToNetwork};
+use crate::actors::messages::ToNetwork;
 use crate::crypto::PublicKey;
 use crate::net::{
-    Connection, ConnectionError, MAX_CLIENT_FRAME_BYTES, MAX_FRAME_BYTES, PeerMessage, Reminder,
+    Connection, ConnectionError, Contact, MAX_CLIENT_FRAME_BYTES, MAX_FRAME_BYTES, PeerMessage,
+    Reminder,
 };
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -1,6 +1,6 @@
 //! Typed, bounded mailboxes. actix's own have no real limit, so they only carry a wake-up call.
 
-use super::Letter;
+use crate::actors::messages::Letter;
 use crossbeam::queue::SegQueue;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
@@ -28,7 +28,7 @@ pub struct Gauges {
 }
 
 /// The queue behind a mailbox.
-pub(super) struct Queue<M> {
+pub(in crate::actors) struct Queue<M> {
     letters: SegQueue<(M, usize)>,
     droppable_bytes: AtomicUsize,
     /// Whether a wake-up call is on its way, so that a burst needs only one.
@@ -39,7 +39,7 @@ pub(super) struct Queue<M> {
 }
 
 impl Gauges {
-    pub(super) fn add_work_since(&self, start: std::time::Instant) {
+    pub(in crate::actors) fn add_work_since(&self, start: std::time::Instant) {
         self.busy_microseconds.fetch_add(start.elapsed().as_micros() as u64, Relaxed);
     }
 }

@@ -1,7 +1,7 @@
 //! Where signatures are checked.
 
-use crate::actors::priority::Priority;
 use crate::crypto::{Claim, verify_all, verify_each};
+use crate::priority::Priority;
 use rayon::prelude::*;
 
 /// Signatures in one batch equation. Fewer cost more each; more would keep votes waiting.
@@ -37,7 +37,7 @@ impl SignaturePool {
     }
 
     /// Starts `work` on one of the threads.
-    pub(in crate::actors) fn spawn(&self, work: impl FnOnce() + Send + 'static) {
+    pub(crate) fn spawn(&self, work: impl FnOnce() + Send + 'static) {
         self.0.spawn_fifo(work);
     }
 }

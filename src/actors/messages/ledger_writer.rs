@@ -1,7 +1,6 @@
-//! The ledger writer's mailbox.
+//! The mailbox of the ledger writer actor.
 
-use crate::actors::network::ConnectionId;
-use crate::actors::{Letter, Probe};
+use super::{ConnectionId, Letter, Probe};
 use crate::crypto::PublicKey;
 use crate::ledger::{Entry, Ledger, Promises};
 use crate::net::ClientMessage;
@@ -9,6 +8,22 @@ use crate::protocol::{Batch, BatchId, Charge, Index, Request, SeqNo};
 use std::sync::Arc;
 
 /// A message for the ledger writer.
+///
+/// # Contract
+///
+/// | Receives | Must send |
+/// |---|---|
+/// | `Write` | After the sync, `Synced` to consensus, and `Committed` to execution if the chain grew |
+/// | `Read` | `Batches` to execution |
+/// | `Search`, `Announce` | `Ran`, `Refuse` or `Committed` to the network |
+/// | `ServeChain`, `ServeBatch`, `ServeClient` | The answer, through the network |
+/// | `Repair` | `Damaged` to consensus, as it does whenever that list changes |
+/// | `SaveProof` | Nothing; it keeps the proof |
+///
+/// It must never acknowledge before the sync, retry a failed write, delete a batch or tail, serve damaged data, or seal less
+/// than a whole chain.
+///
+/// A `Probe` from the admin server is a brief look at its data, which it may drop.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum ToLedger {

@@ -1,7 +1,6 @@
 //! What actors report for operators. Nothing in the protocol depends on any of it.
 
-use super::Millis;
-use super::consensus::LeaveReason;
+use super::{LeaveReason, Millis};
 use crate::crypto::Digest;
 use crate::kv::CheckpointId;
 use crate::net::ReplicaStatus;

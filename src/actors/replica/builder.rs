@@ -1,36 +1,31 @@
 //! Wires the actors into a running replica. Any of them, and any mailbox, can be replaced first.
 
-use super::descriptors::ConnectionLimits;
-use super::instruments::Pulse;
-use super::mailbox::Queue;
-use super::network::transport::Transport;
-use super::priority::Priority;
-use super::shell::{Alarm, Chores, Clock, Shell};
-use super::verifier::SignaturePool;
 use super::vitals::Vitals;
-use super::{
-    Addressed, BoxedMachine, DataFolder, Halt, Instruments, Machine, Machines, Mailbox, Mailboxes,
-    Millis, Now, Observation, Outbox, Parts, Place, ReplicaSettings,
+use super::wiring::{Place, TICKS, Wiring};
+use super::{Instruments, Parts, ReplicaSettings};
+use crate::actors::messages::{Observation, VerifierToken};
+use crate::actors::network::transport::{ConnectionLimits, Transport};
+use crate::actors::runtime::{
+    Addressed, Alarm, BoxedMachine, Chores, Clock, Halt, Machine, Machines, Mailbox, Mailboxes,
+    Now, Outbox,
 };
+use crate::data::DataFolder;
 use crate::disk::Folder;
 use crate::execution::{Application, apps};
 use crate::files::{self, FileError};
 use crate::kv::{LmdbStore, StoreError};
 use crate::ledger::{Ledger, LedgerError, SEGMENT_BYTES};
 use crate::net::Endpoint;
+use crate::priority::Priority;
 use crate::protocol::Lineage;
-use actix::{Actor as _, Arbiter};
+use crate::signatures::SignaturePool;
+use actix::Arbiter;
 use std::marker::PhantomData;
 use std::net::TcpListener;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 use tokio::sync::mpsc;
-
-/// How often each thread's actors get a tick. Every wake-up costs, and some have no close deadlines.
-const TICKS: [Millis; 4] = [10, 100, 10, 100];
-/// After how many seconds each thread's actors count as stuck. A snapshot is one long step.
-const STUCK_AFTER: [u64; 4] = [10, 10, 10, 3600];
 
 /// Why a replica cannot start.
 #[derive(Debug, thiserror::Error)]
@@ -111,7 +106,8 @@ impl ReplicaBuilder {
                 .map_err(|problem| FileError::content(source, problem))
         };
         limits_in(&lineage)?;
-        let lock = data.lock()?;
+        data.check_runnable()?;
+        let lock = files::lock_folder(&settings.data)?;
         // A ledger of a newer release is refused before anything beside it is changed.
         let ledger_disk = Arc::new(Folder::existing(&data.ledger()));
         Ledger::check_format(ledger_disk.clone())
@@ -170,7 +166,7 @@ impl ReplicaBuilder {
     }
 
     /// The right to vouch for signatures, for a replacement verifier.
-    pub fn verifier_token(&self) -> super::verifier::VerifierToken {
+    pub fn verifier_token(&self) -> VerifierToken {
         self.machines.verifier_token.clone()
     }
 
@@ -320,56 +316,6 @@ impl Drop for RunningReplica {
 }
 
 type Decorator = Box<dyn FnOnce(&mut Mailboxes)>;
-type Launch = Box<dyn FnOnce(Arc<Mailboxes>) + Send>;
-
-struct Wiring {
-    alarm: Alarm,
-    chores: Chores,
-    clock: Clock,
-    places: Vec<Place>,
-    launches: Vec<(usize, Launch)>,
-}
-
-impl Wiring {
-    fn place<M: Addressed>(&mut self, thread: usize, machine: BoxedMachine<M>) -> Mailbox<M> {
-        let (alarm, overflow, clock) = (self.alarm.clone(), self.alarm.clone(), self.clock);
-        let queue = Queue::new(move || {
-            overflow
-                .raise(Halt::Failed(format!("the {} actor has stopped taking messages", M::ACTOR)))
-        });
-        let (mailbox, chores, tick) = (queue.mailbox(), self.chores.clone(), TICKS[thread]);
-        let patience = Duration::from_secs(STUCK_AFTER[thread]);
-        let pulse = Arc::new(Pulse { patience, ..Pulse::default() });
-        self.places.push(Place {
-            actor: M::ACTOR,
-            implementation: machine.name(),
-            thread,
-            pulse: pulse.clone(),
-            gauges: queue.gauges.clone(),
-        });
-        self.launches.push((
-            thread,
-            Box::new(move |mailboxes| {
-                drop(
-                    Shell {
-                        machine,
-                        queue,
-                        mailboxes,
-                        chores,
-                        pulse,
-                        clock,
-                        alarm,
-                        tick,
-                        next_tick: 0,
-                    }
-                    .start(),
-                )
-            }),
-        ));
-        mailbox
-    }
-}
-
 /// Holds a place for the moment in which its machine is being replaced.
 struct Vacant<M>(PhantomData<M>);
 

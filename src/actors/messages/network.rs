@@ -1,9 +1,8 @@
-//! The network actor's mailbox, and its commands to the sockets.
+//! The mailbox of the network actor.
 
-use crate::actors::Letter;
+use super::Letter;
 use crate::crypto::PublicKey;
-pub use crate::net::Contact;
-use crate::net::{ClientMessage, PeerMessage, ReplicaStatus, ServerMessage};
+use crate::net::{ClientMessage, Contact, PeerMessage, ReplicaStatus, ServerMessage};
 use crate::protocol::{
     Access, Batch, CommitProof, Index, Lineage, Opening, Refusal, Request, RequestId,
 };
@@ -14,6 +13,20 @@ use std::sync::Arc;
 pub struct ConnectionId(pub u64);
 
 /// A message for the network actor.
+///
+/// # Contract
+///
+/// | Receives | Must send |
+/// |---|---|
+/// | `PeerConnected` | `Connected` to consensus |
+/// | `FromPeer` | The message to the verifier; but `ServeChain` to the ledger writer, and state transfer to checkpoint |
+/// | `FromClient`, `ClientGone` | Requests to the verifier, and reads to the ledger writer or checkpoint. It answers status and handovers itself. |
+/// | `Opened`, `Committed`, `Refuse` | The replies to the clients that wait |
+/// | `Ran`; `Committed` with no proof | `Announce` to the ledger writer, for the results that are wanted |
+/// | `ToPeers`, `ToClient` | A `Transmit` to the sockets |
+/// | `Membership`, `Readers`, `Status` | `Transmit::Dial` for the first; it remembers all three |
+///
+/// It must never serve ledger data to a key without the right to read, or pass on a stranger's consensus messages.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum ToNetwork {

@@ -1,17 +1,20 @@
-//! A replica's data folder: its layout and its lock.
+//! A replica's data folder: its layout, its exports and the room that it takes.
 
-use super::StartError;
+mod export;
+mod room;
+
+pub(crate) use room::{Room, folder_bytes};
+
 use crate::crypto::random_bytes;
 use crate::disk::Folder;
 use crate::files;
 use crate::ledger::{Ledger, LedgerError};
 use crate::protocol::Salt;
 use std::fs::File;
-use std::os::fd::AsRawFd as _;
 use std::path::{Path, PathBuf};
 
 /// What a fresh file system has in its root.
-pub(super) const LOST_AND_FOUND: &str = "lost+found";
+const LOST_AND_FOUND: &str = "lost+found";
 
 /// The folder that holds all of one replica's state.
 #[derive(Clone, Debug)]
@@ -49,7 +52,7 @@ impl DataFolder {
         }
     }
 
-    pub(super) fn path(&self) -> &Path {
+    fn path(&self) -> &Path {
         &self.0
     }
 
@@ -78,42 +81,28 @@ impl DataFolder {
         self.0.join("retired")
     }
 
-    /// Takes the lock, which lasts as long as the returned file is open.
-    pub(crate) fn lock(&self) -> Result<files::FolderLock, StartError> {
-        if !self.ledger().is_dir() {
-            return Err(LedgerError::DataGone(format!(
-                "{} does not exist",
-                self.ledger().display()
-            ))
-            .into());
-        }
-        if self.export_marker().exists() {
-            return Err(LedgerError::DataGone(format!(
+    /// Refuses a folder that no replica may run from.
+    pub(crate) fn check_runnable(&self) -> Result<(), LedgerError> {
+        let cause = if !self.ledger().is_dir() {
+            format!("{} does not exist", self.ledger().display())
+        } else if self.export_marker().exists() {
+            format!(
                 "{} is an export, which lacks what the replica signed afterwards",
                 self.0.display()
-            ))
-            .into());
-        }
-        Ok(files::lock_folder(&self.0)?)
+            )
+        } else {
+            return Ok(());
+        };
+        Err(LedgerError::DataGone(cause))
     }
 
     /// The bytes free on the folder's file system, and its size.
     pub fn space(&self) -> std::io::Result<(u64, u64)> {
-        let folder = File::open(&self.0)?;
-        let mut found = std::mem::MaybeUninit::<libc::statvfs>::uninit();
-        // SAFETY: the descriptor is open, and `found` is read only after the call has filled it in.
-        let found = unsafe {
-            (libc::fstatvfs(folder.as_raw_fd(), found.as_mut_ptr()) == 0)
-                .then(|| found.assume_init())
-        };
-        let found = found.ok_or_else(std::io::Error::last_os_error)?;
-        #[allow(clippy::useless_conversion, reason = "these fields' types differ between systems")]
-        Ok([found.f_bavail, found.f_blocks]
-            .map(|blocks| u64::from(blocks) * u64::from(found.f_frsize))
-            .into())
+        let found = rustix::fs::statvfs(&self.0)?;
+        Ok([found.f_bavail, found.f_blocks].map(|blocks| blocks * found.f_frsize).into())
     }
 
-    pub(super) fn export_marker(&self) -> PathBuf {
+    fn export_marker(&self) -> PathBuf {
         self.0.join("exported")
     }
 }

@@ -1,15 +1,35 @@
 //! Addressing: a message's type says which actor it is for.
 
-use super::checkpoint::ToCheckpoint;
-use super::consensus::ToConsensus;
-use super::execution::ToExecution;
-use super::ledger_writer::ToLedger;
-use super::network::{Audience, ToNetwork, Transmit};
-use super::verifier::ToVerifier;
-use super::view_change::ToViewChange;
-use super::{BoxedMachine, Letter, Machines, Mailbox, Observation};
+use super::{BoxedMachine, Mailbox};
+use crate::actors::messages::{
+    Audience, Letter, Observation, ToCheckpoint, ToConsensus, ToExecution, ToLedger, ToNetwork,
+    ToVerifier, ToViewChange, Transmit, VerifierToken,
+};
 use crate::crypto::PublicKey;
 use crate::net::PeerMessage;
+use crate::protocol::Header;
+
+/// One machine for each place.
+pub struct Machines {
+    /// Votes and opens.
+    pub consensus: BoxedMachine<ToConsensus>,
+    /// Keeps the timers.
+    pub view_change: BoxedMachine<ToViewChange>,
+    /// Runs batches.
+    pub execution: BoxedMachine<ToExecution>,
+    /// Owns the log.
+    pub ledger_writer: BoxedMachine<ToLedger>,
+    /// Checks signatures.
+    pub verifier: BoxedMachine<ToVerifier>,
+    /// Writes the store and snapshots.
+    pub checkpoint: BoxedMachine<ToCheckpoint>,
+    /// Talks to peers and clients.
+    pub network: BoxedMachine<ToNetwork>,
+    /// For whichever machine replaces the verifier.
+    pub verifier_token: VerifierToken,
+    /// The last committed batch that the disks held.
+    pub committed: Header,
+}
 
 /// The message type of one of the replica's seven places.
 pub trait Addressed: Letter + Into<Envelope> + Sized {

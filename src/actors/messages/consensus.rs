@@ -1,7 +1,6 @@
-//! The consensus actor's mailbox.
+//! The mailbox of the consensus actor.
 
-use crate::actors::Letter;
-use crate::actors::verifier::Verified;
+use super::{Letter, Verified};
 use crate::crypto::PublicKey;
 use crate::execution::Invalid;
 use crate::net::PeerMessage;
@@ -11,6 +10,22 @@ use crate::protocol::{
 use std::sync::Arc;
 
 /// A message for consensus.
+///
+/// # Contract
+///
+/// | Receives | Must send |
+/// |---|---|
+/// | `Fresh`, `Stale`, `Recheck` | As primary, `Propose` to execution; `Refuse` to the network when full; the pool to execution for a `Recheck` |
+/// | `Peer`, `Connected` | `Execute` to execution, `CheckSignatures` to the verifier, `Heard` to view change, whatever a peer lacks, and a `Reminder` to one that is recalling |
+/// | `Executed`, `Proposed`, `Invalid`, `SignaturesChecked` | A `Write` to the ledger writer, for a vote or for leaving the view |
+/// | `Costly` | Nothing. It counts towards the primary's dues (`docs/protocol.md`). |
+/// | `Synced` | The votes, openings and view-changes that waited for it, and `Opened` to the network |
+/// | `Leave`, `NewView`, `Forward` | A view-change, a first batch, or the oldest requests |
+/// | `Configuration`, `ExecutionReady`, `Damaged` | The handover when it is due; `Repair` to the ledger writer with a peer's copy |
+/// | Ticks and commits | Heartbeats; `Progress` to view change; `Committed`, `Status` and `Membership` to the network; `Sources` to checkpoint |
+///
+/// It must never break the ordering rules (`docs/protocol.md`), send a signed message before
+/// its sync (`docs/protocol.md`), or sign while a batch is damaged. A mistake here gets the replica's member blamed.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum ToConsensus {

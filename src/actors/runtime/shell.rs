@@ -1,14 +1,15 @@
 //! The actix actor around a machine: it supplies messages and time, and delivers what comes out.
 
-use super::instruments::Pulse;
 use super::mailbox::{Gauges, Queue};
-use super::verifier::SignaturePool;
-use super::{Addressed, BoxedMachine, Envelope, Halt, Mailboxes, Millis, Now, Outbox, Work};
+use super::{Addressed, BoxedMachine, Envelope, Halt, Mailboxes, Now, Outbox, Work};
+use crate::actors::messages::Millis;
+use crate::signatures::SignaturePool;
 use actix::{
     Actor, ActorContext as _, AsyncContext as _, Context, Handler, Message, WrapFuture as _,
 };
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant, SystemTime};
 
 /// Messages handled before the machine settles and its thread's other tasks get a turn.
@@ -16,7 +17,7 @@ const MESSAGES_PER_TURN: usize = 256;
 
 /// Reports the first reason for which the replica must stop.
 #[derive(Clone)]
-pub(super) struct Alarm(pub tokio::sync::mpsc::Sender<Halt>);
+pub(in crate::actors) struct Alarm(pub tokio::sync::mpsc::Sender<Halt>);
 
 impl Alarm {
     pub fn raise(&self, halt: Halt) {
@@ -27,7 +28,7 @@ impl Alarm {
 
 /// The replica's two clocks.
 #[derive(Clone, Copy)]
-pub(super) struct Clock(pub Instant);
+pub(in crate::actors) struct Clock(pub Instant);
 
 impl Clock {
     pub fn now(&self) -> Now {
@@ -36,9 +37,18 @@ impl Clock {
     }
 }
 
+/// An actor's signs of life. Even an idle one takes a step at every tick.
+#[derive(Debug, Default)]
+pub(in crate::actors) struct Pulse {
+    pub steps: AtomicU64,
+    pub in_turn: AtomicBool,
+    /// With no step for this long, the actor counts as stuck.
+    pub patience: Duration,
+}
+
 /// The pool that does all actors' chores, and its running totals.
 #[derive(Clone)]
-pub(super) struct Chores {
+pub(in crate::actors) struct Chores {
     pub pool: Arc<SignaturePool>,
     pub gauges: Arc<Gauges>,
 }
@@ -57,7 +67,7 @@ impl Chores {
     }
 }
 
-pub(super) struct Shell<M: Addressed> {
+pub(in crate::actors) struct Shell<M: Addressed> {
     pub machine: BoxedMachine<M>,
     pub queue: Arc<Queue<M>>,
     pub mailboxes: Arc<Mailboxes>,

@@ -2,7 +2,7 @@
 
 /// How far a thread gives way, as a nice value.
 #[derive(Clone, Copy)]
-pub(super) enum Priority {
+pub(crate) enum Priority {
     Signatures = 5,
     Checkpoints = 10,
 }

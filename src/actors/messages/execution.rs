@@ -1,7 +1,6 @@
-//! The execution actor's mailbox.
+//! The mailbox of the execution actor.
 
-use crate::actors::verifier::Verified;
-use crate::actors::{Letter, Probe};
+use super::{Letter, Probe, Verified};
 use crate::crypto::{Digest, PublicKey};
 use crate::execution::Executor;
 use crate::kv::CheckpointId;
@@ -9,6 +8,22 @@ use crate::protocol::{Batch, BatchId, Evidence, Header, Request, SeqNo, View};
 use std::sync::Arc;
 
 /// A message for execution.
+///
+/// # Contract
+///
+/// | Receives | Must send |
+/// |---|---|
+/// | `Screen`, `Recheck` | `Fresh` or `Stale` to consensus; `Ran` or `Refuse` to the network; `Search` to the ledger writer for requests past their window |
+/// | `Execute` | `Executed` or `Invalid`, unless its branch has lost or already committed. Undone requests go back to the verifier. |
+/// | `Propose` | Exactly one `Proposed`. Before it, or an `Executed`, comes `Costly` if the batch has such requests. |
+/// | `Committed`, `Batches`, `Defer` | `Read` to the ledger writer, or `Load` to checkpoint, when behind; `ExecutionReady` to consensus when that changes |
+/// | `Digested`, `Flushed`, `Loaded` | To checkpoint: `Snapshot` every C batches, `Flush` for committed writes, and `Prune` |
+/// | A change of rules, by governance or an undo | `Configuration` and `Recheck` to consensus, and `Readers` to the network |
+///
+/// It must never let an outcome depend on anything local, write to the store, flush a batch that the ledger writer has not
+/// called committed, or read the store during a `Load`. Consensus votes on its word, so a mistake here is blamed too.
+///
+/// A `Probe` from the admin server is a brief look at its data, which it may drop.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum ToExecution {

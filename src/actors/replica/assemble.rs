@@ -1,19 +1,21 @@
 //! Makes the standard machines from a replica's key and storage.
 
-use super::checkpoint::{Checkpointer, ToCheckpoint};
-use super::consensus::{Consensus, ToConsensus};
-use super::execution::{Execution, ToExecution};
-use super::ledger_writer::{LedgerWriter, ToLedger};
-use super::network::{Network, ToNetwork};
-use super::verifier::{SignatureCheck, ToVerifier, Verifier, VerifierToken};
-use super::view_change::{ToViewChange, ViewChanger};
-use super::{BoxedMachine, Halt};
+use crate::actors::checkpoint::Checkpointer;
+use crate::actors::consensus::Consensus;
+use crate::actors::execution::Execution;
+use crate::actors::ledger_writer::LedgerWriter;
+use crate::actors::messages::VerifierToken;
+use crate::actors::network::Network;
+use crate::actors::runtime::{Halt, Machines};
+use crate::actors::verifier::Verifier;
+use crate::actors::view_change::ViewChanger;
 use crate::crypto::SecretKey;
 use crate::disk::Disk;
 use crate::execution::Application;
 use crate::kv::{Snapshots, Store};
 use crate::ledger::Ledger;
-use crate::protocol::{Header, Lineage};
+use crate::protocol::Lineage;
+use crate::signatures::SignatureCheck;
 use std::sync::Arc;
 
 /// What a replica is made from.
@@ -39,28 +41,6 @@ pub struct Parts {
     pub segment_bytes: u64,
     /// Peer addresses to ask for the current configuration, for a replica that is not a founder.
     pub join: Vec<String>,
-}
-
-/// One machine for each place.
-pub struct Machines {
-    /// Votes and opens.
-    pub consensus: BoxedMachine<ToConsensus>,
-    /// Keeps the timers.
-    pub view_change: BoxedMachine<ToViewChange>,
-    /// Runs batches.
-    pub execution: BoxedMachine<ToExecution>,
-    /// Owns the log.
-    pub ledger_writer: BoxedMachine<ToLedger>,
-    /// Checks signatures.
-    pub verifier: BoxedMachine<ToVerifier>,
-    /// Writes the store and snapshots.
-    pub checkpoint: BoxedMachine<ToCheckpoint>,
-    /// Talks to peers and clients.
-    pub network: BoxedMachine<ToNetwork>,
-    /// For whichever machine replaces the verifier.
-    pub verifier_token: VerifierToken,
-    /// The last committed batch that the disks held.
-    pub committed: Header,
 }
 
 impl Machines {

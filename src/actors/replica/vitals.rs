@@ -1,12 +1,11 @@
 //! Watches for trouble that no machine can see: a stuck actor, a filling disk, a key in use twice,
 //! clients turned away, and a log that nobody takes.
 
-use super::descriptors::ConnectionLimits;
-use super::network::Transmit;
-use super::network::transport::Transport;
-use super::room::Room;
-use super::{DataFolder, Observation, Place};
+use super::Place;
+use crate::actors::messages::{Observation, Transmit};
+use crate::actors::network::transport::{ConnectionLimits, Transport};
 use crate::crypto::PublicKey;
+use crate::data::{DataFolder, Room};
 use crate::net::ServerMessage;
 use crate::protocol::Lineage;
 use parking_lot::Mutex;

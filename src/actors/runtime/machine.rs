@@ -1,11 +1,9 @@
 //! What every actor's state machine looks like.
 
 use super::Outbox;
+use crate::actors::messages::{Letter, Millis};
 use crate::kv::StoreError;
 use crate::ledger::LedgerError;
-
-/// Milliseconds on a clock that never goes back.
-pub type Millis = u64;
 
 /// The time, as a machine is told it.
 #[derive(Clone, Copy, Debug)]
@@ -63,15 +61,6 @@ pub trait Machine: Send {
 
 /// Whichever machine fills the place that takes messages `M`.
 pub type BoxedMachine<M> = Box<dyn Machine<Message = M>>;
-
-/// A message between actors.
-pub trait Letter: Send + 'static {
-    /// The size of a message that a full mailbox may drop, because its sender will try again.
-    /// `None` for one that must arrive; the protocol keeps those few.
-    fn droppable_size(&self) -> Option<usize> {
-        None
-    }
-}
 
 impl Work {
     /// `More` if `more`.

@@ -1,7 +1,6 @@
 //! Exports: copies of a ledger that say whether they are whole.
 
-use super::DataFolder;
-use super::data_folder::LOST_AND_FOUND;
+use super::{DataFolder, LOST_AND_FOUND};
 use crate::crypto::Digest;
 use crate::disk::{Disk as _, Folder};
 use crate::files::{self, FileError};
