@@ -127,7 +127,10 @@ impl Metrics {
             Observation::CheckpointTaken(_) => {
                 self.checkpoints.inc();
             }
-            Observation::Standing(_) | Observation::Transfer(..) | Observation::ProofSaved(_) => {}
+            Observation::Standing(_)
+            | Observation::Rules(_)
+            | Observation::Transfer(..)
+            | Observation::ProofSaved(_) => {}
         }
     }
 }

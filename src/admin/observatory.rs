@@ -159,7 +159,10 @@ impl Observatory {
                     "Saved proof {id:.16}: a replica signed messages that contradict each other"
                 ),
             ),
-            Observation::Refused(..) | Observation::Synced(_) | Observation::BadMessage => {}
+            Observation::Rules(_)
+            | Observation::Refused(..)
+            | Observation::Synced(_)
+            | Observation::BadMessage => {}
         }
     }
 }

@@ -3,7 +3,7 @@
 use super::pass::{Ending, Pass};
 use super::{AuditError, Fact, Proof, Source, Workbench};
 use crate::ledger::Chain;
-use crate::protocol::{BatchRef, Index, Offence, SeqNo};
+use crate::protocol::{BatchRef, Index, Offence, SeqNo, UnknownRules};
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -58,6 +58,7 @@ struct GoodChain {
     batches: SeqNo,
     transactions: Index,
     from_checkpoint: SeqNo,
+    unknown_rules: Option<UnknownRules>,
 }
 
 /// What an audit has learnt so far.
@@ -94,6 +95,13 @@ impl Audit<'_> {
             }
         }
         let saved = self.saved_proof(&mut inquiry.notes)?;
+        let unknown_rules = inquiry.chains.iter().find_map(|chain| chain.unknown_rules);
+        if let Some(unknown) = unknown_rules {
+            if proof.is_none() && saved.is_none() && owed.is_none() {
+                return Err(unknown.into());
+            }
+            inquiry.notes.push(format!("a chain was not replayed to its end: {unknown}"));
+        }
         let undecided = owed.clone().map(Conclusion::Undecided);
         let conclusion = proof.or(saved).map(Conclusion::Misbehaviour).or(undecided).or(consistent);
         Ok(AuditReport {
@@ -263,12 +271,12 @@ impl Audit<'_> {
             facts: &self.facts,
             progress: self.progress,
         };
-        let from_checkpoint = match pass.run(
+        let (from_checkpoint, unknown_rules) = match pass.run(
             self.from_checkpoint,
             &self.sources.iter().map(|source| &**source as &dyn Source).collect::<Vec<_>>(),
         )? {
             Ending::Misbehaviour(proof) => return Ok(Some(Err(proof))),
-            Ending::Good(start) => start,
+            Ending::Good(start, unknown_rules) => (start, unknown_rules),
         };
         let mut holds = BTreeSet::new();
         for fact in &self.facts {
@@ -276,7 +284,14 @@ impl Audit<'_> {
         }
         let transactions =
             super::checker::read(source.ledger(), &chain, chain.end())?.header().next_index() - 1;
-        Ok(Some(Ok(GoodChain { end, holds, batches: chain.end(), transactions, from_checkpoint })))
+        Ok(Some(Ok(GoodChain {
+            end,
+            holds,
+            batches: chain.end(),
+            transactions,
+            from_checkpoint,
+            unknown_rules,
+        })))
     }
 
     /// Two certificates for one place in one view need no chain at all.

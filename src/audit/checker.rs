@@ -8,7 +8,7 @@ use crate::crypto::{Claim, Digest};
 use crate::execution::{Invalid, RequestWindow};
 use crate::kv::{CheckpointId, Snapshot, Snapshots};
 use crate::ledger::{Chain, Ledger};
-use crate::protocol::{Batch, ChainTip, Header, Index, Lineage, Malformed, SeqNo};
+use crate::protocol::{Batch, ChainTip, Header, Index, Lineage, Malformed, SeqNo, UnknownRules};
 use serde::Serialize;
 use std::sync::Arc;
 
@@ -33,6 +33,9 @@ pub(super) struct Checker {
     pub lineage: Lineage,
     bench: Workbench,
     replayer: Replayer,
+    /// Once these are announced, batches are no longer replayed. All else is still checked, or a quorum
+    /// could hide a fork behind rules that do not exist.
+    pub unknown_rules: Option<UnknownRules>,
     /// The last few checkpoints, each saved only once all before it was found good.
     pub snapshots: Option<Snapshots>,
 }
@@ -119,6 +122,7 @@ impl Checker {
             tip: ChainTip::genesis(bench.lineage.genesis()),
             lineage: bench.lineage.founding(),
             replayer: Replayer::from_genesis(bench)?,
+            unknown_rules: None,
             bench: bench.clone(),
             snapshots,
         })
@@ -170,7 +174,14 @@ impl Checker {
             id.digest,
             window,
         )?;
-        Ok(Checker { tip, lineage: lineage.clone(), bench: bench.clone(), replayer, snapshots })
+        Ok(Checker {
+            tip,
+            lineage: lineage.clone(),
+            bench: bench.clone(),
+            replayer,
+            unknown_rules: None,
+            snapshots,
+        })
     }
 
     /// Checks the next group of batches. Returns those that are good, and what stopped it, if anything
@@ -220,7 +231,8 @@ impl Checker {
         group.retain(|(_, tip)| flaw.as_ref().is_none_or(|flaw| tip.seq() < flaw.place));
         if let Some((_, tip)) = group.last() {
             self.tip = tip.clone();
-            if flaw.is_none() && parameters.is_checkpoint(tip.seq()) {
+            if flaw.is_none() && self.unknown_rules.is_none() && parameters.is_checkpoint(tip.seq())
+            {
                 self.replayer.take_checkpoint(self.snapshots.as_ref())?;
                 self.snapshots.iter().try_for_each(|snapshots| {
                     snapshots.prune(parameters.named_checkpoint(tip.seq()))
@@ -230,18 +242,32 @@ impl Checker {
         Ok((group.into_iter().map(|(batch, _)| batch).collect(), flaw))
     }
 
+    /// Fails unless every batch so far has been replayed.
+    pub fn check_rules(&self) -> Result<(), AuditError> {
+        self.unknown_rules.map_or(Ok(()), |unknown| Err(unknown.into()))
+    }
+
     /// The first claim that fails, and the first batch that does.
     fn verify_and_replay(
         &mut self,
         claims: &[Claim],
         group: &[(Arc<Batch>, ChainTip)],
     ) -> (Option<usize>, Result<Option<Flaw>, AuditError>) {
-        let (signatures, replayer) = (&self.bench.signatures, &mut self.replayer);
+        let (signatures, replayer, unknown) =
+            (&self.bench.signatures, &mut self.replayer, &mut self.unknown_rules);
         let verify = || signatures.verify(claims).iter().position(|holds| !holds);
         let mut replay = || {
             for (batch, tip) in group {
-                if let Err(invalid) = replayer.apply(batch)? {
-                    return Ok(Some(Flaw { place: tip.seq(), kind: FlawKind::Invalid(invalid) }));
+                match unknown.is_none().then(|| replayer.apply(batch)) {
+                    None | Some(Ok(Ok(()))) => {}
+                    Some(Ok(Err(invalid))) => {
+                        return Ok(Some(Flaw {
+                            place: tip.seq(),
+                            kind: FlawKind::Invalid(invalid),
+                        }));
+                    }
+                    Some(Err(AuditError::Rules(rules))) => *unknown = Some(rules),
+                    Some(Err(local)) => return Err(local),
                 }
             }
             Ok(None)
@@ -279,6 +305,7 @@ pub fn verify_ledger(
                 "{flaw}; `iaccf audit` names who is to blame"
             )));
         }
+        checker.check_rules()?;
         progress(checker.tip.seq());
     }
     Ok(LedgerSummary {

@@ -123,7 +123,11 @@ impl Follower {
         }
         if !self.is_idle() {
             let (_, flaw) = self.checker.advance(&self.copy, &whole(&self.copy)?)?;
-            return flaw.map(|_| self.investigate(Vec::new())).transpose();
+            let report = flaw.map(|_| self.investigate(Vec::new())).transpose()?;
+            return report.map_or_else(
+                || self.checker.check_rules().map(|()| None),
+                |report| Ok(Some(report)),
+            );
         }
         let lines = Line::all(&self.client, &self.runtime);
         self.turn += 1;

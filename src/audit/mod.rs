@@ -53,6 +53,9 @@ pub enum AuditError {
     /// The first state cannot be made.
     #[error(transparent)]
     Founding(#[from] crate::execution::FoundingError),
+    /// The ledger needs a newer release. That proves nothing about anyone.
+    #[error("{0}. Nobody is blamed")]
+    Rules(#[from] crate::protocol::UnknownRules),
     /// Any other trouble on this machine.
     #[error("{0}")]
     Other(String),

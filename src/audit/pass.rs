@@ -5,11 +5,12 @@ use super::checker::{Checker, read};
 use super::{AuditError, Fact, Proof, Source, Workbench};
 use crate::kv::{CheckpointId, Snapshots};
 use crate::ledger::Chain;
-use crate::protocol::{Batch, BatchRef, Divergence, Evidence, Offence, SeqNo, Voted};
+use crate::protocol::{Batch, BatchRef, Divergence, Evidence, Offence, SeqNo, UnknownRules, Voted};
 
 pub(super) enum Ending {
-    /// The chain is good from this checkpoint on, and none of the facts can be turned against it.
-    Good(SeqNo),
+    /// The chain is good from this checkpoint on, and none of the facts can be turned against it. If it
+    /// takes up unknown rules, it was replayed only that far.
+    Good(SeqNo, Option<UnknownRules>),
     Misbehaviour(Proof),
 }
 
@@ -50,7 +51,7 @@ impl Pass<'_> {
         if let Some(checker) = shortcut {
             // A proof may need an earlier checkpoint than this one.
             match self.walk(checker, &strays) {
-                Err(AuditError::Unsound(_)) => {}
+                Err(AuditError::Unsound(_)) | Ok(Ending::Good(_, Some(_))) => {}
                 settled => return settled,
             }
         }
@@ -123,7 +124,7 @@ impl Pass<'_> {
                 }
             }
         }
-        Ok(Ending::Good(start))
+        Ok(Ending::Good(start, checker.unknown_rules))
     }
 
     fn convict(&self, stray: &Fact, offence: Offence) -> Result<Ending, AuditError> {

@@ -56,8 +56,10 @@ impl Replayer {
         if header.new_checkpoint.is_some_and(|claimed| claimed != self.checkpoint) {
             return Ok(Err(Invalid::Mismatch("new_checkpoint")));
         }
-        if let Err(invalid) = self.executor.replay(batch).map_err(blame_the_data)? {
-            return Ok(Err(invalid));
+        match self.executor.replay(batch).map_err(blame_the_data)? {
+            Ok(_) => {}
+            Err(Invalid::UnknownRules(unknown)) => return Err(unknown.into()),
+            Err(invalid) => return Ok(Err(invalid)),
         }
         self.executor.commit();
         if self.executor.overlay().unflushed_bytes() >= FLUSH_BYTES {
@@ -91,6 +93,7 @@ fn blame_the_data(error: StoreError) -> AuditError {
         StoreError::Damaged(_) => {
             AuditError::unsound("the checkpoint is not a state of this service")
         }
+        StoreError::Rules(unknown) => unknown.into(),
         other => other.into(),
     }
 }

@@ -145,3 +145,22 @@ fn report(answer: Answer, receipt: Option<&Path>, printer: &Printer) -> Result<E
     printer.warn(excess::behind_outcome(reason, &body.procedure, &body.arguments).as_slice());
     Ok(Exit::ErrorOutcome)
 }
+
+/// Calls a `gov.*` procedure, and decodes its result.
+pub(super) async fn call_governance<T: serde::de::DeserializeOwned>(
+    client: &Connected,
+    procedure: &str,
+    arguments: serde_json::Value,
+) -> Result<(T, Answer), Failure> {
+    let arguments = arguments.to_string();
+    let answer = send(client, client.sign(procedure, &arguments).await?, None).await?;
+    match answer.reply() {
+        Reply::Result(result) => Ok((serde_json::from_str(result)?, answer)),
+        Reply::Error(reason) => {
+            let figure = excess::behind_outcome(reason, procedure, &arguments);
+            let figure = figure.map(|figure| format!("; {figure}")).unwrap_or_default();
+            let message = format!("{reason} (index {}){figure}", answer.index());
+            Err(Failure { exit: Exit::ErrorOutcome, message })
+        }
+    }
+}

@@ -6,7 +6,7 @@ use crate::crypto::random_bytes;
 use crate::execution::{Founding, apps};
 use crate::files::{self, KeyFile};
 use crate::protocol::{
-    Access, Configuration, Genesis, Member, Parameters, Replica, Salt, Settings,
+    Access, Configuration, Genesis, Member, Parameters, Replica, Rules, Salt, Settings,
 };
 use serde_json::json;
 use std::path::PathBuf;
@@ -63,6 +63,9 @@ pub(super) struct ServiceOptions {
     /// How long replicas wait before they replace the primary
     #[arg(long, value_name = "MS", default_value_t = Settings::default().view_timeout_ms)]
     pub view_timeout_ms: u64,
+    /// The rules to start with; 1 lets replicas of release 0.1.0 take part
+    #[arg(long, value_name = "VERSION", default_value_t = Rules::NEWEST.0, value_parser = clap::value_parser!(u32).range(1..=i64::from(Rules::NEWEST.0)))]
+    pub rules: u32,
 }
 
 fn named_path(text: &str) -> Result<(String, PathBuf), String> {
@@ -109,7 +112,7 @@ impl ServiceOptions {
             }
             .to_string(),
         };
-        Ok(founding.genesis(&*application)?)
+        Ok(founding.under(Rules(self.rules)).genesis(&*application)?)
     }
 }
 
@@ -158,6 +161,7 @@ fn show(genesis: &Genesis, printer: &Printer) -> Result<Exit, Failure> {
     });
     let mut lines = vec![
         format!("Service {}", genesis.service()),
+        format!("Rules: {}", genesis.rules()),
         format!("Application: {} {}", application.name, application.arguments),
         format!(
             "Access: {}",
@@ -188,5 +192,5 @@ fn show(genesis: &Genesis, printer: &Printer) -> Result<Exit, Failure> {
     ));
     lines.extend(table(&replicas.collect::<Vec<_>>()));
     printer.warn(&configuration.warnings());
-    printer.show(&json!({ "service": genesis.service(), "genesis": genesis, "warnings": configuration.warnings() }), lines)
+    printer.show(&json!({ "service": genesis.service(), "rules": genesis.rules(), "genesis": genesis, "warnings": configuration.warnings() }), lines)
 }

@@ -1,17 +1,17 @@
 //! `iaccf gov`
 
-use super::call::send;
+use super::call::call_governance as call;
 use super::connect::{self, Connected};
 use super::module::read_module;
 use super::output::{Exit, Failure, Printer, table};
-use crate::client::{Answer, Client};
+use super::{enrol, rules};
+use crate::client::Client;
 use crate::crypto::Digest;
 use crate::execution::governance::{Action, Proposal, ProposalState, ProposalSummary, reconfigure};
 use crate::files;
 use crate::net::Endpoint;
-use crate::protocol::{Blob, Configuration, DecodedTransaction, Reply, TimedTransaction};
+use crate::protocol::{Blob, Configuration, DecodedTransaction, TimedTransaction};
 use serde::Deserialize;
-use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use std::path::{Path, PathBuf};
@@ -25,6 +25,9 @@ pub(super) enum Command {
     /// Propose the actions in FILE; proposing is not voting
     Propose {
         file: PathBuf,
+        /// Propose new rules even though some replicas do not know them
+        #[arg(long)]
+        force: bool,
         #[command(flatten)]
         connection: connect::Options,
     },
@@ -52,6 +55,18 @@ pub(super) enum Command {
     },
     /// Fetch, verify and cache the receipts of all governance transactions
     History(connect::Options),
+    /// As a member, admit client keys of your own, within your quota
+    Enrol(enrol::Keys),
+    /// As a member, revoke keys that you have enrolled
+    Revoke(enrol::Keys),
+    /// Say which member has enrolled a key
+    Enroller {
+        /// A client's public key, in hex or as a file
+        #[arg(value_name = "KEY")]
+        client: String,
+        #[command(flatten)]
+        connection: connect::Options,
+    },
 }
 
 #[derive(Deserialize)]
@@ -115,8 +130,8 @@ fn read_actions(file: &Path) -> Result<Vec<Action>, Failure> {
 
 pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> {
     match command {
-        Command::Propose { file, connection } => {
-            propose(&file, &connection.connect()?, printer).await
+        Command::Propose { file, force, connection } => {
+            propose(&file, force, &connection.connect()?, printer).await
         }
         Command::Vote { id, choice, connection } => {
             decide(
@@ -132,33 +147,25 @@ pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Fai
         }
         Command::List(connection) => list(&connection.connect()?, printer).await,
         Command::Show { id, connection } => show(&connection.connect()?, id, printer).await,
+        Command::Enrol(keys) => enrol::change("enrol", keys, printer).await,
+        Command::Revoke(keys) => enrol::change("revoke", keys, printer).await,
+        Command::Enroller { client, connection } => {
+            enrol::enroller(&client, &connection, printer).await
+        }
         Command::History(connection) => history(&connection.connect()?, printer).await,
     }
 }
 
-/// Calls a `gov.*` procedure, and decodes its result.
-async fn call<T: DeserializeOwned>(
+async fn propose(
+    file: &Path,
+    force: bool,
     client: &Connected,
-    procedure: &str,
-    arguments: Value,
-) -> Result<(T, Answer), Failure> {
-    let arguments = arguments.to_string();
-    let answer = send(client, client.sign(procedure, &arguments).await?, None).await?;
-    match answer.reply() {
-        Reply::Result(result) => Ok((serde_json::from_str(result)?, answer)),
-        Reply::Error(reason) => {
-            let figure = super::excess::behind_outcome(reason, procedure, &arguments);
-            let figure = figure.map(|figure| format!("; {figure}")).unwrap_or_default();
-            let message = format!("{reason} (index {}){figure}", answer.index());
-            Err(Failure { exit: Exit::ErrorOutcome, message })
-        }
-    }
-}
-
-async fn propose(file: &Path, client: &Connected, printer: &Printer) -> Result<Exit, Failure> {
+    printer: &Printer,
+) -> Result<Exit, Failure> {
     let actions = read_actions(file)?;
     client.min_index().await?;
     let epoch = client.survey(HANDOVER_PATIENCE).await.lineage.current().clone();
+    rules::prepare(&actions, &epoch.configuration, force, client, printer).await?;
     let (summary, _): (ProposalSummary, _) =
         call(client, "gov.propose", json!({ "configuration": epoch.id, "actions": actions }))
             .await?;

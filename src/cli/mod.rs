@@ -8,6 +8,7 @@ mod check;
 mod connect;
 mod demo;
 mod enforcer;
+mod enrol;
 mod evidence;
 mod excess;
 mod genesis;
@@ -19,6 +20,7 @@ mod module;
 mod output;
 mod receipt;
 mod replica;
+mod rules;
 mod status;
 
 use crate::logging;

@@ -3,11 +3,11 @@
 use super::links::{LinkEvent, maintain};
 use super::{Answer, Output, Overview, Session};
 use crate::crypto::PublicKey;
-use crate::net::{ClientMessage, Contact, Endpoint, Frame, ServerMessage};
+use crate::net::{ClientMessage, Contact, Endpoint, Frame, Release, ServerMessage};
 use crate::protocol::{Handover, Refusal, Request, RequestId};
 use hashbrown::HashMap;
 use smallvec::SmallVec;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot, watch};
 use tokio::task::{AbortHandle, JoinSet};
@@ -39,6 +39,8 @@ pub(super) struct Driver {
     tasks: JoinSet<()>,
     contacts: BTreeMap<Contact, AbortHandle>,
     outlets: BTreeMap<PublicKey, mpsc::Sender<Frame>>,
+    /// The linked replicas that know only format 1.
+    outdated: BTreeSet<PublicKey>,
     callers: HashMap<RequestId, SmallVec<[Caller; 1]>>,
     questions: Vec<(PublicKey, ClientMessage, oneshot::Sender<ServerMessage>)>,
 }
@@ -59,6 +61,7 @@ impl Driver {
             tasks: JoinSet::new(),
             contacts: BTreeMap::new(),
             outlets: BTreeMap::new(),
+            outdated: BTreeSet::new(),
             callers: HashMap::new(),
             questions: Vec::new(),
         }
@@ -102,6 +105,9 @@ impl Driver {
                 self.callers.entry(*request.id()).or_default().push(caller);
                 self.session.submit(request, lookup);
             }
+            Command::Ask(key, ClientMessage::Release, reply) if self.outdated.contains(&key) => {
+                drop(reply.send(ServerMessage::Release(Release::FORMAT_1, None)))
+            }
             Command::Ask(key, question, reply) => {
                 if self
                     .outlets
@@ -117,7 +123,8 @@ impl Driver {
 
     fn on_event(&mut self, event: LinkEvent) {
         match event {
-            LinkEvent::Up(key, outlet) => {
+            LinkEvent::Up(key, revision, outlet) => {
+                self.outdated.extend((revision == 0).then_some(key));
                 self.outlets.insert(key, outlet);
                 self.session.on_connected(key, self.now());
             }
@@ -146,6 +153,7 @@ impl Driver {
 
     fn disconnect(&mut self, key: &PublicKey) {
         self.outlets.remove(key);
+        self.outdated.remove(key);
         self.questions.retain(|(asked, ..)| asked != key);
         self.session.on_disconnected(key);
     }

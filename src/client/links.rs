@@ -16,7 +16,8 @@ const FIRST_REDIAL: Duration = Duration::from_millis(10);
 const SLOWEST_REDIAL: Duration = Duration::from_millis(250);
 
 pub(super) enum LinkEvent {
-    Up(PublicKey, mpsc::Sender<Frame>),
+    /// With the revision of the wire that the replica knows.
+    Up(PublicKey, u32, mpsc::Sender<Frame>),
     Message(PublicKey, ServerMessage),
     Down(PublicKey, String),
 }
@@ -82,7 +83,7 @@ async fn converse(connection: Connection, events: &mpsc::Sender<LinkEvent>) -> C
     let Connection { key, mut reader, writer } = connection;
     let (sender, frames) = mpsc::channel(MAX_FRAMES);
     // Sending fails only when the driver has gone, and then the writing half ends too.
-    let _ = events.send(LinkEvent::Up(key, sender)).await;
+    let _ = events.send(LinkEvent::Up(key, reader.revision(), sender)).await;
     let read = async {
         loop {
             match reader.receive(MAX_FRAME_BYTES, PATIENCE).await {

@@ -22,6 +22,7 @@ mod links;
 #[doc(hidden)]
 pub mod load;
 mod profile;
+mod rules;
 mod session;
 
 pub use answer::Answer;
@@ -29,5 +30,6 @@ pub(crate) use error::ALL_GONE;
 pub use error::ClientError;
 pub use handle::{Client, ClientOptions, Overview, Submitted};
 pub use profile::Profile;
+pub use rules::Releases;
 #[doc(hidden)]
 pub use session::{Output, Session};

@@ -54,6 +54,8 @@ pub enum Tag {
     Package,
     /// What a package's seal signs.
     Seal,
+    /// What the announcement of new rules signs.
+    Announcement,
 }
 
 impl Tag {
@@ -80,6 +82,7 @@ impl Tag {
             Tag::Demand => "iaccf1 demand",
             Tag::Package => "iaccf1 package",
             Tag::Seal => "iaccf1 seal",
+            Tag::Announcement => "iaccf2 announcement",
         }
     }
 }

@@ -85,6 +85,12 @@ impl<'a> Arguments<'a> {
         }
     }
 
+    /// The same arguments, but for `name`.
+    pub(super) fn without(mut self, name: &str) -> Arguments<'a> {
+        self.fields.retain(|field| field.0.0 != name);
+        self
+    }
+
     /// Refuses any argument that is not in `known`, so that a misspelt one is not ignored.
     pub fn only(&self, known: &[&str]) -> Result<(), Failure> {
         match self.names().find(|name| !known.contains(name)) {

@@ -3,14 +3,14 @@
 use super::governance::{self, Charter, Register};
 use super::run::Run;
 use super::wasm::Modules;
-use super::{Application, Invalid, RequestWindow};
-use crate::crypto::Digest;
+use super::{Application, Arguments, Invalid, RequestWindow};
+use crate::crypto::{Digest, PublicKey};
 use crate::kv::{
     CheckpointId, Manifest, Overlay, Snapshots, Store, StoreError, StoreReader, WriteMap,
 };
 use crate::protocol::{
     Access, Batch, Configuration, DecodedReply, Evidence, Header, Index, Lineage, Outcome, Refusal,
-    Request, RequestId,
+    Request, RequestId, Rules, Transaction,
 };
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -212,7 +212,9 @@ impl Executor {
                     Screening::Refused(Refusal::Unlisted)
                 }
                 None if request.is_expired_at(next, window) => Screening::Past,
-                None => Screening::Fresh,
+                None => charter
+                    .objection_to_announcement(request)
+                    .map_or(Screening::Fresh, Screening::Refused),
             })
         };
         requests.iter().map(screen).collect()
@@ -223,6 +225,28 @@ impl Executor {
         let reader = self.store.reader()?;
         let draft = self.overlay.draft(&*reader);
         Charter::load(&draft)?.readers(&draft)
+    }
+
+    /// The keys that `batch` enrolled or revoked, each with whether it may read in the newest state.
+    pub fn changed_readers(&self, batch: &Batch) -> Result<Vec<(PublicKey, bool)>, StoreError> {
+        let changes = batch.transactions().iter().filter(|transaction| transaction.is_enrolment());
+        let named = |transaction: &Transaction| {
+            governance::named_keys(&Arguments::parse(&transaction.request.body().arguments)?)
+        };
+        let keys: Vec<PublicKey> = changes.flat_map(named).flatten().collect();
+        if keys.is_empty() {
+            return Ok(Vec::new());
+        }
+        let reader = self.store.reader()?;
+        let draft = self.overlay.draft(&*reader);
+        let listed = Charter { open: false, ..Charter::load(&draft)? };
+        keys.into_iter().map(|key| Ok((key, listed.admits(&key, &draft)?))).collect()
+    }
+
+    /// The rules in force in the newest executed state.
+    pub fn rules(&self) -> Result<Rules, StoreError> {
+        let reader = self.store.reader()?;
+        Ok(Charter::load(&self.overlay.draft(&*reader))?.rules())
     }
 
     /// The configuration in the newest executed state.

@@ -5,7 +5,8 @@ use super::{Application, Arguments, Failure, governance};
 use crate::crypto::Digest;
 use crate::kv::{Key, Manifest, OwnedEntries, StoreError};
 use crate::protocol::{
-    Access, ApplicationChoice, Configuration, Genesis, Malformed, Parameters, Salt, Version,
+    Access, ApplicationChoice, Configuration, Genesis, Malformed, Parameters, Rules, Salt,
+    UnknownRules, Version,
 };
 
 /// What the founders agree on.
@@ -33,9 +34,24 @@ pub enum FoundingError {
     /// The application refused its arguments.
     #[error("the application cannot make its first state: {0}")]
     Application(String),
+    /// The service needs a newer release.
+    #[error(transparent)]
+    Rules(#[from] UnknownRules),
 }
 
 impl Founding {
+    /// Has the service start with `rules`. Without this it starts with the first, so that the same
+    /// founding always gives the same service.
+    pub fn under(mut self, rules: Rules) -> Founding {
+        let fields = self.application_arguments.trim_start().strip_prefix('{');
+        if let Some(fields) = fields.filter(|_| rules > Rules::FIRST) {
+            let comma = if fields.trim_start().starts_with('}') { "" } else { "," };
+            self.application_arguments =
+                format!("{{\"{}\":{rules}{comma}{fields}", Genesis::RULES_ARGUMENT);
+        }
+        self
+    }
+
     /// The genesis of a service that runs `application`.
     pub fn genesis(self, application: &dyn Application) -> Result<Genesis, FoundingError> {
         let mut genesis = Genesis {
@@ -76,9 +92,11 @@ pub fn genesis_state(
         )));
     }
     check_space_name(&name).map_err(refuse)?;
-    let state = application
-        .initial_state(&Arguments::parse(&genesis.application.arguments).map_err(refuse)?)
-        .map_err(refuse)?;
+    let mut arguments = Arguments::parse(&genesis.application.arguments).map_err(refuse)?;
+    if genesis.rules().known()? > Rules::FIRST {
+        arguments = arguments.without(Genesis::RULES_ARGUMENT);
+    }
+    let state = application.initial_state(&arguments).map_err(refuse)?;
     let mut previous = Key::new();
     let own = state.map(move |(key, value)| match stored_key(&name, &key) {
         Ok(key) if key > previous => {

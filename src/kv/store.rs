@@ -31,6 +31,9 @@ pub enum StoreError {
     /// This part fails its checks.
     #[error("{0} is damaged")]
     Damaged(String),
+    /// The state needs a newer release.
+    #[error(transparent)]
+    Rules(#[from] crate::protocol::UnknownRules),
 }
 
 /// Which state a store holds.

@@ -1,10 +1,10 @@
 //! What clients and replicas say to each other. A variant's position is its number on the wire.
 
-use super::{ChainPiece, CheckpointMessage};
+use super::{ChainPiece, CheckpointMessage, Release};
 use crate::crypto::Digest;
 use crate::protocol::{
     Authenticator, Batch, BatchId, BatchRef, CommitProof, Demand, Handover, Header, Index, Opening,
-    Outcome, Receipt, Refusal, Request, RequestId, Seal, SeqNo, Tail, View,
+    Outcome, Receipt, Refusal, Request, RequestId, Rules, Seal, SeqNo, Tail, View,
 };
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -31,6 +31,8 @@ pub enum ClientMessage {
     Checkpoint(CheckpointMessage),
     /// Asks the replica to seal the package that the enforcer has fetched from it.
     Demand(Box<Demand>),
+    /// Asks what the replica runs. Only one whose greeting has a revision understands it.
+    Release,
 }
 
 /// What a client wants from one replica for the requests that it sends there.
@@ -71,6 +73,8 @@ pub enum ServerMessage {
     Checkpoint(Result<CheckpointMessage, Refusal>),
     /// With the demand's hash.
     Seal(Digest, Result<Box<Seal>, Refusal>),
+    /// What the replica runs, and the rules in force there, once it has a state.
+    Release(Release, Option<Rules>),
 }
 
 /// What a client lacks to complete one receipt, the certificate aside.
@@ -140,6 +144,7 @@ impl ClientMessage {
         Some(match self {
             ClientMessage::Status
             | ClientMessage::Submit(..)
+            | ClientMessage::Release
             | ClientMessage::FetchHandovers(_) => return None,
             ClientMessage::FetchReceipt(index) => ServerMessage::Receipt(*index, Err(refusal)),
             ClientMessage::FetchChain(after) => ServerMessage::Chain(*after, Err(refusal)),
@@ -161,7 +166,8 @@ impl ServerMessage {
             (ServerMessage::Chain(after, _), ClientMessage::FetchChain(asked)) => after == asked,
             (ServerMessage::Batch(id, _), ClientMessage::FetchBatch(_, asked))
             | (ServerMessage::Tail(id, _), ClientMessage::FetchTail(_, asked)) => id == asked,
-            (ServerMessage::Checkpoint(_), ClientMessage::Checkpoint(_)) => true,
+            (ServerMessage::Checkpoint(_), ClientMessage::Checkpoint(_))
+            | (ServerMessage::Release(..), ClientMessage::Release) => true,
             (ServerMessage::Seal(demand, _), ClientMessage::Demand(asked)) => {
                 *demand == asked.digest()
             }

@@ -15,6 +15,6 @@ pub use connection::{
 };
 pub use peer_messages::{
     ChainPiece, CheckpointMessage, Heartbeat, MAX_FORWARDED_REQUESTS, MAX_PIECE_BATCHES,
-    PeerMessage, PrePrepare, Reminder,
+    PeerMessage, PrePrepare, Release, Reminder,
 };
 pub(crate) use tls::provider;

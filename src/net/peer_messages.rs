@@ -4,7 +4,7 @@ use crate::crypto::Digest;
 use crate::kv::{CheckpointId, Manifest};
 use crate::protocol::{
     Batch, BatchId, BatchRef, CommitCertificate, CommitProof, Evidence, HandoverNotice, Header,
-    Opening, Request, SeqNo, Tail, View, ViewChange, Vote,
+    Opening, Request, Rules, SeqNo, Tail, View, ViewChange, Vote,
 };
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
@@ -58,6 +58,43 @@ pub enum PeerMessage {
     },
     /// The answer to a replica that is recalling.
     Reminder(Box<Reminder>),
+    /// What the sender runs. It goes with each heartbeat.
+    Release(Release),
+}
+
+/// What a replica runs, by its own word.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Release {
+    /// Major, minor and patch.
+    pub version: [u16; 3],
+    /// The highest rules that it knows.
+    pub knows: Rules,
+}
+
+impl Release {
+    /// That of a replica which cannot say.
+    pub const FORMAT_1: Release = Release { version: [0, 1, 0], knows: Rules::FIRST };
+
+    /// This one.
+    pub fn own() -> Release {
+        let parts = [
+            env!("CARGO_PKG_VERSION_MAJOR"),
+            env!("CARGO_PKG_VERSION_MINOR"),
+            env!("CARGO_PKG_VERSION_PATCH"),
+        ];
+        Release {
+            version: parts.map(|part| part.parse().unwrap_or(u16::MAX)),
+            knows: Rules::NEWEST,
+        }
+    }
+}
+
+impl std::fmt::Display for Release {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let [major, minor, patch] = self.version;
+        write!(formatter, "{major}.{minor}.{patch}")
+    }
 }
 
 /// The latest of the receiver's signatures that the sender holds.
@@ -140,9 +177,22 @@ impl PrePrepare {
 }
 
 impl PeerMessage {
-    /// The revision of the wire that brought this message.
+    /// The first revision of the wire that can decode this message.
     pub(crate) fn revision(&self) -> u32 {
-        matches!(self, PeerMessage::Abstaining { .. } | PeerMessage::Reminder(_)).into()
+        let is_new = |request: &Request| request.announces().is_some();
+        u32::from(match self {
+            PeerMessage::Abstaining { .. } | PeerMessage::Reminder(_) | PeerMessage::Release(_) => {
+                true
+            }
+            PeerMessage::Forward(requests) | PeerMessage::Requests(requests) => {
+                requests.iter().any(is_new)
+            }
+            PeerMessage::Batch(batch) => batch.requests().any(is_new),
+            PeerMessage::Chain(piece) => {
+                piece.batches.iter().flat_map(|batch| batch.requests()).any(is_new)
+            }
+            _ => false,
+        })
     }
 
     /// Roughly the memory that this takes, for queues' limits.

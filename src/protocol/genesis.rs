@@ -2,10 +2,11 @@
 
 use super::limits::{MAX_CLIENT_KEYS, MAX_PIPELINE_DEPTH, MAX_REQUEST_WINDOW};
 use super::malformed::{require_that, require_within};
-use super::{Configuration, Evidence, Header, Index, Malformed, Salt, SeqNo, Version, View};
+use super::{Configuration, Evidence, Header, Index, Malformed, Rules, Salt, SeqNo, Version, View};
 use crate::crypto::{Digest, PublicKey, Tag, merkle};
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeSet;
+use serde_json::value::RawValue;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// Numbers that are fixed for the life of a service.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -92,6 +93,20 @@ impl Access {
 }
 
 impl Genesis {
+    /// Among the application's arguments, names the rules that the service starts with. The genesis has
+    /// no field for them, since format 1's clients must still be able to read it.
+    pub const RULES_ARGUMENT: &str = "iaccf.rules";
+
+    /// The rules that the service starts with.
+    pub fn rules(&self) -> Rules {
+        let arguments =
+            serde_json::from_str::<BTreeMap<String, &RawValue>>(&self.application.arguments);
+        let named = arguments
+            .ok()
+            .and_then(|fields| fields.get(Genesis::RULES_ARGUMENT)?.get().parse().ok());
+        named.map_or(Rules::FIRST, Rules).max(Rules::FIRST)
+    }
+
     /// The service's name.
     pub fn service(&self) -> Digest {
         Digest::of(Tag::Genesis, self)

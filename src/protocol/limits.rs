@@ -33,5 +33,9 @@ pub const MAX_BATCH_BYTES: u32 = 2 << 20;
 /// Bytes in any batch that a replica stores, valid or not. A frame has room for it with a proof, and
 /// a package for more, so the replica can always hand it over.
 pub(crate) const MAX_STORED_BATCH_BYTES: usize = 15 << 20;
+/// The sum of all members' quotas of enrolled keys.
+pub const MAX_ENROLLED_KEYS: u64 = 1_000_000;
+/// Keys in one call of `gov.enrol` or `gov.revoke`.
+pub const MAX_KEYS_PER_ENROLMENT: usize = 1000;
 /// Client keys admitted to a closed service.
 pub const MAX_CLIENT_KEYS: usize = 100_000;

@@ -17,6 +17,7 @@ mod numbers;
 mod proof;
 mod receipt;
 mod request;
+mod rules;
 mod transaction;
 mod view_change;
 
@@ -45,5 +46,6 @@ pub use proof::{Blob, Charge, Offence, Voted};
 pub use proof::{Divergence, EarlierRun, Inclusion, MalformedBatch, ProofRecord};
 pub use receipt::Receipt;
 pub use request::{Authenticator, Refusal, Request, RequestBody, RequestFile, RequestId, Salt};
+pub use rules::{Feature, Rules, UnknownRules};
 pub use transaction::{Outcome, Reply, Transaction};
 pub use view_change::ViewChange;

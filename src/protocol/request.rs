@@ -1,7 +1,7 @@
 //! A client's signed request, and the reasons for refusing one before ordering.
 
 use super::limits::{MAX_ARGUMENT_BYTES, MAX_PROCEDURE_BYTES, MAX_PROPOSAL_BYTES};
-use super::{Configuration, Index, Version};
+use super::{Configuration, Index, Rules, Version};
 use crate::crypto::{Claim, Digest, PublicKey, SecretKey, Signature, Tag, fixed_bytes};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use std::sync::Arc;
@@ -39,6 +39,9 @@ pub struct RequestBody {
 pub enum Authenticator {
     /// A signature over the request's id.
     Ed25519(Signature),
+    /// A member's signature over the id and these rules, which makes the request their announcement.
+    /// Format 1 cannot decode it, and so cannot replay past it and take the new outcomes for wrong.
+    Announcement(Rules, Signature),
 }
 
 /// A signed request. It is hashed once, and clones share it.
@@ -100,6 +103,9 @@ pub enum Refusal {
     /// This replica does not have what was asked for.
     #[error("no such transaction is committed")]
     NotFound,
+    /// It announces rules that this replica, or a quorum, does not know.
+    #[error("too few replicas know those rules; `iaccf status` shows which must be upgraded first")]
+    UnknownRules,
 }
 
 impl Refusal {
@@ -119,6 +125,25 @@ impl RequestBody {
 }
 
 impl Request {
+    /// The procedure that an announcement must name.
+    pub const ANNOUNCE: &str = "gov.announce_rules";
+
+    /// A member's announcement of `rules`, which must run before they can be proposed. From then on a
+    /// replica that does not know them cannot follow the service. `body` names [`ANNOUNCE`](Self::ANNOUNCE).
+    pub fn announce(body: RequestBody, rules: Rules, member: &SecretKey) -> Request {
+        let id = Digest::of(Tag::Request, &body);
+        let signature = member.sign(&Digest::of(Tag::Announcement, &(id, rules)));
+        Request::with_id(body, id, Authenticator::Announcement(rules, signature))
+    }
+
+    /// The rules that it announces, if it is an announcement.
+    pub fn announces(&self) -> Option<Rules> {
+        match self.authenticator() {
+            Authenticator::Ed25519(_) => None,
+            Authenticator::Announcement(rules, _) => Some(rules),
+        }
+    }
+
     /// Joins a body and an authenticator, without checking the latter.
     pub fn new(body: RequestBody, authenticator: Authenticator) -> Request {
         let id = Digest::of(Tag::Request, &body);
@@ -152,8 +177,13 @@ impl Request {
 
     /// The signature to check.
     pub fn claim(&self) -> Claim {
-        let Authenticator::Ed25519(signature) = self.authenticator();
-        Claim { key: self.body().client, message: self.0.id, signature }
+        let (message, signature) = match self.authenticator() {
+            Authenticator::Ed25519(signature) => (self.0.id, signature),
+            Authenticator::Announcement(rules, signature) => {
+                (Digest::of(Tag::Announcement, &(self.0.id, rules)), signature)
+            }
+        };
+        Claim { key: self.body().client, message, signature }
     }
 
     /// The size that counts against batch and queue limits; no less than the encoded size.

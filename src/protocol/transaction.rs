@@ -53,6 +53,12 @@ impl Transaction {
         ))
     }
 
+    /// Whether a member enrolled or revoked keys with it.
+    pub fn is_enrolment(&self) -> bool {
+        matches!(self.request.body().procedure.as_str(), "gov.enrol" | "gov.revoke")
+            && matches!(self.outcome.reply, Reply::Result(_))
+    }
+
     /// Whether this is a governance transaction, which ends its batch. A failed attempt changes
     /// nothing and does not count, or any client could cut every batch short.
     pub fn is_governance(&self) -> bool {

@@ -5,7 +5,7 @@ use super::pool::within;
 use crate::actors::messages::{Audience, Millis, Progress, ToNetwork, ToViewChange};
 use crate::actors::runtime::Outbox;
 use crate::crypto::PublicKey;
-use crate::net::{Heartbeat, MAX_FORWARDED_REQUESTS, PeerMessage};
+use crate::net::{Heartbeat, MAX_FORWARDED_REQUESTS, PeerMessage, Release};
 use crate::protocol::Refusal;
 
 const HEARTBEATS_PER_TIMEOUT: u64 = 5;
@@ -99,6 +99,7 @@ impl Consensus {
             stalled: self.pulse.stalled,
         };
         out.send(ToNetwork::ToPeers(audience, PeerMessage::Heartbeat(heartbeat)));
+        out.send(ToNetwork::ToPeers(audience, PeerMessage::Release(Release::own())));
         self.say_if_abstaining(audience, out);
     }
 
@@ -106,6 +107,15 @@ impl Consensus {
         if self.signer.place().is_some() && !self.may_sign() {
             let recalling = self.signer.recall().is_some() && !self.signer.has_amnesia();
             out.send(ToNetwork::ToPeers(audience, PeerMessage::Abstaining { recalling }));
+        }
+    }
+
+    /// What the replica with this key runs, which may be us.
+    pub(super) fn release_of(&self, key: &PublicKey) -> Option<Release> {
+        if *key == self.signer.key() {
+            Some(Release::own())
+        } else {
+            self.peers.release(key, self.live_since())
         }
     }
 

@@ -3,7 +3,7 @@
 use crate::actors::messages::Millis;
 use crate::actors::runtime::Now;
 use crate::crypto::PublicKey;
-use crate::net::Heartbeat;
+use crate::net::{Heartbeat, Release};
 use crate::protocol::{Epoch, SeqNo};
 use std::collections::BTreeMap;
 
@@ -16,6 +16,8 @@ pub(super) struct Peer {
     pub behind: u64,
     /// When it last said that it cannot vote.
     pub abstained_at: Option<Millis>,
+    /// What it last said that it runs, and when.
+    release: Option<(Release, Millis)>,
     /// Until when its pleas for help are ignored.
     quiet_until: Millis,
 }
@@ -28,8 +30,9 @@ impl Peers {
     pub fn record(&mut self, key: PublicKey, heartbeat: Heartbeat, committed: SeqNo, now: Now) {
         let clock_lead = (i128::from(heartbeat.clock) - i128::from(now.wall))
             .clamp(-i128::from(i64::MAX), i64::MAX.into()) as i64;
-        let (quiet_until, abstained_at) =
-            self.0.get(&key).map_or((0, None), |peer| (peer.quiet_until, peer.abstained_at));
+        let earlier = self.0.get(&key);
+        let (quiet_until, abstained_at, release) = earlier
+            .map_or((0, None, None), |peer| (peer.quiet_until, peer.abstained_at, peer.release));
         self.0.insert(
             key,
             Peer {
@@ -38,6 +41,7 @@ impl Peers {
                 clock_lead,
                 behind: (committed - heartbeat.committed.0).0,
                 abstained_at,
+                release,
                 quiet_until,
             },
         );
@@ -45,6 +49,17 @@ impl Peers {
 
     pub fn note_abstention(&mut self, key: &PublicKey, now: Millis) {
         self.0.entry(*key).and_modify(|peer| peer.abstained_at = Some(now));
+    }
+
+    pub fn note_release(&mut self, key: &PublicKey, release: Release, now: Millis) {
+        self.0.entry(*key).and_modify(|peer| peer.release = Some((release, now)));
+    }
+
+    /// What `key` runs, if it was heard from at `since` or later. Format 1 does not say.
+    pub fn release(&self, key: &PublicKey, since: Millis) -> Option<Release> {
+        let peer = self.0.get(key).filter(|peer| peer.heard_at >= since)?;
+        let said = peer.release.filter(|(_, at)| *at >= since);
+        Some(said.map_or(Release::FORMAT_1, |(release, _)| release))
     }
 
     pub fn get(&self, key: &PublicKey) -> Option<&Peer> {

@@ -8,7 +8,7 @@ use crate::actors::messages::{
 use crate::actors::runtime::Outbox;
 use crate::crypto::PublicKey;
 use crate::net::{PeerMessage, PrePrepare};
-use crate::protocol::{BatchRef, CommitCertificate, Evidence, Refusal, Request, Tail};
+use crate::protocol::{BatchRef, CommitCertificate, Evidence, Refusal, Request, Rules, Tail};
 use std::sync::Arc;
 
 /// Pre-prepares kept while their parents are fetched; the oldest go first.
@@ -50,6 +50,9 @@ impl Consensus {
                 self.peers.note_abstention(&from, self.now.monotonic)
             }
             PeerMessage::Reminder(reminder) => self.on_reminder(from, &reminder),
+            PeerMessage::Release(release) => {
+                self.peers.note_release(&from, release, self.now.monotonic)
+            }
             // These are for other actors.
             PeerMessage::ViewChange(..)
             | PeerMessage::Forward(_)
@@ -139,6 +142,13 @@ impl Consensus {
         forwarder: Option<PublicKey>,
         out: &mut Outbox,
     ) {
+        let is_premature = |request: &mut Request| {
+            request.announces().is_some_and(|rules| !self.quorum_knows(rules))
+        };
+        let premature: Vec<Request> = requests.extract_if(.., is_premature).collect();
+        if !premature.is_empty() {
+            out.send(ToNetwork::Refuse(Refusal::UnknownRules, premature));
+        }
         requests.retain(|request| {
             self.signer.place().is_none()
                 || !self.pool.insert(request, forwarder, self.now.monotonic)
@@ -146,6 +156,14 @@ impl Consensus {
         if !requests.is_empty() {
             out.send(ToNetwork::Refuse(Refusal::Busy, requests));
         }
+    }
+
+    /// An announcement strands every replica that does not know its rules, so a quorum must.
+    fn quorum_knows(&self, rules: Rules) -> bool {
+        let configuration = &self.epoch.configuration;
+        let releases =
+            configuration.replicas.iter().filter_map(|replica| self.release_of(&replica.key));
+        releases.filter(|release| release.knows >= rules).count() >= configuration.quorum()
     }
 
     pub(super) fn recheck_pool(&self, out: &mut Outbox) {

@@ -47,6 +47,7 @@ impl Consensus {
                 }
             }),
             last_vote: self.tallies.last_vote_of(ReplicaId(id)).map(|(batch, _)| batch),
+            release: self.release_of(&replica.key),
             can_vote: if self.signer.place() == Some(ReplicaId(id)) {
                 self.signer.is_sound()
             } else {

@@ -1,11 +1,15 @@
 //! Executing, undoing and committing batches, and handing state to the checkpoint actor.
 
-use crate::actors::messages::{Order, Origin, ToCheckpoint, ToConsensus, ToNetwork, ToVerifier};
+use crate::actors::messages::{
+    Observation, Order, Origin, ToCheckpoint, ToConsensus, ToNetwork, ToVerifier,
+};
 use crate::actors::runtime::{Halt, Outbox};
 use crate::crypto::Digest;
 use crate::execution::{Executor, Invalid, Proposed};
 use crate::kv::StorePosition;
-use crate::protocol::{Batch, BatchId, Evidence, Header, Index, Parameters, Request, SeqNo};
+use crate::protocol::{
+    Batch, BatchId, Evidence, Header, Index, Parameters, Request, SeqNo, Transaction,
+};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -34,8 +38,8 @@ pub(super) struct Running {
     /// Where the last flush ended.
     flushed: (SeqNo, Index),
     flushing: bool,
-    /// Whether the rules in the state may differ from those that other actors last heard.
-    rules_changed: bool,
+    /// Whether the charter in the state may differ from what other actors last heard.
+    charter_changed: bool,
 }
 
 impl Running {
@@ -48,7 +52,7 @@ impl Running {
             tentative: BTreeMap::new(),
             flushed,
             flushing: false,
-            rules_changed: true,
+            charter_changed: true,
         }
     }
 
@@ -81,7 +85,7 @@ impl Running {
             return Ok(Step::Blocked);
         }
         if let Some(batch) = &proposed.batch {
-            self.after_batch(batch, out);
+            self.after_batch(batch, out)?;
         }
         out.send(ToConsensus::Proposed { batch: proposed.batch, rejected: proposed.rejected });
         Ok(Step::Done)
@@ -106,6 +110,9 @@ impl Running {
 
     /// Says how our execution differs from a committed batch, and what to do about it.
     fn disagreement(&mut self, batch: &Batch, reason: Invalid) -> Result<Halt, Halt> {
+        if let Invalid::UnknownRules(unknown) = reason {
+            return Ok(Halt::Failed(unknown.to_string()));
+        }
         let reason = self.executor.replay(batch)?.err().unwrap_or(reason);
         let procedure = batch.indexed().find_map(|(index, transaction)| {
             let differs = matches!(reason, Invalid::WrongOutcome(wrong, ..) if wrong == index);
@@ -151,9 +158,12 @@ impl Running {
         self.flushing = false;
     }
 
-    /// Starts a flush if one is due, and passes on changed rules.
+    /// Starts a flush if one is due, and passes on a changed charter.
     pub fn tidy(&mut self, out: &mut Outbox) -> Result<(), Halt> {
-        if std::mem::take(&mut self.rules_changed) {
+        if std::mem::take(&mut self.charter_changed) {
+            let rules = self.executor.rules()?;
+            out.send(ToNetwork::Rules(rules));
+            out.send(Observation::Rules(rules));
             out.send(ToNetwork::Readers(self.executor.readers()?));
             out.send(ToConsensus::Configuration(Box::new(self.executor.configuration()?)));
             out.send(ToConsensus::Recheck);
@@ -190,7 +200,8 @@ impl Running {
             && let Some(batch) = self.executor.undo()
         {
             self.tentative.remove(&batch.id());
-            self.rules_changed |= batch.has_governance();
+            self.charter_changed |= batch.has_governance()
+                || batch.transactions().iter().any(Transaction::is_enrolment);
             out.send(ToVerifier::Requests(Origin::Client, batch.requests().cloned().collect()));
         }
         true
@@ -224,14 +235,24 @@ impl Running {
         if new_checkpoint != header.new_checkpoint {
             return Ok(Some(Err(Invalid::Mismatch("new_checkpoint"))));
         }
-        Ok(Some(self.executor.execute(header, evidence, requests)?.map(|batch| {
-            self.after_batch(&batch, out);
-            out.send(ToConsensus::Executed(batch));
-        })))
+        let batch = match self.executor.execute(header, evidence, requests)? {
+            Ok(batch) => batch,
+            Err(invalid) => return Ok(Some(Err(invalid))),
+        };
+        self.after_batch(&batch, out)?;
+        out.send(ToConsensus::Executed(batch));
+        Ok(Some(Ok(())))
     }
 
-    fn after_batch(&mut self, batch: &Arc<Batch>, out: &mut Outbox) {
-        self.rules_changed |= batch.has_governance();
+    fn after_batch(&mut self, batch: &Arc<Batch>, out: &mut Outbox) -> Result<(), Halt> {
+        self.charter_changed |= batch.has_governance();
+        let readers = self.executor.changed_readers(batch)?;
+        if readers.iter().any(|(_, may_read)| !may_read) {
+            out.send(ToConsensus::Recheck);
+        }
+        if !readers.is_empty() {
+            out.send(ToNetwork::ReadersChanged(readers));
+        }
         let costly = self.executor.take_costly();
         if !costly.is_empty() {
             out.send(ToConsensus::Costly(costly));
@@ -245,5 +266,6 @@ impl Running {
                 layers: self.executor.overlay().freeze_all(),
             });
         }
+        Ok(())
     }
 }

@@ -18,7 +18,8 @@ use std::sync::Arc;
 /// | `Propose` | Exactly one `Proposed`. Before it, or an `Executed`, comes `Costly` if the batch has such requests. |
 /// | `Committed`, `Batches`, `Defer` | `Read` to the ledger writer, or `Load` to checkpoint, when behind; `ExecutionReady` to consensus when that changes |
 /// | `Digested`, `Flushed`, `Loaded` | To checkpoint: `Snapshot` every C batches, `Flush` for committed writes, and `Prune` |
-/// | A change of rules, by governance or an undo | `Configuration` and `Recheck` to consensus, and `Readers` to the network |
+/// | A change of rules, by governance or an undo | `Configuration` and `Recheck` to consensus, and `Readers` and `Rules` to the network |
+/// | A batch that enrols or revokes keys | `ReadersChanged` to the network, and `Recheck` to consensus if a key has gone |
 ///
 /// It must never let an outcome depend on anything local, write to the store, flush a batch that the ledger writer has not
 /// called committed, or read the store during a `Load`. Consensus votes on its word, so a mistake here is blamed too.

@@ -4,7 +4,7 @@ use super::Letter;
 use crate::crypto::PublicKey;
 use crate::net::{ClientMessage, Contact, PeerMessage, ReplicaStatus, ServerMessage};
 use crate::protocol::{
-    Access, Batch, CommitProof, Index, Lineage, Opening, Refusal, Request, RequestId,
+    Access, Batch, CommitProof, Index, Lineage, Opening, Refusal, Request, RequestId, Rules,
 };
 use std::sync::Arc;
 
@@ -24,7 +24,7 @@ pub struct ConnectionId(pub u64);
 /// | `Opened`, `Committed`, `Refuse` | The replies to the clients that wait |
 /// | `Ran`; `Committed` with no proof | `Announce` to the ledger writer, for the results that are wanted |
 /// | `ToPeers`, `ToClient` | A `Transmit` to the sockets |
-/// | `Membership`, `Readers`, `Status` | `Transmit::Dial` for the first; it remembers all three |
+/// | `Membership`, `Readers`, `ReadersChanged`, `Rules`, `Status` | `Transmit::Dial` for the first; it remembers them all |
 ///
 /// It must never serve ledger data to a key without the right to read, or pass on a stranger's consensus messages.
 #[derive(Debug)]
@@ -54,6 +54,10 @@ pub enum ToNetwork {
     Membership(Lineage, Vec<Contact>),
     /// From execution: who may read, replicas aside.
     Readers(Access),
+    /// From execution: these keys were enrolled or revoked, and now may or may not read.
+    ReadersChanged(Vec<(PublicKey, bool)>),
+    /// From execution: the rules in force.
+    Rules(Rules),
     /// From consensus.
     Status(ReplicaStatus),
 }

@@ -3,8 +3,8 @@
 use super::{LeaveReason, Millis};
 use crate::crypto::Digest;
 use crate::kv::CheckpointId;
-use crate::net::ReplicaStatus;
-use crate::protocol::{Batch, BatchRef, Lineage, Refusal, ReplicaId, SeqNo, View};
+use crate::net::{Release, ReplicaStatus};
+use crate::protocol::{Batch, BatchRef, Lineage, Refusal, ReplicaId, Rules, SeqNo, View};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -35,6 +35,8 @@ pub enum Observation {
     Synced(Duration),
     /// A peer's message failed its checks.
     BadMessage,
+    /// From execution: the rules in force, whenever they may have changed.
+    Rules(Rules),
     /// A proof with this id is on disk.
     ProofSaved(Digest),
 }
@@ -71,6 +73,8 @@ pub struct PeerStanding {
     pub last_vote: Option<BatchRef>,
     /// False if it says that it signs nothing, as when its data is lost or damaged.
     pub can_vote: bool,
+    /// What it runs, if it has been heard from lately.
+    pub release: Option<Release>,
 }
 
 /// Who voted for a batch, and who opened.

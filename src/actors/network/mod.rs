@@ -16,10 +16,10 @@ use crate::actors::messages::{
 use crate::actors::runtime::{Halt, Machine, Now, Outbox};
 use crate::crypto::PublicKey;
 use crate::net::{
-    CheckpointMessage, ClientMessage, Interest, PeerMessage, ReplicaState, ReplicaStatus,
+    CheckpointMessage, ClientMessage, Interest, PeerMessage, Release, ReplicaState, ReplicaStatus,
     ServerMessage,
 };
-use crate::protocol::{Access, Header, Index, Lineage, Refusal, Request};
+use crate::protocol::{Access, Header, Index, Lineage, Refusal, Request, Rules};
 use limiter::{Limiter, Sealing};
 use waiters::{Admission, Waiters};
 
@@ -47,6 +47,7 @@ pub struct Network {
     me: PublicKey,
     /// `None` until execution has a state.
     readers: Option<Access>,
+    rules: Option<Rules>,
     status: ReplicaStatus,
     /// The index after the last batch that consensus has announced as committed.
     announced: Index,
@@ -76,6 +77,7 @@ impl Network {
             lineage,
             me,
             readers: None,
+            rules: None,
             status,
             announced: committed.next_index(),
             waiters,
@@ -91,6 +93,13 @@ impl Network {
             Some(readers) if !known && !readers.admits(key) => Err(Refusal::Unlisted),
             None if !known => Err(Refusal::Busy),
             _ => self.limiter.spend(key, cost, known).then_some(()).ok_or(Refusal::Busy),
+        }
+    }
+
+    fn on_readers_changed(&mut self, changes: Vec<(PublicKey, bool)>) {
+        let Some(Access { keys, .. }) = &mut self.readers else { return };
+        for (key, may_read) in changes {
+            _ = if may_read { keys.insert(key) } else { keys.remove(&key) };
         }
     }
 
@@ -137,6 +146,7 @@ impl Network {
     ) {
         let reply = match message {
             ClientMessage::Status => ServerMessage::Status(self.status.clone()),
+            ClientMessage::Release => ServerMessage::Release(Release::own(), self.rules),
             ClientMessage::Submit(interest, requests) => {
                 return self.on_submit(client, interest, requests, now, out);
             }
@@ -267,6 +277,8 @@ impl Machine for Network {
             }
             ToNetwork::Membership(lineage, contacts) => self.on_membership(lineage, contacts, out),
             ToNetwork::Readers(readers) => self.readers = Some(readers),
+            ToNetwork::ReadersChanged(changes) => self.on_readers_changed(changes),
+            ToNetwork::Rules(rules) => self.rules = Some(rules),
             ToNetwork::Status(status) => {
                 // A client that is told of an epoch will ask for its handover.
                 self.status = ReplicaStatus { epoch: self.lineage.current().number, ..status };

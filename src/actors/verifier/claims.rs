@@ -66,6 +66,7 @@ pub(super) fn collect(
         | PeerMessage::FetchBatch(..)
         | PeerMessage::FetchChain(_)
         | PeerMessage::Abstaining { .. }
+        | PeerMessage::Release(_)
         | PeerMessage::Checkpoint(_) => {}
     }
     Ok((message, claims))

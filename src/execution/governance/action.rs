@@ -2,7 +2,7 @@
 
 use crate::crypto::PublicKey;
 use crate::execution::wasm::{ModuleInfo, Runtime};
-use crate::protocol::{Blob, Configuration, Member, Replica};
+use crate::protocol::{Blob, Configuration, Feature, Member, Replica, Rules};
 use serde::{Deserialize, Serialize};
 
 /// One change. New kinds go at the end, since the state stores a kind by its position.
@@ -109,6 +109,18 @@ pub enum Action {
         /// Nested calls within a module.
         call_depth: Option<u32>,
     },
+    /// Moves the service to later rules, for good. A member must have announced them.
+    SetRules {
+        /// The rules.
+        version: Rules,
+    },
+    /// Lets a member enrol client keys by itself. Needs rules 2.
+    SetEnrolmentQuota {
+        /// The member's name.
+        member: String,
+        /// How many it may have. Those beyond a lowered quota stay, but 0 revokes them all.
+        keys: u32,
+    },
 }
 
 /// The configuration that `actions` turn `current` into, or why they cannot.
@@ -165,6 +177,17 @@ impl Action {
         }
     }
 
+    /// Whether it is an action at all in a service that has `announced` these rules. If not, its name
+    /// must stay as unknown as it was, since an old ledger may hold a proposal that failed with it.
+    pub(super) fn can_be_read(&self, announced: Rules) -> bool {
+        match self {
+            Action::SetRules { .. } | Action::SetEnrolmentQuota { .. } => {
+                announced.have(Feature::RulesActions)
+            }
+            _ => true,
+        }
+    }
+
     fn apply(&self, next: &mut Configuration) -> Result<(), String> {
         match self {
             Action::AddMember(member) => next.members.push(member.clone()),
@@ -211,7 +234,9 @@ impl Action {
             Action::InstallModule { .. }
             | Action::UpgradeModule { .. }
             | Action::RemoveModule { .. }
-            | Action::SetModuleLimits { .. } => {}
+            | Action::SetModuleLimits { .. }
+            | Action::SetRules { .. }
+            | Action::SetEnrolmentQuota { .. } => {}
         }
         Ok(())
     }
@@ -317,6 +342,15 @@ impl std::fmt::Display for Action {
                         ("the depth of calls", &call_depth, "")
                     ])
                 )
+            }
+            Action::SetRules { version } => {
+                format!("Move the service to rules {version}, for good")
+            }
+            Action::SetEnrolmentQuota { member, keys: 0 } => {
+                format!("Revoke every key that {member} has enrolled, and let it enrol no more")
+            }
+            Action::SetEnrolmentQuota { member, keys } => {
+                format!("Let {member} have up to {keys} client keys of its own")
             }
             Action::SetOpen { open: true } => "Open the service to every key".into(),
             Action::SetOpen { open: false } => "Close the service to unlisted keys".into(),

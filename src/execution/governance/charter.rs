@@ -1,6 +1,7 @@
 //! Governance's part of the replicated state. Its keys start with a zero byte, which no
 //! application's can.
 
+use super::enrolment::{self, Quota};
 use super::{Action, Proposal};
 use crate::crypto::{Digest, PublicKey, decode, encode};
 use crate::execution::wasm::Runtime;
@@ -8,11 +9,14 @@ use crate::kv::{Draft, Key, StoreError, Value};
 use crate::protocol::limits::{
     MAX_BATCH_BYTES, MAX_BATCH_TRANSACTIONS, MAX_MEMBERS, MAX_PROPOSAL_BYTES, MAX_REPLICAS,
 };
-use crate::protocol::{Access, Configuration, Genesis, Index};
+use crate::protocol::{Access, Configuration, Feature, Genesis, Index, Refusal, Request, Rules};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 const CHARTER: &[u8] = b"\0charter";
+/// Opens the charter once later rules are announced, and is followed by their number. No charter of
+/// format 1 starts so, and so that release can load no state from then on.
+const AMENDED: [u8; 5] = [0xff; 5];
 /// Followed by an admitted client's key.
 pub(super) const CLIENT: &[u8] = b"\0client/";
 /// Followed by a proposal's id.
@@ -30,7 +34,7 @@ pub(super) const MAX_OPEN_PER_MEMBER: usize = 8;
 /// The largest true record is a proposal whose reason for rejection quotes most of its actions.
 const MAX_RECORD_BYTES: usize = 4 * MAX_PROPOSAL_BYTES;
 
-/// The rules in force.
+/// What governance has decided.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Charter {
     pub configuration: Configuration,
@@ -41,6 +45,24 @@ pub struct Charter {
     pub last_governance: Index,
     /// Each open proposal's id and proposer.
     pub open_proposals: Vec<(Digest, PublicKey)>,
+    #[serde(skip)]
+    pub amendments: Amendments,
+}
+
+/// What format 1's charter lacks.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Amendments {
+    /// The highest rules that a member has announced. It comes first, so that any release can read it.
+    pub announced: Rules,
+    /// The rules in force.
+    pub rules: Rules,
+    pub quotas: Vec<Quota>,
+}
+
+impl Default for Amendments {
+    fn default() -> Amendments {
+        Amendments { announced: Rules::FIRST, rules: Rules::FIRST, quotas: Vec::new() }
+    }
 }
 
 pub fn key(prefix: &[u8], rest: &[u8]) -> Key {
@@ -77,14 +99,60 @@ pub fn initial_state(genesis: &Genesis) -> Vec<(Key, Value)> {
         runtime: Runtime::default(),
         last_governance: Index(0),
         open_proposals: Vec::new(),
+        amendments: Amendments {
+            announced: genesis.rules(),
+            rules: genesis.rules(),
+            quotas: Vec::new(),
+        },
     };
     let clients = keys.iter().map(|client| (key(CLIENT, &client.0), Value::new()));
-    std::iter::once((CHARTER.into(), encode(&charter).into())).chain(clients).collect()
+    std::iter::once((CHARTER.into(), charter.encode().into())).chain(clients).collect()
 }
 
 impl Charter {
     pub fn load(draft: &Draft) -> Result<Charter, StoreError> {
-        load(draft, CHARTER)?.filter(Charter::bounds_work).ok_or_else(damaged)
+        let record = draft.get(CHARTER)?.filter(|record| record.len() <= MAX_RECORD_BYTES);
+        let record = record.ok_or_else(damaged)?;
+        let charter = match record.strip_prefix(&AMENDED) {
+            None => decode(record),
+            Some(amended) => {
+                Rules(u32::from_le_bytes(*amended.first_chunk().ok_or_else(damaged)?)).known()?;
+                decode(amended).map(|(amendments, charter)| Charter { amendments, ..charter })
+            }
+        };
+        charter.ok().filter(Charter::bounds_work).ok_or_else(damaged)
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        if self.amendments.announced == Rules::FIRST {
+            encode(self)
+        } else {
+            encode(&(AMENDED, &self.amendments, self))
+        }
+    }
+
+    pub fn rules(&self) -> Rules {
+        self.amendments.rules
+    }
+
+    /// Why the announcement `request` may not run, if it is one. Under all later rules too, only a
+    /// member may announce, so that any release can prove that a stranger should not have.
+    pub fn objection_to_announcement(&self, request: &Request) -> Option<Refusal> {
+        let (rules, body) = (request.announces()?, request.body());
+        let is_proper = rules > Rules::FIRST && body.procedure == Request::ANNOUNCE;
+        if !is_proper || self.configuration.member(&body.client).is_none() {
+            return Some(Refusal::Unlisted);
+        }
+        rules.known().err().map(|_| Refusal::UnknownRules)
+    }
+
+    /// Runs an announcement of `rules`. It changes nothing that the rest of its batch is checked against.
+    pub fn announce(rules: Rules, draft: &mut Draft) -> Result<String, StoreError> {
+        let mut charter = Charter::load(draft)?;
+        let announced = charter.amendments.announced.max(rules);
+        charter.amendments.announced = announced;
+        charter.save(draft);
+        Ok(format!(r#"{{"announced":{announced}}}"#))
     }
 
     /// Whether it keeps the limits on a batch's time and memory. Only a false checkpoint's does not.
@@ -95,20 +163,28 @@ impl Charter {
             && settings.max_batch_transactions <= MAX_BATCH_TRANSACTIONS
             && settings.max_batch_bytes <= MAX_BATCH_BYTES
             && self.open_proposals.len() <= MAX_MEMBERS * MAX_OPEN_PER_MEMBER
+            && self.amendments.quotas.len() <= MAX_MEMBERS
+            && self.rules() <= self.amendments.announced
     }
 
     pub(super) fn save(&self, draft: &mut Draft) {
-        save(draft, CHARTER.into(), self);
+        draft.write(CHARTER.into(), Some(self.encode().into()));
     }
 
     /// Whether `client` may call.
     pub fn admits(&self, client: &PublicKey, draft: &Draft) -> Result<bool, StoreError> {
         Ok(self.open
             || self.configuration.member(client).is_some()
-            || draft.get(&key(CLIENT, &client.0))?.is_some())
+            || draft.get(&key(CLIENT, &client.0))?.is_some()
+            || enrolment::enroller(client, self.quotas(), draft)?.is_some())
     }
 
-    /// Members, admitted clients, and proposed replicas, which may catch up before the last vote.
+    /// The members that may enrol keys.
+    pub(super) fn quotas(&self) -> &[Quota] {
+        if self.rules().have(Feature::Enrolment) { &self.amendments.quotas } else { &[] }
+    }
+
+    /// Members, admitted and enrolled clients, and proposed replicas, which may catch up before the last vote.
     pub fn readers(&self, draft: &Draft) -> Result<Access, StoreError> {
         let mut access = Access {
             open: self.open,
@@ -118,6 +194,7 @@ impl Charter {
             let Some(client) = entry?.0.strip_prefix(CLIENT) else { break };
             access.keys.insert(PublicKey(client.try_into().map_err(|_| damaged())?));
         }
+        enrolment::collect(self.quotas(), draft, &mut access.keys)?;
         for (id, _) in &self.open_proposals {
             let proposal: Proposal = load(draft, &key(PROPOSAL, &id.0))?.ok_or_else(damaged)?;
             access.keys.extend(

@@ -2,6 +2,7 @@
 
 mod action;
 mod charter;
+mod enrolment;
 mod plan;
 mod proposal;
 mod register;
@@ -11,6 +12,7 @@ pub use action::Action;
 #[doc(hidden)]
 pub use action::reconfigure;
 pub(super) use charter::{CODE, Charter, MODULE, initial_state, key};
+pub(super) use enrolment::named_keys;
 pub use proposal::{Proposal, ProposalState, ProposalSummary};
 pub use register::Register;
 pub(super) use register::register;

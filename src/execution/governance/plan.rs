@@ -2,13 +2,15 @@
 
 use super::action::set;
 use super::charter::{CLIENT, CODE, MODULE, PROPOSAL, RETIRED, damaged, key, load, save};
+use super::enrolment::Quota;
 use super::{Action, Charter, Proposal, ProposalState, reconfigure};
 use crate::crypto::PublicKey;
 use crate::execution::Failure;
 use crate::execution::founding::check_space_name;
 use crate::execution::wasm::{MAX_MODULES, ModuleError, ModuleInfo};
 use crate::kv::Draft;
-use crate::protocol::limits::MAX_CLIENT_KEYS;
+use crate::protocol::limits::{MAX_CLIENT_KEYS, MAX_ENROLLED_KEYS};
+use crate::protocol::{Feature, Index, Rules};
 use std::collections::BTreeMap;
 
 pub(super) struct Plan<'a> {
@@ -24,8 +26,10 @@ fn require(rule: bool, otherwise: impl FnOnce() -> String) -> Result<(), Failure
 }
 
 impl<'a> Plan<'a> {
+    /// `index` is that of the transaction that would carry it out.
     pub fn make(
         charter: &Charter,
+        index: Index,
         actions: &'a [Action],
         application: &str,
         draft: &Draft,
@@ -36,8 +40,9 @@ impl<'a> Plan<'a> {
             clients: BTreeMap::new(),
             modules: BTreeMap::new(),
         };
-        for action in actions {
+        for (place, action) in (0..).zip(actions) {
             plan.add(action, application, draft)?;
+            plan.amend(action, (index, place))?;
             // A key that comes back could be made to contradict what it signed before.
             if let Some(replica) = action.new_replica() {
                 let has_served = charter.configuration.replica_id(&replica.key).is_some()
@@ -54,8 +59,12 @@ impl<'a> Plan<'a> {
         require(next.modules <= MAX_MODULES as u64, || {
             format!("{MAX_MODULES} modules may be installed at most")
         })?;
-        let same_rules = (&next.configuration, next.open, next.runtime)
-            == (&charter.configuration, charter.open, charter.runtime);
+        let quotas: u64 = next.quotas().iter().map(|quota| u64::from(quota.keys)).sum();
+        require(quotas <= MAX_ENROLLED_KEYS, || {
+            format!("the quotas would add up to {quotas} keys, and the most is {MAX_ENROLLED_KEYS}")
+        })?;
+        let same_rules = (&next.configuration, next.open, next.runtime, &next.amendments)
+            == (&charter.configuration, charter.open, charter.runtime, &charter.amendments);
         require(!(same_rules && plan.clients.is_empty() && plan.modules.is_empty()), || {
             "the proposal would change nothing".into()
         })?;
@@ -89,6 +98,48 @@ impl<'a> Plan<'a> {
             }
             _ => {}
         }
+        Ok(())
+    }
+
+    fn amend(&mut self, action: &Action, id: (Index, u32)) -> Result<(), Failure> {
+        match action {
+            Action::SetRules { version } => self.set_rules(*version)?,
+            Action::SetEnrolmentQuota { member, keys } => {
+                self.set_quota(Quota { member: member.clone(), keys: *keys, id })?
+            }
+            Action::RemoveMember { name } => {
+                self.next.amendments.quotas.retain(|quota| quota.member != *name)
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn set_rules(&mut self, version: Rules) -> Result<(), Failure> {
+        let amendments = &mut self.next.amendments;
+        require(version > amendments.rules, || {
+            format!("the service has rules {}, and can only move to later ones", amendments.rules)
+        })?;
+        require(version <= amendments.announced, || {
+            format!("rules {version} have not been announced")
+        })?;
+        amendments.rules = version;
+        Ok(())
+    }
+
+    fn set_quota(&mut self, quota: Quota) -> Result<(), Failure> {
+        require(self.next.rules().have(Feature::Enrolment), || {
+            "set_enrolment_quota needs rules 2".into()
+        })?;
+        let is_member =
+            self.next.configuration.members.iter().any(|member| member.name == quota.member);
+        require(is_member, || format!("there is no member named {:.128}", quota.member))?;
+        let quotas = &mut self.next.amendments.quotas;
+        match quotas.iter_mut().find(|held| held.member == quota.member) {
+            Some(held) => held.keys = quota.keys,
+            None => quotas.push(quota),
+        }
+        quotas.retain(|quota| quota.keys > 0);
         Ok(())
     }
 

@@ -1,10 +1,12 @@
 //! Reading governance's state without a transaction, for the dashboard.
 
 use super::charter::{MODULE, PROPOSAL, PROPOSED_AT, damaged, key, load};
+use super::enrolment::Quota;
 use super::{Charter, Proposal};
 use crate::crypto::{Digest, decode};
 use crate::execution::wasm::{ModuleInfo, Runtime};
 use crate::kv::{Draft, StoreError};
+use crate::protocol::Rules;
 
 const RECENT_PROPOSALS: usize = 50;
 
@@ -16,6 +18,10 @@ pub struct Register {
     pub open: bool,
     /// How many client keys are listed.
     pub admitted_clients: u64,
+    /// The rules in force.
+    pub rules: Rules,
+    /// Each member that may enrol keys, with how many it has and may have.
+    pub enrolments: Vec<(String, u64, u32)>,
     /// The limits on modules.
     pub runtime: Runtime,
     /// The installed modules, by name.
@@ -52,7 +58,10 @@ pub fn register(draft: &Draft) -> Result<Register, StoreError> {
     }
     let proposals =
         proposals_before(u64::MAX, draft)?.take(RECENT_PROPOSALS).collect::<Result<_, _>>()?;
+    let usage = |quota: &Quota| Ok((quota.member.clone(), quota.used(draft)?, quota.keys));
     Ok(Register {
+        rules: charter.rules(),
+        enrolments: charter.quotas().iter().map(usage).collect::<Result<_, StoreError>>()?,
         open: charter.open,
         admitted_clients: charter.clients,
         runtime: charter.runtime,

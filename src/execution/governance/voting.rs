@@ -1,6 +1,7 @@
 //! Proposing, voting, withdrawing, and carrying out what passed.
 
 use super::charter::{MAX_OPEN_PER_MEMBER, PROPOSAL, PROPOSED_AT, damaged, key, load, save};
+use super::enrolment;
 use super::plan::Plan;
 use super::register::proposals_before;
 use super::{Action, Charter, Proposal, ProposalState, ProposalSummary};
@@ -8,7 +9,7 @@ use crate::crypto::{Digest, Tag};
 use crate::execution::application::Cause;
 use crate::execution::{Arguments, Context, Failure};
 use crate::kv::Draft;
-use crate::protocol::BatchId;
+use crate::protocol::{BatchId, Feature};
 use serde::Serialize;
 
 const MAX_ACTIONS: usize = 1000;
@@ -30,6 +31,7 @@ pub fn call(
         "propose" => propose,
         "vote" => vote,
         "withdraw" => withdraw,
+        "enrol" | "revoke" | "enroller" => return enrol(procedure, arguments, context),
         _ => return Err(Failure::unknown_procedure()),
     };
     let charter = Charter::load(context.draft)?;
@@ -52,6 +54,16 @@ pub fn call(
     sitting.charter.save(context.draft);
     save(context.draft, key(PROPOSAL, &summary.proposal.0), &proposal);
     Ok(to_json(summary))
+}
+
+/// These change nothing that a batch is checked against as a whole, so they do not end it.
+fn enrol(procedure: &str, arguments: &Arguments, context: &mut Context) -> Result<String, Failure> {
+    let charter = Charter::load(context.draft)?;
+    match procedure {
+        _ if !charter.rules().have(Feature::Enrolment) => Err(Failure::unknown_procedure()),
+        "enroller" => enrolment::show(arguments, &charter, context.draft),
+        _ => enrolment::change(procedure == "enrol", arguments, &charter, context),
+    }
 }
 
 /// A member acting under the current charter.
@@ -99,6 +111,9 @@ fn propose(
         return Err(Failure::new("the proposal names a configuration that is not the current one"));
     }
     let actions: Vec<Action> = arguments.required("actions", "a list of actions")?;
+    if !actions.iter().all(|action| action.can_be_read(sitting.charter.amendments.announced)) {
+        return Err(Failure::new(r#"argument "actions" must be a list of actions"#));
+    }
     if !(1..=MAX_ACTIONS).contains(&actions.len()) {
         return Err(Failure::new(format!("a proposal needs 1 to {MAX_ACTIONS} actions")));
     }
@@ -110,7 +125,7 @@ fn propose(
             "a member may have {MAX_OPEN_PER_MEMBER} open proposals at most; withdraw one"
         )));
     }
-    Plan::make(charter, &actions, &sitting.application, context.draft)?;
+    Plan::make(charter, context.index, &actions, &sitting.application, context.draft)?;
     let id = Digest::of(
         Tag::Proposal,
         &(sitting.configuration, context.caller, context.index, &actions),
@@ -151,7 +166,13 @@ fn vote(
     let possible = sitting.charter.configuration.members.len().checked_sub(summary.no.len());
     if summary.yes.len() >= needed {
         // Another proposal may have changed who is listed since this one was checked.
-        match Plan::make(&sitting.charter, &actions, &sitting.application, context.draft) {
+        match Plan::make(
+            &sitting.charter,
+            context.index,
+            &actions,
+            &sitting.application,
+            context.draft,
+        ) {
             Ok(plan) => {
                 summary.state = ProposalState::Passed;
                 plan.carry_out(&mut sitting.charter, context.draft)?;

@@ -78,7 +78,8 @@ impl Transport {
     pub fn obey(&self, command: Transmit) {
         match command {
             Transmit::Peers(keys, message) => {
-                let (frame, links) = (Frame::of(&message), self.links());
+                let (frame, revision, links) =
+                    (Frame::of(&message), message.revision(), self.links());
                 let keys = keys.unwrap_or_else(|| {
                     links
                         .dialled
@@ -89,7 +90,7 @@ impl Transport {
                 });
                 keys.iter()
                     .filter_map(|key| links.dialled.get(key).or(links.accepted.get(key)))
-                    .filter(|outlet| outlet.revision >= message.revision())
+                    .filter(|outlet| outlet.revision >= revision)
                     .for_each(|outlet| outlet.push(frame.clone()));
             }
             Transmit::Client(client, message) => {
