@@ -10,6 +10,7 @@ mod cluster;
 mod commands;
 #[path = "../common/mod.rs"]
 mod common;
+mod edges;
 mod exports;
 mod faults;
 mod files;
