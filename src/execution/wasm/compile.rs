@@ -1,6 +1,7 @@
 //! Checking and compiling a module.
 
 use super::host::{HOST_MODULE, HostFunction};
+use super::limiter::MAX_TABLE_ELEMENTS;
 use super::{MAX_MODULE_BYTES, Runtime};
 use crate::crypto::Digest;
 use crate::kv::StoreError;
@@ -13,7 +14,6 @@ use wasmparser::{Encoding, Payload, Table, TableInit, Validator, WasmFeatures};
 const MAX_STACK_BYTES: usize = 1 << 20;
 const MAX_FUNCTIONS: u32 = 10_000;
 const MAX_LOCALS: u64 = 1024;
-pub(super) const MAX_TABLE_ELEMENTS: usize = 10_000;
 const MAX_EXPORTS: usize = 256;
 const MAX_EXPORT_NAME_BYTES: usize = 64;
 

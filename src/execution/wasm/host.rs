@@ -1,5 +1,6 @@
 //! Version 1 of the host interface: all that a module can see or do.
 
+use super::limiter::Limiter;
 use crate::execution::{Context, Failure};
 use crate::protocol::limits::MAX_REPLY_BYTES;
 use wasmi::{Caller, Error, Extern, Func, FuncType, Memory, Store, TrapCode, ValType};
@@ -21,7 +22,7 @@ pub(super) struct Host<'a, 'draft, 'store> {
     /// Why the host stopped the module.
     pub failure: Option<Failure>,
     pub memory: Option<Memory>,
-    pub limiter: super::invoke::Limiter,
+    pub limiter: Limiter,
 }
 
 #[derive(Clone, Copy)]

@@ -2,89 +2,16 @@
 //! only this machine's own lack of memory does not.
 
 use super::Runtime;
-use super::compile::{Compiled, MAX_TABLE_ELEMENTS};
+use super::compile::Compiled;
 use super::host::Host;
+use super::limiter::Limiter;
 use crate::execution::arguments::check_nesting;
 use crate::execution::{Arguments, Context, Failure};
-use wasmi::errors::{LimiterError, MemoryError, TableError};
-use wasmi::{Error, Extern, Instance, ResourceLimiter, Store, TrapCode};
+use wasmi::{Error, Extern, Instance, Store, TrapCode};
 
-const PAGE_BYTES: usize = 64 << 10;
 /// Making an instance costs one fuel for this many bytes of code, and of memory that it starts with.
 const CODE_BYTES_PER_FUEL: usize = 4;
 const MEMORY_BYTES_PER_FUEL: usize = 64;
-
-pub(super) struct Limiter {
-    memory_bytes: usize,
-    /// The memory granted so far.
-    granted: usize,
-    /// The limit that the module ran into.
-    exceeded: Option<String>,
-    system_is_out: bool,
-}
-
-impl Limiter {
-    fn grant(
-        &mut self,
-        wanted: usize,
-        most: usize,
-        what: impl FnOnce() -> String,
-    ) -> Result<bool, LimiterError> {
-        if wanted <= most {
-            return Ok(true);
-        }
-        self.exceeded = Some(what());
-        Err(LimiterError::ResourceLimiterDeniedAllocation)
-    }
-
-    /// A module that saw its growth fail here, and not on other replicas, could fork the state.
-    fn note_failure(&mut self, system_is_out: bool) -> Result<(), LimiterError> {
-        self.system_is_out |= system_is_out;
-        if system_is_out { Err(LimiterError::ResourceLimiterDeniedAllocation) } else { Ok(()) }
-    }
-}
-
-impl ResourceLimiter for Limiter {
-    fn memory_growing(
-        &mut self,
-        _: usize,
-        desired: usize,
-        _: Option<usize>,
-    ) -> Result<bool, LimiterError> {
-        let most = self.memory_bytes;
-        self.grant(desired, most, || format!("{} pages of memory", most / PAGE_BYTES))
-            .inspect(|_| self.granted = desired)
-    }
-
-    fn table_growing(
-        &mut self,
-        _: usize,
-        desired: usize,
-        _: Option<usize>,
-    ) -> Result<bool, LimiterError> {
-        self.grant(desired, MAX_TABLE_ELEMENTS, || format!("{MAX_TABLE_ELEMENTS} table elements"))
-    }
-
-    fn memory_grow_failed(&mut self, error: &MemoryError) -> Result<(), LimiterError> {
-        self.note_failure(matches!(error, MemoryError::OutOfSystemMemory))
-    }
-
-    fn table_grow_failed(&mut self, error: &TableError) -> Result<(), LimiterError> {
-        self.note_failure(matches!(error, TableError::OutOfSystemMemory))
-    }
-
-    fn instances(&self) -> usize {
-        1
-    }
-
-    fn tables(&self) -> usize {
-        1
-    }
-
-    fn memories(&self) -> usize {
-        1
-    }
-}
 
 /// Runs `export`, and returns its JSON result and the fuel burnt.
 pub(super) fn invoke(
@@ -103,12 +30,7 @@ pub(super) fn invoke(
     if let Err(failure) = known.and_then(|()| Arguments::parse(arguments).map(drop)) {
         return (Err(failure), 0);
     }
-    let limiter = Limiter {
-        memory_bytes: runtime.memory_pages as usize * PAGE_BYTES,
-        granted: 0,
-        exceeded: None,
-        system_is_out: false,
-    };
+    let limiter = Limiter::new(runtime.memory_pages);
     let mut store = Store::new(
         &compiled.engine,
         Host { context, arguments, result: None, failure: None, memory: None, limiter },

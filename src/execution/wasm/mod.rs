@@ -4,6 +4,7 @@
 mod compile;
 mod host;
 mod invoke;
+mod limiter;
 mod runtime;
 mod trial;
 
