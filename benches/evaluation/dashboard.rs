@@ -1,8 +1,8 @@
 //! What an open dashboard costs.
 
 use crate::cluster::{Cluster, Process};
-use crate::page::Section;
-use crate::service::{ROOT, bench, compare, in_turns, running_bank, seconds, setting};
+use crate::page::{ROOT, Section};
+use crate::service::{bench, compare, in_turns, running_bank, seconds, setting};
 use std::io::{BufRead as _, BufReader};
 use std::path::Path;
 use std::process::{Command, Stdio};

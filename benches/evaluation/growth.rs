@@ -1,7 +1,8 @@
 //! Whether memory and restart time stay the same as the ledger grows.
 
 use crate::cluster::Cluster;
-use crate::page::{Section, whole};
+use crate::figures::whole;
+use crate::page::Section;
 use crate::service::{bench, highest, median, megabytes, running_bank, runs};
 use std::time::Instant;
 

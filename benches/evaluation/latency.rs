@@ -1,7 +1,8 @@
 //! Latency: alone, over long links, below the peak and beyond it.
 
 use crate::etcd::Etcd;
-use crate::page::{Section, whole};
+use crate::figures::whole;
+use crate::page::Section;
 use crate::plot::Plot;
 use crate::service::{
     Run, Service, bank, bench, compare, highest, in_turns, median, report, running_bank, runs,

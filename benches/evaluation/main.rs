@@ -11,6 +11,7 @@ mod cluster;
 mod common;
 mod dashboard;
 mod etcd;
+mod figures;
 mod growth;
 mod latency;
 mod page;

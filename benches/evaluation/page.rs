@@ -3,18 +3,13 @@
 use crate::plot::Plot;
 use std::path::{Path, PathBuf};
 
+pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+
 pub struct Section {
     name: &'static str,
     /// Whether to update the manual.
     publish: bool,
     blocks: Vec<String>,
-}
-
-/// A whole number with its thousands marked.
-pub fn whole(number: f64) -> String {
-    let digits = format!("{number:.0}");
-    let groups = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy);
-    groups.collect::<Vec<_>>().join(",")
 }
 
 impl Section {
@@ -61,7 +56,7 @@ impl Section {
 
     fn folder(&self) -> PathBuf {
         if self.publish {
-            Path::new(crate::service::ROOT).join("docs")
+            Path::new(ROOT).join("docs")
         } else {
             Path::new(env!("CARGO_TARGET_TMPDIR")).join("evaluation")
         }

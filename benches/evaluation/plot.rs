@@ -1,6 +1,6 @@
 //! Line plots as SVG, with both axes from zero.
 
-use crate::page::whole;
+use crate::figures::whole;
 use plotters::prelude::*;
 use std::error::Error;
 use std::path::Path;

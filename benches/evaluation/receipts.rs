@@ -2,7 +2,8 @@
 
 use crate::common::forge::Forge;
 use crate::common::founders::client_key;
-use crate::page::{Section, whole};
+use crate::figures::whole;
+use crate::page::Section;
 use crate::service::{Service, highest, in_turns, median, runs};
 use iaccf::crypto::{Claim, Digest, encode};
 use iaccf::protocol::{Batch, Receipt};

@@ -1,7 +1,8 @@
 //! More replicas: real ones as far as one machine carries them, and simulated ones beyond.
 
 use crate::common::memory::CheckedOnce;
-use crate::page::{Section, whole};
+use crate::figures::whole;
+use crate::page::Section;
 use crate::plot::Plot;
 use crate::receipts::signature_seconds;
 use crate::service::{Service, compare, cores, in_turns};

@@ -1,11 +1,11 @@
 //! The services under measurement, and the way that settings take turns.
 
 use crate::cluster::{Cluster, Process};
-use crate::page::{Section, whole};
+use crate::figures::whole;
+use crate::page::Section;
 use iaccf::client::load::Report;
 use std::process::Command;
 
-pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 pub const ACCOUNTS: u32 = 500_000;
 
 /// A SmallBank service that is frozen between its turns, so that it takes nothing from the others.

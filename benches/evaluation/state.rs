@@ -1,6 +1,7 @@
 //! What the size of the state costs, and checkpoints of it.
 
-use crate::page::{Section, whole};
+use crate::figures::whole;
+use crate::page::Section;
 use crate::plot::Plot;
 use crate::service::{Row, Service, compare, in_turns};
 

@@ -1,10 +1,11 @@
 //! The peak, beside the ceiling that signatures set and beside etcd.
 
 use crate::etcd::Etcd;
-use crate::page::{Section, whole};
+use crate::figures::whole;
+use crate::page::{ROOT, Section};
 use crate::service::{
-    ACCOUNTS, ROOT, Run, Service, compare, cores, highest, in_turns, megabytes, output,
-    running_bank, setting,
+    ACCOUNTS, Run, Service, compare, cores, highest, in_turns, megabytes, output, running_bank,
+    setting,
 };
 use serde_json::{Value, json};
 use std::path::{Path, PathBuf};
