@@ -7,6 +7,7 @@ use crate::actors::ReplicaSettings;
 use crate::client::Profile;
 use crate::files::{self, FileError};
 use crate::protocol::{Access, Member, Replica};
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
@@ -118,15 +119,10 @@ pub(super) fn spawn(folder: &Path) -> Result<Child, Failure> {
         .stderr(log)
         .kill_on_drop(true);
     #[cfg(target_os = "linux")]
-    // SAFETY: `prctl` is async-signal-safe, and the closure touches no memory of the parent.
+    // SAFETY: the closure makes one system call, and neither allocates nor locks.
     unsafe {
-        process.pre_exec(|| {
-            if libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGTERM) == 0 {
-                Ok(())
-            } else {
-                Err(std::io::Error::last_os_error())
-            }
-        })
+        process
+            .pre_exec(|| Ok(rustix::process::set_parent_process_death_signal(Some(Signal::TERM))?))
     };
     Ok(process.spawn()?)
 }
@@ -187,9 +183,9 @@ async fn up(options: &Init, printer: &Printer) -> Result<Exit, Failure> {
             return Err(Failure::error("no replica is running"));
         }
     }
-    for pid in children.iter().filter_map(|(_, child)| child.id()) {
-        // SAFETY: `kill` takes plain numbers, and the id is still our child's: it has not been reaped.
-        unsafe { libc::kill(pid as libc::pid_t, libc::SIGTERM) };
+    // A child has an id only until it is reaped, so the id is no other process's.
+    for pid in children.iter().filter_map(|(_, child)| Pid::from_raw(child.id()? as i32)) {
+        let _ = kill_process(pid, Signal::TERM);
     }
     for (_, child) in &mut children {
         child.wait().await?;
