@@ -1,5 +1,7 @@
 //! The few file operations that the ledger and checkpoints need, so that a simulator can stand in.
 
+pub(crate) use crate::files::MORE_DESCRIPTORS;
+
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt as _;
@@ -115,29 +117,6 @@ struct NamedFile {
 
 fn named(path: &Path, error: io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("{}: {error}", path.display()))
-}
-
-pub(crate) const MORE_DESCRIPTORS: &str = "raise `ulimit -n` (`LimitNOFILE` under systemd)";
-
-/// What an operator can do about a file operation that failed with `error`.
-pub(crate) fn remedy(error: &io::Error) -> String {
-    use rustix::io::Errno;
-    // An error that has been given a file's name keeps its number only as text.
-    let is = |errno: Errno| error.to_string().contains(&io::Error::from(errno).to_string());
-    match error.kind() {
-        _ if is(Errno::MFILE) => format!("file descriptors have run out, so {MORE_DESCRIPTORS}"),
-        _ if is(Errno::NFILE) => {
-            "the system is out of file descriptors, so raise `fs.file-max`".into()
-        }
-        io::ErrorKind::OutOfMemory => {
-            "allow more memory or address space (`ulimit -v`), or lower `store_map_mb`".into()
-        }
-        io::ErrorKind::PermissionDenied => {
-            "give the data folder to the user that runs the replica".into()
-        }
-        io::ErrorKind::ReadOnlyFilesystem => "mount the disk for writing".into(),
-        _ => "free some space or mend the disk".into(),
-    }
 }
 
 impl DiskFile for NamedFile {

@@ -7,6 +7,7 @@ mod keys;
 mod kind;
 mod lock;
 mod output;
+mod remedy;
 mod settings;
 
 pub use input::open;
@@ -19,6 +20,7 @@ pub use keys::{read_public_key, read_secret_key, write_secret_key};
 pub(crate) use kind::Kind;
 pub(crate) use lock::{FolderLock, LOCK_FILE, lock_folder};
 pub(crate) use output::{check_output, save};
+pub(crate) use remedy::{MORE_DESCRIPTORS, remedy};
 pub(crate) use settings::read_settings;
 
 use crate::protocol::{Genesis, Lineage, Version};
@@ -62,7 +64,7 @@ pub enum FileError {
 /// The `usual` advice, unless the trouble has nothing to do with the file.
 fn advice(error: &io::Error, usual: &str) -> String {
     match rustix::io::Errno::from_io_error(error) {
-        Some(rustix::io::Errno::MFILE | rustix::io::Errno::NFILE) => crate::disk::remedy(error),
+        Some(rustix::io::Errno::MFILE | rustix::io::Errno::NFILE) => remedy(error),
         _ => usual.into(),
     }
 }

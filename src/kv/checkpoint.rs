@@ -1,30 +1,7 @@
 //! The canonical form of a checkpoint: the state in key order, cut into hashed chunks.
 
 use super::{Key, StoreError, Value};
-use crate::crypto::{Digest, Tag};
-use serde::{Deserialize, Serialize};
-use serde_bytes::Bytes;
-
-/// The length and hash of one chunk.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ChunkRef {
-    /// In bytes.
-    pub length: u32,
-    /// The chunk's tagged hash.
-    pub hash: Digest,
-}
-
-/// Lists a checkpoint's chunks. Its hash is the checkpoint's digest, so each chunk can be checked
-/// as it arrives.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Manifest(pub Vec<ChunkRef>);
-
-impl ChunkRef {
-    /// Describes `chunk`.
-    pub fn of(chunk: &[u8]) -> ChunkRef {
-        ChunkRef { length: chunk.len() as u32, hash: Digest::of(Tag::Chunk, Bytes::new(chunk)) }
-    }
-}
+use crate::protocol::{ChunkRef, Manifest};
 
 impl Manifest {
     /// Cuts `entries` into chunks, and hands each to `sink`.
@@ -48,11 +25,6 @@ impl Manifest {
             }
         }
         Ok(Manifest(chunks))
-    }
-
-    /// The checkpoint's digest.
-    pub fn digest(&self) -> Digest {
-        Digest::of(Tag::Checkpoint, self)
     }
 }
 

@@ -11,12 +11,12 @@ mod snapshots;
 mod store;
 mod write_map;
 
+pub use crate::protocol::{CheckpointId, ChunkRef, Manifest};
 pub(crate) use checkpoint::chunk_entries;
-pub use checkpoint::{ChunkRef, Manifest};
 pub use lmdb::LmdbStore;
 pub(crate) use overlay::Layers;
 #[doc(hidden)]
 pub use overlay::{Draft, Overlay};
-pub use snapshots::{CheckpointId, Download, Snapshot, Snapshots};
+pub use snapshots::{Download, Snapshot, Snapshots};
 pub use store::{Entries, Key, OwnedEntries, Store, StoreError, StorePosition, StoreReader, Value};
 pub use write_map::WriteMap;

@@ -1,10 +1,9 @@
 //! Checkpoints as files: a preamble, the chunks, the manifest, and the manifest's length.
 
-use super::{ChunkRef, Entries, Manifest, OwnedEntries, StoreError, chunk_entries};
-use crate::crypto::{Digest, decode, encode};
+use super::{CheckpointId, ChunkRef, Entries, Manifest, OwnedEntries, StoreError, chunk_entries};
+use crate::crypto::{decode, encode};
 use crate::disk::{Disk, DiskFile, read_if_present};
 use crate::protocol::SeqNo;
-use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
 /// The file type, then the format version.
@@ -12,15 +11,6 @@ const PREAMBLE: &[u8; 12] = b"iaccfsnp\x01\0\0\0";
 const BEING_WRITTEN: &str = "writing.tmp";
 const PARTIAL: &str = ".part";
 const MAX_MANIFEST_BYTES: u32 = 8 << 20;
-
-/// Names a checkpoint. Branches can differ at one sequence number, so the digest is part of it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct CheckpointId {
-    /// The batch that it follows.
-    pub seq: SeqNo,
-    /// The hash of its manifest.
-    pub digest: Digest,
-}
 
 /// A folder of checkpoints.
 pub struct Snapshots {

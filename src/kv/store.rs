@@ -26,7 +26,7 @@ pub enum StoreError {
     )]
     MapFull,
     /// The disk failed or is full, or the system refused.
-    #[error("{0}; {remedy}, then start the replica again", remedy = crate::disk::remedy(.0))]
+    #[error("{0}; {remedy}, then start the replica again", remedy = crate::files::remedy(.0))]
     Io(#[from] std::io::Error),
     /// This part fails its checks.
     #[error("{0} is damaged")]

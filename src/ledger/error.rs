@@ -10,7 +10,7 @@ const WAY_BACK: &str = "it must never sign with this key again. Make a new key w
 #[non_exhaustive]
 pub enum LedgerError {
     /// The disk failed or is full, or the system refused.
-    #[error("{0}; {remedy}, then start the replica again", remedy = crate::disk::remedy(.0))]
+    #[error("{0}; {remedy}, then start the replica again", remedy = crate::files::remedy(.0))]
     Io(#[from] std::io::Error),
     /// The log is missing or incomplete, in this way.
     #[error("this replica's data is gone ({0}), so {WAY_BACK}")]

@@ -1,10 +1,9 @@
 //! What replicas say to each other. A variant's position is its number on the wire.
 
 use crate::crypto::Digest;
-use crate::kv::{CheckpointId, Manifest};
 use crate::protocol::{
-    Batch, BatchId, BatchRef, CommitCertificate, CommitProof, Evidence, HandoverNotice, Header,
-    Opening, Request, SeqNo, Tail, View, ViewChange, Vote,
+    Batch, BatchId, BatchRef, CheckpointId, CommitCertificate, CommitProof, Evidence,
+    HandoverNotice, Header, Manifest, Opening, Request, SeqNo, Tail, View, ViewChange, Vote,
 };
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;

@@ -3,6 +3,7 @@
 mod batch;
 mod certificate;
 mod chain;
+mod checkpoint;
 mod configuration;
 mod decoded;
 mod demand;
@@ -26,6 +27,7 @@ pub use certificate::{
     Prepared, Tail, Vote,
 };
 pub use chain::ChainTip;
+pub use checkpoint::{CheckpointId, ChunkRef, Manifest};
 pub use configuration::{Configuration, Endorsement, Member, Replica, Settings};
 pub(crate) use configuration::{check_address, check_name};
 pub(crate) use decoded::{DecodedReply, DecodedTransaction, TimedTransaction};
