@@ -6,23 +6,37 @@
 //! - To run a replica, or to swap one of its actors, start at [`actors::ReplicaBuilder`].
 //! - To check ledgers and receipts, start at [`audit`] and [`protocol::Receipt`].
 //!
+//! With `default-features = false`, which turns off the feature `server`, only [`client`],
+//! [`crypto`], [`files`], [`net`] and [`protocol`] are built.
+//!
 //! What these pages show keeps working in later releases. Items that they hide serve only this
 //! package's binary, tests and benchmarks, and may change at any time.
 
 #![warn(missing_docs)]
+// The client's modules have crate-private helpers for the server. The full build finds what is dead.
+#![cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
 
+#[cfg(feature = "server")]
 pub mod actors;
+#[cfg(feature = "server")]
 pub mod admin;
+#[cfg(feature = "server")]
 pub mod audit;
+#[cfg(feature = "server")]
 #[doc(hidden)]
 pub mod cli;
 pub mod client;
 pub mod crypto;
+#[cfg(feature = "server")]
 pub mod disk;
+#[cfg(feature = "server")]
 pub mod execution;
 pub mod files;
+#[cfg(feature = "server")]
 pub mod kv;
+#[cfg(feature = "server")]
 pub mod ledger;
+#[cfg(feature = "server")]
 mod logging;
 pub mod net;
 pub mod protocol;

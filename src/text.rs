@@ -31,6 +31,7 @@ pub fn counted(count: u64, noun: &str) -> String {
 }
 
 /// Milliseconds since 1970 as a date and time in UTC, or as they are if no calendar goes that far.
+#[cfg(feature = "server")]
 pub fn timestamp(milliseconds: u64) -> String {
     match time::UtcDateTime::from_unix_timestamp_nanos(i128::from(milliseconds) * 1_000_000) {
         Ok(at) => {

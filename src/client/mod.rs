@@ -19,6 +19,7 @@ mod error;
 mod governance;
 mod handle;
 mod links;
+#[cfg(feature = "server")]
 #[doc(hidden)]
 pub mod load;
 mod profile;

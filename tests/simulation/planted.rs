@@ -212,6 +212,8 @@ fn plant(scratch: &Path) {
     assert!(copy.status().unwrap().success());
     // The dependencies are shared with the real build, so the copy must make no binary of its own.
     rewrite(&scratch.join("Cargo.toml"), |manifest| {
+        let tables = manifest.split("\n\n").filter(|table| !table.starts_with("[[bin]]"));
+        let manifest = tables.collect::<Vec<_>>().join("\n\n");
         let apart = manifest.replacen("[package]", "[package]\nautobins = false", 1);
         apart.replacen("version = \"", "version = \"99", 1) + "\n[workspace]\n"
     });
