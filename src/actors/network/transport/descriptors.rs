@@ -1,6 +1,6 @@
 //! Shares out the process's file descriptors, so that no connections can leave the ledger without.
 
-use crate::disk::MORE_DESCRIPTORS;
+use crate::files::MORE_DESCRIPTORS;
 use rustix::process::{Resource, getrlimit};
 
 /// For the threads' runtimes, the listeners, the ledger, the store and the admin server's files.
