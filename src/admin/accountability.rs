@@ -34,7 +34,7 @@ pub(super) async fn verify_receipt(admin: web::Data<Admin>, body: web::Payload) 
             }
         };
         let verdict = receipt.verify(&lineage).and_then(|_| lineage.follow(&receipt.handovers));
-        let place = verdict.is_ok().then(|| receipt.header.reference());
+        let place = verdict.is_ok().then(|| (receipt.header.reference(), receipt.index));
         let document = json!({
             "valid": verdict.is_ok(), "reason": verdict.as_ref().err().map(ToString::to_string), "path": path(&receipt),
             "transaction": describe(receipt.index, &receipt.transaction, receipt.header.seq, receipt.header.time, usize::MAX),
@@ -44,11 +44,13 @@ pub(super) async fn verify_receipt(admin: web::Data<Admin>, body: web::Payload) 
     };
     let (mut document, place) = web::block(check).await.map_err(ApiError::unavailable)?;
     // Retired keys can sign a branch that lies before their handover, which only a ledger shows.
-    if let Some(batch) = place
+    if let Some((batch, index)) = place
         && admin
-            .read_ledger(move |ledger| ledger.id_at(batch.seq))
+            .read_ledger(move |ledger| {
+                Ok(ledger.id_at(batch.seq)?.is_some_and(|id| id != batch.id)
+                    || ledger.seq_of(index)?.is_some_and(|seq| seq != batch.seq))
+            })
             .await?
-            .is_some_and(|id| id != batch.id)
     {
         document["valid"] = false.into();
         document["reason"] = "a quorum signed it, but this replica's ledger has another batch in its place; `iaccf audit` names who is to blame".into();

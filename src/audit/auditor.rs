@@ -68,6 +68,8 @@ struct Inquiry {
     chains: Vec<GoodChain>,
     /// The certificates, each with the batch whose chain was sought for it.
     tried: BTreeSet<(BatchRef, BatchRef)>,
+    /// The certificates whose chains are known to be bad.
+    flawed: BTreeSet<BatchRef>,
 }
 
 impl Audit<'_> {
@@ -75,6 +77,8 @@ impl Audit<'_> {
     /// that nobody answers for, so blame in a later configuration never excuses an earlier one.
     pub fn run(mut self) -> Result<AuditReport, AuditError> {
         let mut inquiry = Inquiry::default();
+        let (saved, handovers) = self.saved_proof(&mut inquiry.notes)?;
+        self.facts.extend(handovers);
         self.gather_facts(&mut inquiry.notes);
         let (mut consistent, mut proof, mut owed) = (None, None, None);
         loop {
@@ -94,7 +98,6 @@ impl Audit<'_> {
                 break;
             }
         }
-        let saved = self.saved_proof(&mut inquiry.notes)?;
         let unknown_rules = inquiry.chains.iter().find_map(|chain| chain.unknown_rules);
         if let Some(unknown) = unknown_rules {
             if proof.is_none() && saved.is_none() && owed.is_none() {
@@ -103,7 +106,8 @@ impl Audit<'_> {
             inquiry.notes.push(format!("a chain was not replayed to its end: {unknown}"));
         }
         let undecided = owed.clone().map(Conclusion::Undecided);
-        let conclusion = proof.or(saved).map(Conclusion::Misbehaviour).or(undecided).or(consistent);
+        let proof = proof.into_iter().chain(saved).min_by_key(|proof| proof.verdict.configuration);
+        let conclusion = proof.map(Conclusion::Misbehaviour).or(undecided).or(consistent);
         Ok(AuditReport {
             conclusion: conclusion.expect("each round finds one"),
             owed,
@@ -131,8 +135,11 @@ impl Audit<'_> {
         }
         // A source that only claims to be further ahead than the rest contradicts nothing.
         let longest = inquiry.chains.iter().map(|chain| chain.batches).max();
+        let flawed = inquiry.flawed.clone();
         let matters = |fact: &&Fact| {
-            fact.pressing || longest.is_none_or(|longest| fact.claimed.seq <= longest)
+            fact.pressing
+                || flawed.contains(&fact.certified)
+                || longest.is_none_or(|longest| fact.claimed.seq <= longest)
         };
         if let Some(proof) = self.rivals_in_one_place()? {
             return Ok(Conclusion::Misbehaviour(proof));
@@ -196,12 +203,19 @@ impl Audit<'_> {
         self.facts.sort_by_key(|fact| Reverse(fact.order()));
     }
 
-    /// Of the proofs that replicas saved by themselves, the one that names the most. All are noted.
-    fn saved_proof(&self, notes: &mut Vec<String>) -> Result<Option<Proof>, AuditError> {
-        let (mut best, mut named) = (None::<Proof>, BTreeSet::new());
+    /// Of the proofs that replicas saved by themselves, the earliest configuration's that names the
+    /// most. All are noted. The handovers that they rest on come too, since those need explaining.
+    fn saved_proof(
+        &self,
+        notes: &mut Vec<String>,
+    ) -> Result<(Option<Proof>, Vec<Fact>), AuditError> {
+        let (mut best, mut named, mut facts) = (None::<Proof>, BTreeSet::new(), BTreeMap::new());
+        let rank =
+            |proof: &Proof| (Reverse(proof.verdict.configuration), proof.verdict.blamed.len());
         for source in &self.sources {
             for charge in source.charges() {
                 let records = &mut std::iter::empty();
+                let handovers = Fact::of_handovers(&charge.handovers, &self.bench.lineage);
                 let proof = match Proof::make(charge.handovers, charge.offence, records, self.bench)
                 {
                     Err(AuditError::Unsound(_)) => continue,
@@ -216,11 +230,14 @@ impl Audit<'_> {
                         blame.replica
                     ));
                 }
-                best.take_if(|best| best.verdict.blamed.len() < verdict.blamed.len());
+                for fact in handovers {
+                    facts.insert((fact.certified, fact.claimed), Fact { pressing: true, ..fact });
+                }
+                best.take_if(|best| rank(best) < rank(&proof));
                 best.get_or_insert(proof);
             }
         }
-        Ok(best)
+        Ok((best, facts.into_values().collect()))
     }
 
     /// Checks the chain of `target`, which belongs to `fact`, from the first source that supplies it.
@@ -236,9 +253,9 @@ impl Audit<'_> {
             return Ok(None);
         }
         for at in 0..self.sources.len() {
-            match self.sources[at]
-                .fetch(&target)
-                .and_then(|()| self.pass(&*self.sources[at], fact, target))
+            let fetched = self.sources[at].fetch(&target);
+            match fetched
+                .and_then(|()| self.pass(&*self.sources[at], fact, target, &mut inquiry.flawed))
             {
                 Ok(None) => {}
                 Ok(Some(Ok(chain))) => {
@@ -261,6 +278,7 @@ impl Audit<'_> {
         source: &dyn Source,
         head: &Fact,
         end: BatchRef,
+        flawed: &mut BTreeSet<BatchRef>,
     ) -> Result<Option<Result<GoodChain, Proof>>, AuditError> {
         let Some(chain) = Chain::to(source.ledger(), end.seq, end.id)? else { return Ok(None) };
         let pass = Pass {
@@ -276,6 +294,10 @@ impl Audit<'_> {
             &self.sources.iter().map(|source| &**source as &dyn Source).collect::<Vec<_>>(),
         )? {
             Ending::Misbehaviour(proof) => return Ok(Some(Err(proof))),
+            Ending::Unproven(reason) => {
+                flawed.insert(head.certified);
+                return Err(AuditError::Unsound(reason));
+            }
             Ending::Good(start, unknown_rules) => (start, unknown_rules),
         };
         let mut holds = BTreeSet::new();

@@ -1,17 +1,14 @@
 //! The enforcer's durable record: one file for each case, from which the penalties follow.
 
-use super::package::write_chain;
-use super::records::write_record;
 use super::{
-    AuditError, Blame, Fact, LiveReplica, Package, Rule, Source as _, Verdict, Workbench, require,
-    verify_proof_from,
+    AuditError, Blame, Fact, LiveReplica, Package, Rule, Verdict, Workbench, verify_proof_from,
 };
 use crate::crypto::{Digest, PublicKey, SecretKey, Tag};
 use crate::files;
-use crate::protocol::{Demand, PackageRecord, ReplicaId, Seal, Terms, Version};
+use crate::protocol::{Demand, ReplicaId, Terms, Version};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
-use std::io::{BufReader, BufWriter, Write as _};
+use std::io::BufReader;
 use std::path::{Path, PathBuf};
 
 const FALSE_PACKAGE: &str = ".false.package";
@@ -277,39 +274,9 @@ impl Docket {
         replica: &mut LiveReplica,
         now: &dyn Fn() -> u64,
     ) -> Result<Option<PathBuf>, AuditError> {
-        let CaseKind::Demand { demand, responses } = self.case(id)?.kind else {
-            return Err(AuditError::Other(format!("case {id} is no demand")));
-        };
-        if !responses.iter().any(|(opener, response)| {
-            opener.replica_key == replica.line.key
-                && matches!(response, Response::Awaited | Response::FalsePackageByMember)
-        }) {
-            return Ok(None);
-        }
-        replica.fetch(&demand.terms.batch)?;
-        let file = tempfile::NamedTempFile::new_in(&self.folder)?;
-        let mut writer = BufWriter::new(file.as_file());
-        let hash = write_chain(&demand, replica.ledger(), &mut writer)?;
-        let lineage = demand.verify(&self.bench.lineage)?;
-        let place = lineage.current().configuration.replica_id(&replica.line.key);
-        let place = place.ok_or_else(|| AuditError::unsound("it was not asked"))?;
-        let tail = replica.tail(&demand.terms.batch);
-        let seal = match replica.line.seal(&demand) {
-            Ok(Some(seal)) => seal,
-            // Others can keep a replica too busy to seal, but a package that matches proves itself.
-            _ => {
-                let tail =
-                    tail?.ok_or_else(|| AuditError::unsound("it will not seal the chain"))?;
-                Box::new(Seal::sign(&SecretKey::generate(), *id, place, &hash, tail))
-            }
-        };
-        require(
-            seal.demand == *id && seal.replica == place,
-            "it sealed an answer to something else",
-        )?;
-        write_record(&mut writer, &PackageRecord::Seal(seal))?;
-        writer.flush()?;
-        self.accept(file.path(), now()).map(|(_, kept)| Some(kept))
+        let case = self.case(id)?;
+        let answer = case.fetch_answer(replica, &self.bench.lineage)?;
+        answer.map(|file| Ok(self.accept(file.path(), now())?.1)).transpose()
     }
 
     /// Finds that those who have not answered the demand `id` have defaulted, once its deadline has passed.

@@ -4,6 +4,7 @@
 mod accuse;
 mod auditor;
 mod checker;
+mod collect;
 mod docket;
 mod fact;
 mod follow;

@@ -12,6 +12,8 @@ pub(super) enum Ending {
     /// takes up unknown rules, it was replayed only that far.
     Good(SeqNo, Option<UnknownRules>),
     Misbehaviour(Proof),
+    /// The chain is bad, but this source lacks what a proof needs.
+    Unproven(String),
 }
 
 pub(super) struct Pass<'a> {
@@ -51,7 +53,8 @@ impl Pass<'_> {
         if let Some(checker) = shortcut {
             // A proof may need an earlier checkpoint than this one.
             match self.walk(checker, &strays) {
-                Err(AuditError::Unsound(_)) | Ok(Ending::Good(_, Some(_))) => {}
+                Err(AuditError::Unsound(_))
+                | Ok(Ending::Unproven(_) | Ending::Good(_, Some(_))) => {}
                 settled => return settled,
             }
         }
@@ -106,9 +109,11 @@ impl Pass<'_> {
             }
             if let Some(flaw) = flaw {
                 let Pass { bench, source, chain, head, facts, .. } = *self;
-                return Accuser { bench, source, chain, head, facts, checker: &checker }
-                    .accuse(&flaw)
-                    .map(Ending::Misbehaviour);
+                let accuser = Accuser { bench, source, chain, head, facts, checker: &checker };
+                return match accuser.accuse(&flaw) {
+                    Err(AuditError::Unsound(reason)) => Ok(Ending::Unproven(reason)),
+                    other => other.map(Ending::Misbehaviour),
+                };
             }
             (self.progress)(checker.tip.seq(), self.chain.end());
         }

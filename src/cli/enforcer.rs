@@ -10,8 +10,11 @@ use crate::crypto::Digest;
 use crate::files;
 use crate::protocol::{Demand, Lineage};
 use serde_json::json;
+use std::panic::resume_unwind;
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 use std::time::{Duration, SystemTime};
+use tempfile::NamedTempFile;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -124,6 +127,12 @@ impl Office {
     fn open(&self) -> Result<Docket, Failure> {
         Ok(Docket::open(&self.dir, Workbench::new(&self.lineage()?)?)?)
     }
+
+    /// Opens the docket once no other command has it. Each try waits a moment.
+    fn wait(&self, lineage: &Lineage) -> Result<Docket, AuditError> {
+        while let Err(files::FileError::InUse(_)) = files::lock_folder(&self.dir) {}
+        Docket::open(&self.dir, Workbench::new(lineage)?)
+    }
 }
 
 pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> {
@@ -154,7 +163,7 @@ pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Fai
             case
         }
         Command::Collect { case, profile, key, office } => {
-            collect(case, connect_to(&profile, key, &office.lineage()?).await?, &office, *printer)
+            collect(case, connect_to(&profile, key, &office.lineage()?).await?, office, *printer)
                 .await?
         }
         Command::Accept { package, office } => {
@@ -217,33 +226,47 @@ pub(super) fn verify(proof: &Path, lineage: &Lineage) -> Result<Verdict, Failure
     })
 }
 
+/// Asks all the openers at once, and holds the docket only to record an answer. So one that stalls
+/// costs no other its time.
 async fn collect(
-    case: Digest,
+    id: Digest,
     connected: super::connect::Connected,
-    office: &Office,
+    office: Office,
     printer: Printer,
 ) -> Result<Case, Failure> {
-    let (docket, bench) = (office.open()?, Workbench::new(&office.lineage()?)?);
+    let (case, bench) = (office.open()?.case(&id)?, Workbench::new(&office.lineage()?)?);
     let replicas = LiveReplica::all(&connected, &tokio::runtime::Handle::current(), &bench)?;
     let work = move || {
-        for mut replica in replicas {
-            match docket.collect(&case, &mut replica, &now) {
-                Ok(kept) => kept.into_iter().for_each(|kept| {
-                    printer.note(format!(
-                        "The package of {} is kept as {}.",
-                        replica.name(),
-                        kept.display()
-                    ))
-                }),
+        let (founding, turn) = (office.lineage()?, Mutex::new(()));
+        let ask = |mut replica: LiveReplica| {
+            let kept = case.fetch_answer(&mut replica, &founding).and_then(|answer| {
+                let (arrived, _turn) = (now(), turn.lock());
+                let accept =
+                    |file: NamedTempFile| office.wait(&founding)?.accept(file.path(), arrived);
+                answer.map(accept).transpose()
+            });
+            let name = replica.name();
+            match kept {
+                Ok(None) => {}
+                Ok(Some((_, kept))) => {
+                    printer.note(format!("The package of {name} is kept as {}.", kept.display()))
+                }
                 Err(AuditError::Unsound(reason)) => {
-                    printer.note(format!("{} gave no answer: {reason}", replica.name()))
+                    printer.note(format!("{name} gave no answer: {reason}"))
                 }
                 Err(local) => return Err(local),
             }
-        }
-        docket.case(&case)
+            Ok(())
+        };
+        std::thread::scope(|scope| {
+            let asking: Vec<_> = replicas.into_iter().map(|it| scope.spawn(|| ask(it))).collect();
+            asking
+                .into_iter()
+                .try_for_each(|thread| thread.join().unwrap_or_else(|panic| resume_unwind(panic)))
+        })?;
+        Ok(office.wait(&founding)?.case(&id)?)
     };
-    Ok(tokio::task::spawn_blocking(work).await??)
+    tokio::task::spawn_blocking(work).await?
 }
 
 fn answer(options: Answer, printer: &Printer) -> Result<Exit, Failure> {

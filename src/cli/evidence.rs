@@ -4,7 +4,8 @@ use super::connect::{self, Connected};
 use super::output::{Failure, progress_bar};
 use super::receipt::{read_receipt, refusal};
 use crate::audit::{
-    Audit, AuditError, AuditReport, Fact, LiveReplica, OfflineLedger, Package, Source, Workbench,
+    Audit, AuditError, AuditReport, Conclusion, Fact, LiveReplica, OfflineLedger, Package, Source,
+    Workbench,
 };
 use crate::client::Client;
 use crate::files;
@@ -105,6 +106,13 @@ impl Evidence {
         };
         let mut report =
             Audit { bench, facts, sources, from_checkpoint, progress: &progress }.run()?;
+        if !self.package.is_empty()
+            && matches!(report.conclusion, Conclusion::Consistent { batches: SeqNo(0), .. })
+        {
+            return Err(Failure::error(
+                "nothing was audited, since a package holds no commit certificate for its chain; also give the receipt or the data folder that it was demanded for",
+            ));
+        }
         report.notes.extend(unreadable);
         Ok(report)
     }

@@ -127,7 +127,7 @@ pub(super) fn read_receipt(path: &Path, lineage: &Lineage) -> Result<Receipt, Fa
 
 pub(super) fn refusal(path: &Path, reason: Malformed) -> Failure {
     let advice = match reason {
-        Malformed::Request(_) | Malformed::Superseded(_) => {
+        Malformed::Request(_) | Malformed::Superseded(_) | Malformed::Premature(_) => {
             "A quorum signed it all the same, so keep it, and give it to `iaccf audit`"
         }
         _ => "It was changed, or is from another service",

@@ -34,6 +34,9 @@ use std::path::{Path, PathBuf};
 /// Starts the name of a file that is still being written.
 pub(crate) const STAGED_PREFIX: &str = ".iaccf-staged-";
 
+/// A client takes any receipt that fits a frame, and JSON may spell each of its bytes with six.
+const MAX_EVIDENCE_BYTES: u64 = 2 * MAX_FILE_BYTES;
+
 /// A file that could not be read, understood or written.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -81,7 +84,7 @@ pub fn read_json<T: DeserializeOwned>(path: &Path) -> Result<T, FileError> {
     parse_json(&read_text(path)?).map_err(|problem| FileError::content(path, problem))
 }
 
-/// Reads a JSON file that may be over the size limit by the handovers of `lineage`'s service in it.
+/// Reads evidence in JSON, which may be over its size limit by the handovers of `lineage`'s service in it.
 pub(crate) fn read_with_handovers<T: DeserializeOwned>(
     path: &Path,
     lineage: &Lineage,
@@ -89,8 +92,14 @@ pub(crate) fn read_with_handovers<T: DeserializeOwned>(
     if !fs::metadata(path).is_ok_and(|file| file.len() > MAX_FILE_BYTES) {
         return read_json(path);
     }
-    crate::protocol::read_document(open(path)?, MAX_FILE_BYTES, lineage).map_err(|_| {
-        FileError::content(path, format!("larger than the limit of {MAX_FILE_BYTES} bytes"))
+    crate::protocol::read_document(open(path)?, MAX_EVIDENCE_BYTES, lineage).map_err(|error| {
+        match error.io_error_kind() {
+            Some(io::ErrorKind::FileTooLarge) => FileError::content(
+                path,
+                format!("larger than the limit of {MAX_EVIDENCE_BYTES} bytes"),
+            ),
+            _ => FileError::content(path, error),
+        }
     })
 }
 

@@ -59,6 +59,9 @@ pub enum PeerMessage {
     Reminder(Box<Reminder>),
     /// What the sender runs. It goes with each heartbeat.
     Release(Release),
+    /// Goes before a `Chain` that ends with this batch, if its configuration has ended: the path from the
+    /// batch to the history of that configuration's handover.
+    Anchor(BatchRef, Vec<Digest>),
 }
 
 /// What a replica runs, by its own word.
@@ -180,9 +183,10 @@ impl PeerMessage {
     pub(crate) fn revision(&self) -> u32 {
         let is_new = |request: &Request| request.announces().is_some();
         u32::from(match self {
-            PeerMessage::Abstaining { .. } | PeerMessage::Reminder(_) | PeerMessage::Release(_) => {
-                true
-            }
+            PeerMessage::Abstaining { .. }
+            | PeerMessage::Reminder(_)
+            | PeerMessage::Release(_)
+            | PeerMessage::Anchor(..) => true,
             PeerMessage::Forward(requests) | PeerMessage::Requests(requests) => {
                 requests.iter().any(is_new)
             }

@@ -101,20 +101,24 @@ impl Lineage {
     }
 
     /// The batch that ended the configuration `id`, if its handover is known.
-    fn end_of(&self, id: &BatchId) -> Option<&Header> {
+    pub(crate) fn end_of(&self, id: &BatchId) -> Option<&Header> {
         let next = self.epochs.get(self.epoch(id).ok()?.number as usize + 1)?;
         next.handover.as_ref().map(|handover| &handover.header)
     }
 
-    /// Refuses a batch that cannot be the end of its configuration, or come before it. Retired keys
+    /// Refuses a batch that cannot lie between the start of its configuration and the end. Retired keys
     /// can still sign, so only this knowledge tells their word from the service's.
     pub(crate) fn check_in_office(&self, batch: &Header) -> Result<(), Malformed> {
+        let Ok(epoch) = self.epoch(&batch.configuration) else { return Ok(()) };
+        let follows = epoch.handover.as_ref().is_none_or(|Handover { header: start, .. }| {
+            start.seq < batch.seq && start.next_index() <= batch.first_index
+        });
+        require(follows, Malformed::Premature(epoch.number))?;
         let Some(end) = self.end_of(&batch.configuration) else { return Ok(()) };
         let precedes = batch.seq < end.seq
             && batch.next_index() <= end.first_index
             && batch.next_configuration.is_none();
-        let number = self.epoch(&batch.configuration)?.number;
-        require(precedes || batch == end, Malformed::Superseded(number))
+        require(precedes || batch == end, Malformed::Superseded(epoch.number))
     }
 
     /// How many current replicas must say that they have committed `batch`, besides its `proof`.

@@ -48,6 +48,9 @@ pub enum Malformed {
     /// The configuration with this number signed it after, or in place of, its known handover.
     #[error("configuration {0} signed it, but had handed over by then")]
     Superseded(u64),
+    /// The configuration with this number signed it for a place before its own start.
+    #[error("configuration {0} signed it, but had not taken over by then")]
+    Premature(u64),
     /// A configuration or genesis breaks this rule.
     #[error("{0}")]
     Configuration(String),

@@ -49,7 +49,9 @@ impl Receipt {
         let own = self.verified_lineage(lineage)?;
         self.check_request(lineage)?;
         let ends = self.handovers.iter().map(|handover| &handover.header);
-        ends.chain([&self.header]).try_for_each(|batch| lineage.check_in_office(batch))?;
+        for batch in ends.chain([&self.header]) {
+            lineage.check_in_office(batch).and_then(|()| own.check_in_office(batch))?;
+        }
         Ok(own.current().clone())
     }
 

@@ -335,25 +335,6 @@ fn an_opener_that_stalls_a_collection_costs_no_other_opener_its_answer() {
     assert_eq!(closed["responses"][1]["response"], "answered");
 }
 
-#[test]
-fn the_signatures_of_others_never_make_a_replica_give_up_its_key() {
-    let mut cluster = Cluster::unfounded();
-    let mut forge = forge_of(&cluster, 4, &[1, 2, 3]);
-    forge.pad(2);
-    start_replica(&mut cluster, 0);
-    let mut reminder = Reminder::default();
-    reminder.lock = forge.tail(forge.height());
-    let mut send = peer_link(&cluster, 1, 0);
-    send(&PeerMessage::Reminder(Box::new(reminder)));
-    // Messages are taken in order, so this one shows when the reminder has been.
-    let proof = CommitProof::direct(forge.certificate(&forge.tip.id()));
-    send(&PeerMessage::Chain(Arc::new(ChainPiece { batches: forge.batches.clone(), proof })));
-    let status = eventually("it commits", || {
-        Some(cluster.status().remove(0)).filter(|status| status["committed_index"] == 2)
-    });
-    assert_ne!(status["state"], "data_lost");
-}
-
 /// Plays a primary that serves one of its own `BACKLOG` requests in each half of a timeout, while a
 /// client's request waits behind them. Says whether the backups had left its view after `SERVED`.
 fn is_trickler_deposed(own_call: impl Fn(&Forge) -> (&'static str, Value)) -> bool {

@@ -4,10 +4,11 @@ use super::Consensus;
 use super::gate::Held;
 use crate::actors::messages::{Millis, ToExecution};
 use crate::actors::runtime::Outbox;
-use crate::crypto::PublicKey;
+use crate::crypto::{Digest, PublicKey};
 use crate::ledger::Entry;
 use crate::net::{ChainPiece, PeerMessage};
-use crate::protocol::{Batch, Index, SeqNo};
+use crate::protocol::{Batch, BatchId, BatchRef, Header, Index, SeqNo};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 #[derive(Default)]
@@ -23,6 +24,10 @@ pub(super) struct ChainSync {
     execution_ready: bool,
     /// The index after the last piece.
     fetched_to: Index,
+    /// The last batch that each replica has shown to lead to a handover.
+    anchors: BTreeMap<PublicKey, BatchId>,
+    /// Since when all the pieces that would have extended our chain lacked such a path.
+    adrift_since: Option<Millis>,
 }
 
 impl Consensus {
@@ -88,8 +93,29 @@ impl Consensus {
         }
     }
 
+    pub(super) fn on_anchor(&mut self, from: PublicKey, batch: &BatchRef, path: &[Digest]) {
+        let end = self.lineage.end_of(&batch.configuration);
+        if self.lineage.replica(&from).is_some()
+            && end.is_some_and(|end| end.descends_from(batch.seq, &batch.id, path))
+        {
+            self.chain_sync.anchors.insert(from, batch.id);
+        }
+    }
+
+    /// Whether to take the word of the retired keys that signed `last`. Format 1 sends no anchors, so
+    /// we must if no correct replica that does is in sight, and none has come for a whole timeout.
+    fn must_go_without_anchor(&mut self, last: &Header) -> bool {
+        let (now, since) = (self.now.monotonic, self.live_since());
+        let end = self.lineage.end_of(&last.configuration).map(|end| end.seq);
+        let could_anchor = self.peers.vouched(&self.epoch, since, |peer| {
+            peer.has_said_release(since) && Some(peer.heartbeat.committed) >= end
+        });
+        let adrift_since = *self.chain_sync.adrift_since.get_or_insert(now);
+        could_anchor != Some(true) && now >= adrift_since + self.timeout()
+    }
+
     /// The verifier has checked that the batches are linked and that the last is committed.
-    pub(super) fn on_chain_piece(&mut self, piece: &ChainPiece, out: &mut Outbox) {
+    pub(super) fn on_chain_piece(&mut self, from: PublicKey, piece: &ChainPiece, out: &mut Outbox) {
         let mut tip = self.tree.committed().clone();
         let batches = &piece.batches
             [piece.batches.partition_point(|batch| batch.header().seq <= tip.seq())..];
@@ -108,8 +134,16 @@ impl Consensus {
         if batches.iter().any(after_its_end) {
             return;
         }
+        // Retired keys can still sign, so their certificate alone neither leads us nor stops us.
+        let is_anchored = self.lineage.witnesses_for(last.header(), &piece.proof) == 0
+            || self.chain_sync.anchors.get(&from) == Some(&last.id());
         if first.header().parent != tip.id() {
-            return self.stop_at_fork(certified, Some(piece.proof.openings.clone()));
+            return self.stop_at_fork(certified, is_anchored.then(|| piece.proof.openings.clone()));
+        }
+        if is_anchored {
+            self.chain_sync.adrift_since = None;
+        } else if !self.must_go_without_anchor(last.header()) {
+            return;
         }
         for batch in batches {
             let Ok(next) = tip.extend(batch.header(), batch.evidence()) else { return };

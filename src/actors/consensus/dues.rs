@@ -1,15 +1,20 @@
 //! What the primary owes a backup in each timeout: its oldest waiting requests, up to a share of a batch.
 //!
 //! The share is 1/(2N), and every other batch is the backups' to fill, so load alone deposes nobody.
-//! And since the share is more than one request, serving one now and then saves nobody.
+//! And since the share is more than one request, serving one now and then saves nobody. A key
+//! whose costly requests pay a whole round goes to the back, so a backlog of them holds up nobody else.
 
 use super::pool::{Arrival, Pool};
+use crate::crypto::PublicKey;
 use crate::net::MAX_FORWARDED_REQUESTS;
 use crate::protocol::{Configuration, Request, RequestId};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// A full batch, in the units of `ToConsensus::Costly`.
 const BATCH: u64 = 1_000_000;
+
+/// A costly request's client, and its share of a batch.
+type Cost = (PublicKey, u32);
 
 #[derive(Default)]
 pub(super) struct Dues {
@@ -17,22 +22,35 @@ pub(super) struct Dues {
     /// The newest request that is owed in this round.
     through: Arrival,
     /// The owed requests that turned out to cost more than their number and size suggest.
-    costly: BTreeMap<Arrival, u32>,
+    costly: BTreeMap<Arrival, Cost>,
 }
 
 impl Dues {
-    pub fn note_costs(&mut self, requests: &[(RequestId, u32)], pool: &Pool) {
-        let waiting =
-            requests.iter().filter_map(|(id, share)| Some((pool.arrival_of(id)?, *share)));
-        self.costly.extend(waiting.filter(|(arrival, _)| *arrival <= self.through));
+    pub fn note_costs(
+        &mut self,
+        requests: &[(RequestId, u32)],
+        pool: &mut Pool,
+        configuration: &Configuration,
+    ) {
+        let waiting = requests.iter().filter_map(|(id, share)| {
+            let (arrival, request) = pool.ready_with(id)?;
+            Some((arrival, (request.body().client, *share)))
+        });
+        let costs: BTreeMap<Arrival, Cost> = waiting.collect();
+        self.costly.extend(costs.range(..=self.through));
+        // A backup whose round this pays will put the payers back, so we must not serve them in its name.
+        pool.drop_complaints(|oldest_first| {
+            payers(oldest_first.map_while(|arrival| costs.get(&arrival)), configuration)
+        });
     }
 
     /// The number of the round that is unpaid, if any request waits. A new one starts once it is paid.
-    pub fn round(&mut self, pool: &Pool, configuration: &Configuration) -> Option<u64> {
-        let (oldest, due) = (pool.oldest()?, BATCH / (2 * configuration.replicas.len() as u64));
+    pub fn round(&mut self, pool: &mut Pool, configuration: &Configuration) -> Option<u64> {
+        let (oldest, due) = (pool.oldest()?, due(configuration));
         // Nothing counts while an older request is passed over.
-        let paid: u64 = self.costly.range(..oldest).map(|(_, share)| u64::from(*share)).sum();
-        if oldest > self.through || paid >= due {
+        let payers = payers(self.costly.range(..oldest).map(|(_, cost)| cost), configuration);
+        if oldest > self.through || !payers.is_empty() {
+            pool.put_back(&payers);
             let limits = &configuration.settings;
             let share = |request: &Request| {
                 let by_size = BATCH * request.size() as u64 / u64::from(limits.max_batch_bytes);
@@ -48,4 +66,19 @@ impl Dues {
         }
         Some(self.round)
     }
+}
+
+fn due(configuration: &Configuration) -> u64 {
+    BATCH / (2 * configuration.replicas.len() as u64)
+}
+
+/// The clients of `served`, if it pays a round.
+fn payers<'a>(
+    served: impl Iterator<Item = &'a Cost>,
+    configuration: &Configuration,
+) -> BTreeSet<PublicKey> {
+    let mut paid = 0;
+    let clients =
+        served.inspect(|(_, share)| paid += u64::from(*share)).map(|(client, _)| *client).collect();
+    if paid >= due(configuration) { clients } else { BTreeSet::new() }
 }

@@ -75,7 +75,7 @@ impl Consensus {
     }
 
     pub(super) fn report_progress(&mut self, out: &mut Outbox) {
-        let oldest_request = self.dues.round(&self.pool, &self.epoch.configuration);
+        let oldest_request = self.dues.round(&mut self.pool, &self.epoch.configuration);
         let committed = self.tree.committed().header();
         out.send(ToViewChange::Progress(Progress {
             epoch: self.epoch.clone(),

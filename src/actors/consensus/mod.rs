@@ -158,7 +158,9 @@ impl Machine for Consensus {
                 requests.iter().for_each(|request| self.pool.remove(request))
             }
             ToConsensus::Recheck => self.recheck_pool(out),
-            ToConsensus::Costly(requests) => self.dues.note_costs(&requests, &self.pool),
+            ToConsensus::Costly(requests) => {
+                self.dues.note_costs(&requests, &mut self.pool, &self.epoch.configuration)
+            }
             ToConsensus::Executed(batch) => self.on_executed(batch),
             ToConsensus::Invalid { batch, view, reason } => {
                 self.on_invalid(batch, view, reason, out)

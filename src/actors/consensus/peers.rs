@@ -22,6 +22,13 @@ pub(super) struct Peer {
     quiet_until: Millis,
 }
 
+impl Peer {
+    /// Format 1 never does.
+    pub fn has_said_release(&self, since: Millis) -> bool {
+        self.release.is_some_and(|(_, at)| at >= since)
+    }
+}
+
 /// Only replicas of some configuration are recorded, which bounds the table.
 #[derive(Default)]
 pub(super) struct Peers(BTreeMap<PublicKey, Peer>);

@@ -165,8 +165,43 @@ impl Pool {
         self.ready.iter().map(|(arrival, request)| (*arrival, request))
     }
 
-    pub fn arrival_of(&self, id: &RequestId) -> Option<Arrival> {
-        self.by_id.get(id).copied()
+    pub fn ready_with(&self, id: &RequestId) -> Option<(Arrival, &Request)> {
+        self.by_id.get(id).and_then(|arrival| Some((*arrival, self.ready.get(arrival)?)))
+    }
+
+    /// Moves the ready requests of `clients` behind all others, keeping their own order.
+    pub fn put_back(&mut self, clients: &BTreeSet<PublicKey>) {
+        let is_theirs = |request: &&Request| clients.contains(&request.body().client);
+        if clients.is_empty()
+            || self
+                .ready()
+                .skip_while(|request| !is_theirs(request))
+                .all(|request| is_theirs(&request))
+        {
+            return;
+        }
+        for request in self.ready().filter(is_theirs).cloned().collect::<Vec<_>>() {
+            self.remove(&request);
+            self.enqueue(&request);
+        }
+    }
+
+    /// Forgets what each backup forwarded for the clients that `pick` chooses, given all that it forwarded.
+    pub fn drop_complaints(
+        &mut self,
+        pick: impl Fn(&mut dyn Iterator<Item = Arrival>) -> BTreeSet<PublicKey>,
+    ) {
+        self.forwarded.retain(|_, Complaints { order, waiting, bytes }| {
+            let clients = pick(&mut order.iter().copied().filter(|it| waiting.contains(it)));
+            waiting.retain(|arrival| {
+                let request = &self.ready[arrival];
+                let is_theirs = clients.contains(&request.body().client);
+                *bytes -= if is_theirs { request.size() } else { 0 };
+                !is_theirs
+            });
+            order.retain(|arrival| waiting.contains(arrival));
+            !waiting.is_empty()
+        });
     }
 
     /// Those and the ones that are still early.

@@ -38,7 +38,8 @@ impl Consensus {
             PeerMessage::Requests(requests) => self.on_requests(&requests),
             PeerMessage::FetchBatch(seq, id) => self.serve_batch(from, seq, id, out),
             PeerMessage::Batch(batch) => self.on_batch(batch, out),
-            PeerMessage::Chain(piece) => self.on_chain_piece(&piece, out),
+            PeerMessage::Anchor(batch, path) => self.on_anchor(from, &batch, &path),
+            PeerMessage::Chain(piece) => self.on_chain_piece(from, &piece, out),
             PeerMessage::ViewChange(configuration, change, tail)
                 if configuration == self.epoch.id =>
             {

@@ -15,7 +15,7 @@ use crate::protocol::{
 };
 use std::sync::Arc;
 
-pub(super) const DATA_LOST: &str = "this replica was shown a signature of its own that it does not remember, so its data was lost or restored from a backup. It signs nothing more with this key: make a new one with `iaccf replica init`, and have the members vote it in with `rotate_replica_key`";
+pub(super) const DATA_LOST: &str = "this replica was shown a signature or a proposal of its own that it does not remember, so its data was lost or restored from a backup. It signs nothing more with this key: make a new one with `iaccf replica init`, and have the members vote it in with `rotate_replica_key`";
 
 pub(super) struct Signer {
     key: Arc<SecretKey>,

@@ -62,9 +62,13 @@ impl Job {
         match self {
             Job::Read(number, from) => out
                 .send(ToExecution::Batches(*number, read_piece(ledger, start_of(ledger, *from)?)?)),
-            Job::Chain(peer, after) => chain_after(ledger, *after)?
-                .into_iter()
-                .for_each(|piece| out.send_to(*peer, PeerMessage::Chain(piece))),
+            Job::Chain(peer, after) => {
+                if let Some(piece) = chain_after(ledger, *after)? {
+                    let messages =
+                        anchor_of(ledger, &piece)?.into_iter().chain([PeerMessage::Chain(piece)]);
+                    messages.for_each(|message| out.send_to(*peer, message));
+                }
+            }
             Job::Batch(peer, seq, id) => ledger
                 .find(*seq, id)?
                 .into_iter()
@@ -171,4 +175,13 @@ fn announce(
         out.send(ToNetwork::Committed(Arc::new(batch), Some(Box::new(proof))));
     }
     Ok(Work::more_if(!indices.is_empty()))
+}
+
+/// What ties `piece` to the handover of its configuration, if that has ended and we have come so far.
+fn anchor_of(ledger: &Ledger, piece: &ChainPiece) -> Result<Option<PeerMessage>, LedgerError> {
+    let Some(last) = piece.batches.last().map(|batch| batch.reference()) else { return Ok(None) };
+    let end = ledger.lineage().end_of(&last.configuration).filter(|end| last.seq < end.seq);
+    let Some(end) = end else { return Ok(None) };
+    let Some(chain) = crate::ledger::Chain::to(ledger, end.seq, end.id())? else { return Ok(None) };
+    Ok(Some(PeerMessage::Anchor(last, chain.history_path(ledger, last.seq, end.seq)?)))
 }

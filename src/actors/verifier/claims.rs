@@ -67,6 +67,7 @@ pub(super) fn collect(
         | PeerMessage::FetchChain(_)
         | PeerMessage::Abstaining { .. }
         | PeerMessage::Release(_)
+        | PeerMessage::Anchor(..)
         | PeerMessage::Checkpoint(_) => {}
     }
     Ok((message, claims))
@@ -136,7 +137,10 @@ fn chain(piece: &ChainPiece, lineage: &Lineage, claims: &mut Vec<Claim>) -> Resu
         .filter(|_| piece.batches.len() <= MAX_PIECE_BATCHES)
         .ok_or(Malformed::Body)?
         .header();
-    if !piece.batches.windows(2).all(|pair| pair[1].header().parent == pair[0].id()) {
+    let follows = |parent: &Batch, child: &Header| {
+        child.parent == parent.id() && child.seq.0.checked_sub(1) == Some(parent.header().seq.0)
+    };
+    if !piece.batches.windows(2).all(|pair| follows(&pair[0], pair[1].header())) {
         return Err(Malformed::Header("parent"));
     }
     piece.proof.claims(last, lineage.epoch(&last.configuration)?, claims)?;

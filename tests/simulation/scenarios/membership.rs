@@ -136,3 +136,37 @@ fn a_handover_that_spans_two_view_changes_is_no_fork() {
     assert_eq!(highest_view(&world), 0);
     world.conclude();
 }
+
+/// Node 4 starts empty, with more of the first configuration's chain before it than one piece holds.
+fn late_newcomer(is_lost: fn(&PeerMessage) -> bool) -> World {
+    let mut world = four();
+    (0..300).for_each(|_| _ = world.put(T));
+    let node = world.add_node(4);
+    world.reconfigure(&[Action::AddReplica(replica(node, 0))]);
+    world.put(5 * T);
+    // Until it holds the handover, it cannot know that the founders have retired.
+    world.filter(|_, _, message| !matches!(message, PeerMessage::Chain(_)));
+    world.start(node);
+    world.run_for(2 * T);
+    world.filter(move |_, to, message| to != node || !is_lost(message));
+    world
+}
+
+#[test]
+fn a_newcomer_takes_an_ended_configurations_chain_only_with_anchors() {
+    let mut world = late_newcomer(|message| matches!(message, PeerMessage::Anchor(..)));
+    world.run_for(5 * T);
+    assert!(!world.committed_everywhere(1));
+    world.heal();
+    world.expect("it catches up", 3 * T, |world| world.committed_everywhere(300));
+    world.conclude();
+}
+
+#[test]
+fn a_newcomer_catches_up_from_peers_that_cannot_send_anchors() {
+    let mut world = late_newcomer(|message| {
+        matches!(message, PeerMessage::Anchor(..) | PeerMessage::Release(_))
+    });
+    world.expect("it catches up", 6 * T, |world| world.committed_everywhere(300));
+    world.conclude();
+}
