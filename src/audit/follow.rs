@@ -96,6 +96,7 @@ impl Follower {
 
     /// How things stand: consistent so far, unless a receipt's batch is not among those checked.
     pub fn report(&self) -> Result<AuditReport, AuditError> {
+        self.checker.check_rules()?;
         let (batches, transactions) = self.position();
         let mut unexplained = Vec::new();
         for fact in &self.receipts {

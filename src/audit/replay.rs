@@ -56,10 +56,8 @@ impl Replayer {
         if header.new_checkpoint.is_some_and(|claimed| claimed != self.checkpoint) {
             return Ok(Err(Invalid::Mismatch("new_checkpoint")));
         }
-        match self.executor.replay(batch).map_err(blame_the_data)? {
-            Ok(_) => {}
-            Err(Invalid::UnknownRules(unknown)) => return Err(unknown.into()),
-            Err(invalid) => return Ok(Err(invalid)),
+        if let Err(invalid) = self.executor.replay(batch).map_err(blame_the_data)? {
+            return Ok(Err(invalid));
         }
         self.executor.commit();
         if self.executor.overlay().unflushed_bytes() >= FLUSH_BYTES {

@@ -8,7 +8,7 @@ use crate::crypto::{Digest, Tag};
 use crate::kv::{Draft, Key, StoreError, Value, WriteMap};
 use crate::protocol::{
     Batch, Evidence, Header, Index, Lineage, Outcome, Refusal, Reply, Request, RequestId,
-    Transaction, UnknownRules,
+    Transaction,
 };
 use serde_bytes::Bytes;
 use smallvec::SmallVec;
@@ -39,9 +39,6 @@ pub enum Invalid {
     /// The recorded outcome, and then the true one.
     #[error("transaction {0} records {1}, but executing it gives {2}")]
     WrongOutcome(Index, String, String),
-    /// A member announces these rules, so this release cannot say whether the batch is valid.
-    #[error(transparent)]
-    UnknownRules(UnknownRules),
 }
 
 /// A batch in the making.
@@ -138,14 +135,8 @@ impl Run<'_> {
         } else if !self.charter.admits(&request.body().client, &self.draft)? {
             Some(Invalid::Refused(index, Refusal::Unlisted))
         } else {
-            self.charter.objection_to_announcement(request).map(|refusal| {
-                match request.announces() {
-                    Some(rules) if refusal == Refusal::UnknownRules => {
-                        Invalid::UnknownRules(UnknownRules(rules))
-                    }
-                    _ => Invalid::Refused(index, refusal),
-                }
-            })
+            let refusal = self.charter.objection_to_announcement(request);
+            refusal.map(|refusal| Invalid::Refused(index, refusal))
         })
     }
 

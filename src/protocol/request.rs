@@ -103,7 +103,7 @@ pub enum Refusal {
     /// This replica does not have what was asked for.
     #[error("no such transaction is committed")]
     NotFound,
-    /// It announces rules that this replica, or a quorum, does not know.
+    /// It announces rules that no quorum knows.
     #[error("too few replicas know those rules; `iaccf status` shows which must be upgraded first")]
     UnknownRules,
 }

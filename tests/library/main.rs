@@ -17,6 +17,7 @@ mod out_of_memory;
 mod outcomes;
 mod overload;
 mod receipts;
+mod rules;
 mod scans;
 mod store;
 mod vectors;

@@ -110,9 +110,6 @@ impl Running {
 
     /// Says how our execution differs from a committed batch, and what to do about it.
     fn disagreement(&mut self, batch: &Batch, reason: Invalid) -> Result<Halt, Halt> {
-        if let Invalid::UnknownRules(unknown) = reason {
-            return Ok(Halt::Failed(unknown.to_string()));
-        }
         let reason = self.executor.replay(batch)?.err().unwrap_or(reason);
         let procedure = batch.indexed().find_map(|(index, transaction)| {
             let differs = matches!(reason, Invalid::WrongOutcome(wrong, ..) if wrong == index);

@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 const CHARTER: &[u8] = b"\0charter";
-/// Opens the charter once later rules are announced, and is followed by their number. No charter of
+/// Opens the charter once later rules are announced, and is followed by those in force. No charter of
 /// format 1 starts so, and so that release can load no state from then on.
 const AMENDED: [u8; 5] = [0xff; 5];
 /// Followed by an admitted client's key.
@@ -52,10 +52,10 @@ pub struct Charter {
 /// What format 1's charter lacks.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Amendments {
-    /// The highest rules that a member has announced. It comes first, so that any release can read it.
-    pub announced: Rules,
-    /// The rules in force.
+    /// The rules in force. They come first, so that any release can read them.
     pub rules: Rules,
+    /// The highest rules that a member has announced.
+    pub announced: Rules,
     pub quotas: Vec<Quota>,
 }
 
@@ -135,15 +135,15 @@ impl Charter {
         self.amendments.rules
     }
 
-    /// Why the announcement `request` may not run, if it is one. Under all later rules too, only a
-    /// member may announce, so that any release can prove that a stranger should not have.
+    /// Why the announcement `request` may not run, if it is one. This does not depend on what the release
+    /// knows, or one member could put a ledger beyond every audit by announcing rules that do not exist.
     pub fn objection_to_announcement(&self, request: &Request) -> Option<Refusal> {
         let (rules, body) = (request.announces()?, request.body());
-        let is_proper = rules > Rules::FIRST && body.procedure == Request::ANNOUNCE;
-        if !is_proper || self.configuration.member(&body.client).is_none() {
-            return Some(Refusal::Unlisted);
-        }
-        rules.known().err().map(|_| Refusal::UnknownRules)
+        let is_proper = (2..=self.rules().0 + 1).contains(&rules.0)
+            && body.procedure == Request::ANNOUNCE
+            && body.arguments == "{}"
+            && self.configuration.member(&body.client).is_some();
+        (!is_proper).then_some(Refusal::Unlisted)
     }
 
     /// Runs an announcement of `rules`. It changes nothing that the rest of its batch is checked against.

@@ -59,7 +59,10 @@ impl<'a> Plan<'a> {
         require(next.modules <= MAX_MODULES as u64, || {
             format!("{MAX_MODULES} modules may be installed at most")
         })?;
-        let quotas: u64 = next.quotas().iter().map(|quota| u64::from(quota.keys)).sum();
+        // A quota that was lowered keeps the keys that it has.
+        let held =
+            |quota: &Quota| Ok(quota.used(draft)?.max(quota.keys.into()).min(u32::MAX.into()));
+        let quotas = next.quotas().iter().map(held).sum::<Result<u64, Failure>>()?;
         require(quotas <= MAX_ENROLLED_KEYS, || {
             format!("the quotas would add up to {quotas} keys, and the most is {MAX_ENROLLED_KEYS}")
         })?;

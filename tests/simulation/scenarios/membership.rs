@@ -4,7 +4,7 @@ use crate::world::{T, World};
 use iaccf::actors::Halt;
 use iaccf::execution::governance::Action;
 use iaccf::net::{ChainPiece, PeerMessage};
-use iaccf::protocol::{Batch, CommitProof, Evidence};
+use iaccf::protocol::{Batch, CommitProof, Evidence, Rules};
 use serde_json::json;
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -168,5 +168,35 @@ fn a_newcomer_catches_up_from_peers_that_cannot_send_anchors() {
         matches!(message, PeerMessage::Anchor(..) | PeerMessage::Release(_))
     });
     world.expect("it catches up", 6 * T, |world| world.committed_everywhere(300));
+    world.conclude();
+}
+
+#[test]
+fn a_view_change_that_drops_the_switch_of_rules_undoes_it() {
+    let mut world = four();
+    world.put(T);
+    let announcing = world.begin_announcement(Rules(2)).unwrap();
+    world.await_end(announcing, 3 * T).result().unwrap();
+    let proposal = world.almost_pass(&[Action::SetRules { version: Rules(2) }]);
+    // Only the primary ever executes the deciding vote, and it is cut off until the rest have moved on.
+    let arguments = json!({ "proposal": proposal, "approve": true });
+    let deciding = world.sign(0, member_key(1), "gov.vote", arguments).unwrap();
+    world.filter(|from, to, _| from != 0 && to != 0);
+    world.slip_to(0, vec![deciding]);
+    world.hide_from(1, &[0]);
+    world.run_for(3 * T);
+    let ask = |world: &mut World| {
+        let arguments = json!({ "key": member_key(0).public() });
+        let request = world.sign(1, member_key(0), "gov.enroller", arguments).unwrap();
+        let operation = world.submit(1, request);
+        world.await_end(operation, 10 * T).result()
+    };
+    assert!(ask(&mut world).unwrap_err().contains("unknown procedure"));
+
+    // It takes their batch under the old rules, and then queues the vote again.
+    world.heal();
+    world.run_for(5 * T);
+    assert!(world.counts.undos > 0);
+    assert_eq!(ask(&mut world), Ok(json!({ "member": null })));
     world.conclude();
 }

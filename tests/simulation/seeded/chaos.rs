@@ -5,6 +5,7 @@ use crate::common::founders::{client_key, replica};
 use crate::common::memory::MemoryStore;
 use crate::world::{Setup, T, Weather, World};
 use iaccf::execution::governance::Action;
+use iaccf::protocol::Rules;
 use serde_json::{Value, json};
 use std::collections::VecDeque;
 
@@ -15,6 +16,7 @@ pub struct Director {
     /// Proposals still to be made, and the governance call under way.
     agenda: VecDeque<Vec<Action>>,
     governing: Option<usize>,
+    announced: bool,
     /// How many more replicas may be faulty, stay down, or have their disk damaged.
     pub budget: usize,
 }
@@ -24,11 +26,15 @@ fn faults(replicas: usize) -> usize {
 }
 
 impl Director {
-    /// Plans some reconfigurations, and adds the nodes that they need.
+    /// Plans some reconfigurations and perhaps a switch of rules, and adds the nodes that they need.
     pub fn new(world: &mut World) -> Director {
         let mut members: Vec<usize> = (0..world.setup.replicas).collect();
-        let mut director =
-            Director { agenda: VecDeque::new(), governing: None, budget: faults(members.len()) };
+        let mut director = Director {
+            agenda: VecDeque::new(),
+            governing: None,
+            announced: false,
+            budget: faults(members.len()),
+        };
         for _ in 0..world.random.choice([0, 0, 0, 1, 1, 2]).unwrap() {
             let (adds, removes) = world
                 .random
@@ -56,6 +62,10 @@ impl Director {
             });
             director.agenda.push_back(actions);
         }
+        if world.setup.rules == Rules::FIRST && world.random.bool() {
+            let place = world.random.usize(..=director.agenda.len());
+            director.agenda.insert(place, vec![Action::SetRules { version: Rules(2) }]);
+        }
         director
     }
 
@@ -81,6 +91,7 @@ impl Director {
 
     fn govern(&mut self, world: &mut World) {
         let Some(actions) = self.agenda.front() else { return };
+        let switches = matches!(actions[..], [Action::SetRules { .. }]);
         let last = self.governing.map(|operation| &world.operations[operation]);
         self.governing = match last.map(|operation| {
             (operation.ended.is_some(), operation.answer().and_then(|_| operation.result().ok()))
@@ -88,7 +99,15 @@ impl Director {
             Some((false, _)) => return,
             Some((true, Some(summary))) if summary["state"] == "open" => world
                 .begin_vote(summary["yes"].as_array().map_or(0, Vec::len), &summary["proposal"]),
-            Some((true, Some(_))) => self.agenda.pop_front().and(None),
+            Some((true, Some(result))) if result["announced"].is_number() => {
+                self.announced = true;
+                None
+            }
+            Some((true, Some(summary))) => {
+                world.counts.switches += u64::from(switches && summary["state"] == "passed");
+                self.agenda.pop_front().and(None)
+            }
+            _ if switches && !self.announced => world.begin_announcement(Rules(2)),
             _ if world.random.u8(..6) == 0 => world.begin_proposal(actions),
             _ => None,
         };

@@ -5,7 +5,7 @@ mod forged;
 mod lawless;
 
 use crate::world::{AuditOutcome, Setup, World};
-use iaccf::protocol::Parameters;
+use iaccf::protocol::{Parameters, Rules};
 use rayon::prelude::*;
 use std::collections::BTreeMap;
 use std::panic::catch_unwind;
@@ -39,6 +39,7 @@ fn setup(seed: u64) -> Setup {
         clients: 2,
         max_batch: random.choice([1, 4, 64]).unwrap(),
         segment_bytes: random.choice([6 << 10, 1 << 20]).unwrap(),
+        rules: Rules(random.choice([1, 1, 2]).unwrap()),
     }
 }
 
@@ -53,6 +54,8 @@ fn summarise(world: &World, outcome: &AuditOutcome) -> Tally {
         ("a crash", counts.crashes > 0),
         ("a state transfer", counts.transfers > 0),
         ("a handover", world.lineage.current().number > 0),
+        ("rules 2 from the start", world.setup.rules > Rules::FIRST),
+        ("a switch of rules", counts.switches > 0),
         ("a faulty replica", world.nodes.iter().any(|node| node.faulty)),
         ("more than f faulty", world.lawless),
         ("conflicting receipts", world.receipts_conflict()),
@@ -136,6 +139,8 @@ fn up_to_f_faulty() {
             "a crash",
             "a state transfer",
             "a handover",
+            "rules 2 from the start",
+            "a switch of rules",
             "a faulty replica",
         ],
     );

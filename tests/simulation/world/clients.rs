@@ -7,7 +7,7 @@ use iaccf::client::{Answer, Output, Session};
 use iaccf::crypto::{PublicKey, SecretKey};
 use iaccf::execution::governance::Action;
 use iaccf::net::{ClientMessage, Interest, ServerMessage};
-use iaccf::protocol::{Lineage, Refusal, Reply, Request};
+use iaccf::protocol::{Lineage, Refusal, Reply, Request, Rules};
 use serde_json::{Value, json};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -151,6 +151,11 @@ impl World {
         let arguments =
             json!({ "configuration": self.client_lineage(0).current().id, "actions": actions });
         self.sign(0, member_key(0), "gov.propose", arguments).map(|request| self.submit(0, request))
+    }
+
+    pub fn begin_announcement(&mut self, rules: Rules) -> Option<usize> {
+        let body = self.sign(0, member_key(0), Request::ANNOUNCE, json!({}))?.body().clone();
+        Some(self.submit(0, Request::announce(body, rules, member_key(0))))
     }
 
     pub fn begin_vote(&mut self, member: usize, proposal: &Value) -> Option<usize> {

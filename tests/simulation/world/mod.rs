@@ -23,7 +23,7 @@ use iaccf::actors::{Envelope, Millis};
 use iaccf::crypto::PublicKey;
 use iaccf::execution::apps::Kv;
 use iaccf::net::{PeerMessage, ReplicaStatus, ServerMessage};
-use iaccf::protocol::{Lineage, Parameters};
+use iaccf::protocol::{Lineage, Parameters, Rules};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -42,6 +42,8 @@ pub struct Setup {
     pub clients: usize,
     pub max_batch: u32,
     pub segment_bytes: u64,
+    /// Those of the genesis.
+    pub rules: Rules,
 }
 
 impl Default for Setup {
@@ -58,6 +60,7 @@ impl Default for Setup {
             parameters,
             clients: 2,
             max_batch: 16,
+            rules: Rules::FIRST,
             segment_bytes: 64 << 10,
         }
     }
@@ -91,6 +94,7 @@ pub struct Counts {
     pub view_changes: u64,
     pub undos: u64,
     pub crashes: u64,
+    pub switches: u64,
     pub transfers: u64,
     /// Runs in which a correct replica voted after a fault that a checkpoint had let it skip.
     pub skipped_faults: u64,
@@ -127,7 +131,7 @@ impl World {
         let settings = &mut founding.configuration.settings;
         (settings.view_timeout_ms, settings.max_batch_transactions, settings.threshold) =
             (T, setup.max_batch, Some(setup.replicas.min(2) as u32));
-        let lineage = founders::found(founding, &Kv);
+        let lineage = founders::found(founding.under(setup.rules), &Kv);
         let mut world = World {
             setup,
             random: fastrand::Rng::with_seed(setup.seed),

@@ -1,0 +1,102 @@
+//! What an audit makes of announcements, and of rules that it does not know.
+
+use crate::audit::{consistent_from, convict};
+use crate::common::forge::{Forge, SMALL};
+use crate::common::founders::{client_key, founding, member_key};
+use iaccf::audit::{Audit, AuditError, Rule};
+use iaccf::crypto::SecretKey;
+use iaccf::execution::apps;
+use iaccf::execution::governance::Action;
+use iaccf::protocol::{Receipt, Reply, Request, Rules};
+use serde_json::json;
+use std::sync::Arc;
+
+fn under(rules: u32) -> Forge {
+    let mut founding = founding(4, SMALL).under(Rules(rules));
+    founding.configuration.settings.threshold = Some(2);
+    Forge::new(founding, Arc::new(apps::Kv))
+}
+
+fn announcement(forge: &mut Forge, key: &SecretKey, rules: u32) -> Request {
+    let body = forge.request(key, Request::ANNOUNCE, "{}").body().clone();
+    Request::announce(body, Rules(rules), key)
+}
+
+fn announce(forge: &mut Forge, rules: u32) {
+    let request = announcement(forge, member_key(0), rules);
+    forge.add(&[request]);
+}
+
+fn lie(forge: &mut Forge) -> Receipt {
+    let request = forge.put_request("x");
+    forge.add_altered(&[request], |_, _, ran| ran[0].outcome.reply = Reply::Error("no".into()));
+    forge.receipt(forge.tip.header().first_index)
+}
+
+/// A chain on which the members have voted for rules 3, after `padding` other batches.
+fn beyond_this_release(padding: usize) -> Forge {
+    let mut forge = under(2);
+    forge.pad(padding);
+    announce(&mut forge, 3);
+    let proposal = forge.propose(0, &[Action::SetRules { version: Rules(3) }]).unwrap();
+    forge.vote(0, &proposal, true).unwrap();
+    let arguments = json!({ "proposal": proposal, "approve": true });
+    let deciding = forge.request(member_key(1), "gov.vote", arguments);
+    let cover = forge.put_request("x");
+    forge.add_altered(&[cover], |_, _, ran| ran[0].request = deciding);
+    forge
+}
+
+#[test]
+fn set_rules_is_no_action_until_it_is_announced() {
+    let (mut forge, actions) = (under(1), [Action::SetRules { version: Rules(2) }]);
+    let unknown = r#"argument "actions" must be a list of actions"#;
+    assert_eq!(forge.propose(0, &actions), Err(unknown.into()));
+    announce(&mut forge, 2);
+    forge.pass(&actions);
+    assert_eq!(consistent_from(&forge, 0), 0);
+}
+
+#[test]
+fn an_announcement_by_a_stranger_or_of_distant_rules_convicts() {
+    let (member, stranger) = (member_key(0), client_key(0));
+    for (rules, key, announced) in
+        [(1, stranger, 2), (2, stranger, 3), (1, member, 1), (1, member, 3), (2, member, u32::MAX)]
+    {
+        let mut forge = under(rules);
+        let request = announcement(&mut forge, key, announced);
+        let receipt = forge.smuggle(request);
+        convict(&[receipt], &[&forge], Rule::R4);
+    }
+}
+
+#[test]
+fn announcing_unknown_rules_hides_no_false_outcome() {
+    let mut forge = under(2);
+    announce(&mut forge, 3);
+    let receipt = lie(&mut forge);
+    convict(&[receipt], &[&forge], Rule::R4);
+}
+
+#[test]
+fn under_unknown_rules_an_audit_neither_blames_nor_clears() {
+    let mut forge = beyond_this_release(0);
+    lie(&mut forge);
+    let audit = Audit {
+        bench: &forge.bench(),
+        facts: Vec::new(),
+        sources: vec![forge.source()],
+        from_checkpoint: None,
+        progress: &|_, _| {},
+    };
+    assert!(matches!(audit.run(), Err(AuditError::Rules(unknown)) if unknown.0 == Rules(3)));
+}
+
+#[test]
+fn unknown_rules_hide_no_fork() {
+    let (mut one, mut other) = (beyond_this_release(1), beyond_this_release(1));
+    let receipt = one.put("one");
+    other.put("other");
+    other.pad(1);
+    convict(&[receipt], &[&other], Rule::R1);
+}
