@@ -75,8 +75,8 @@ const BUGS: &[Bug] = &[
         name: "a primary that owes one request in each timeout",
         edits: &[(
             "actors/consensus/dues.rs",
-            "paid >= due",
-            "paid >= due || BUG && { self.round = oldest - 1; true }",
+            "if oldest > self.through",
+            "if BUG && { self.round = oldest - 1; true } || oldest > self.through",
         )],
         test: "serves_one_request_in_each_timeout",
         complaint: "every request is served",

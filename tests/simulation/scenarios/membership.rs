@@ -145,7 +145,9 @@ fn late_newcomer(is_lost: fn(&PeerMessage) -> bool) -> World {
     world.reconfigure(&[Action::AddReplica(replica(node, 0))]);
     world.put(5 * T);
     // Until it holds the handover, it cannot know that the founders have retired.
-    world.filter(|_, _, message| !matches!(message, PeerMessage::Chain(_)));
+    world.filter(|_, _, message| {
+        !matches!(message, PeerMessage::Chain(_) | PeerMessage::Anchor(..))
+    });
     world.start(node);
     world.run_for(2 * T);
     world.filter(move |_, to, message| to != node || !is_lost(message));

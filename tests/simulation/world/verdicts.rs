@@ -79,6 +79,9 @@ impl World {
                 Some((_, Err(Refusal::Expired))) => {
                     assert!(recorded.is_none(), "a request that ran was called expired")
                 }
+                // A replica that hears no quorum cannot tell what the others know.
+                Some((_, Err(Refusal::UnknownRules)))
+                    if operation.request.announces().is_some() => {}
                 Some((_, Err(refusal))) => panic!("a good request was refused: {refusal}"),
                 None => {}
             }
