@@ -19,6 +19,7 @@
  *   name: string, member: string, key: string, is_self: boolean, reachable: boolean,
  *   silent_ms: number | null, role: 'primary' | 'backup', view: number | null,
  *   committed_batch: number | null, lag: number | null, last_vote: Rank | null,
+ *   release: string | null, knows_rules: number | null,
  * }} Replica
  * @typedef {{
  *   service: string, release: string, application: string, name: string | null, time: number,
@@ -26,6 +27,7 @@
  *   quorum: number, faults: number, fault_margin: number, lag: number, view: number,
  *   committed_index: number, committed_batch: number, waiting_requests: number,
  *   oldest_waiting_ms: number, clients: number, warnings: string[], replicas: Replica[],
+ *   rules: number | null,
  * }} Status
  * @typedef {{ time: number, tx_per_second: number, p50_ms: number | null, p99_ms: number | null }} Sample
  * @typedef {{ time: number, kind: string, level: Tone, text: string }} ReplicaEvent
@@ -91,6 +93,7 @@
  * }} Proposal
  * @typedef {{
  *   configurations: Configuration[], open: boolean, admitted_clients: number, proposals: Proposal[],
+ *   enrolments: { member: string, enrolled: number, quota: number }[],
  *   runtime: { fuel: number, memory_pages: number },
  *   modules: { name: string, hash: string, size: number, exports: string[] }[],
  * }} Governance

@@ -22,7 +22,9 @@ export function governance(redraw) {
     title: 'Governance',
     summary: 'Members change the service by voting, and every vote is in the ledger.',
     // State that arrives in a checkpoint raises no event, but it changes the replica's state.
-    refresh: ({ events, status }) => register.follow(`${latest(events, 'governance')} ${status.state}`),
+    // Nor do enrolments, so the records are also read again each minute.
+    refresh: ({ events, status }) =>
+      register.follow(`${latest(events, 'governance')} ${status.state} ${Math.floor(status.time / 60_000)}`),
     view: () => awaited(register, 'the governance records', show),
   };
 }
@@ -42,6 +44,8 @@ function show(register) {
       ? h('ol', { class: 'proposals' }, proposals.map(proposal))
       : empty('No proposals yet', ['A member makes one with ', h('code', {}, 'iaccf gov propose'), '.'])),
     card({ title: 'Members', note: 'A member answers for the replicas that it endorses.' }, members(current)),
+    register.enrolments.length > 0 &&
+      card({ title: 'Enrolled keys', note: 'Client keys that members have admitted by themselves.' }, enrolments(register.enrolments)),
     columns(
       card({ title: 'Configurations' }, h('ol', { class: 'timeline' }, configurations.map((one, place) => epoch(one, configurations[place + 1])))),
       card({ title: 'Settings' }, settings(current, register.runtime))),
@@ -77,6 +81,15 @@ function members({ members, replicas }) {
     ['Replica’s key', each(({ key }) => digest(key))],
     ['Peer address', each(({ peer_address }) => peer_address)],
     ['Client address', each(({ client_address }) => client_address)],
+  ]);
+}
+
+/** @param {Governance['enrolments']} rows */
+function enrolments(rows) {
+  return table({ label: 'Enrolled keys', rows, key: (row) => row.member }, [
+    ['Member', (row) => h('strong', {}, row.member)],
+    ['Keys', (row) => number(row.enrolled), 'number'],
+    ['Quota', (row) => number(row.quota), 'number'],
   ]);
 }
 

@@ -27,12 +27,13 @@ export function overview(redraw) {
     title: 'Overview',
     view(live, lost) {
       const viewChanges = live.events.filter(({ kind }) => kind === 'view_change');
+      const rules = live.status.rules === null ? '' : `Rules ${live.status.rules} are in force. `;
       return [
         // An old "Healthy" must not pass for the present.
         !lost && verdict(live),
         headline(live),
         columns(throughput(live.samples, viewChanges), latency(live.samples, viewChanges)),
-        card({ title: 'Replicas', note: 'Peers report by heartbeat, so under load a little lag is normal.' }, replicas(live.status)),
+        card({ title: 'Replicas', note: `${rules}Peers report by heartbeat, so under load a little lag is normal.` }, replicas(live.status)),
         card({ title: 'Recent events' }, eventList(recent(live.events))),
       ];
     },
@@ -77,6 +78,8 @@ function replicas(status) {
     ['Status', health],
     ['Member', (row) => row.member],
     ['Role', (row) => (row.role === 'primary' ? badge('info', 'Primary') : 'Backup')],
+    ['Release', (row) => row.release ?? NONE],
+    ['Knows rules', (row) => number(row.knows_rules), 'number'],
     ['View', (row) => number(row.view), 'number'],
     ['Lag (batches)', (row) => number(row.lag), 'number'],
     ['Last vote', ({ last_vote: vote }) => (vote ? `batch ${number(vote.seq)}, view ${number(vote.view)}` : NONE), 'number'],

@@ -20,8 +20,16 @@ const LEAVE_REASONS: [&str; 8] = [
     "bad_batch",
     "clock",
 ];
-const REFUSALS: [&str; 7] =
-    ["busy", "bad_signature", "wrong_service", "too_large", "unlisted", "expired", "not_found"];
+const REFUSALS: [&str; 8] = [
+    "busy",
+    "bad_signature",
+    "wrong_service",
+    "too_large",
+    "unlisted",
+    "expired",
+    "not_found",
+    "unknown_rules",
+];
 
 /// What is counted as it happens. The rest is read when asked for.
 pub(super) struct Metrics {

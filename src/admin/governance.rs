@@ -30,7 +30,9 @@ pub(super) async fn report(admin: web::Data<Admin>) -> Answer {
     // Describing a proposed module compiles it.
     let document = web::block(move || {
         let module = |(name, info): &(String, crate::execution::wasm::ModuleInfo)| json!({ "name": name, "hash": info.hash, "size": info.size, "exports": info.exports });
+        let enrolment = |(member, enrolled, quota): &(String, u64, u32)| json!({ "member": member, "enrolled": enrolled, "quota": quota });
         json!({
+            "enrolments": register.enrolments.iter().map(enrolment).collect::<Vec<_>>(),
             "configurations": lineage.epochs().iter().rev().map(|epoch| configuration(epoch)).collect::<Vec<_>>(),
             "open": register.open, "admitted_clients": register.admitted_clients, "runtime": register.runtime,
             "modules": register.modules.iter().map(module).collect::<Vec<_>>(), "proposals": register.proposals.iter().map(proposal).collect::<Vec<_>>(),

@@ -3,7 +3,9 @@
 use super::context::Admin;
 use super::error::{Answer, ApiError};
 use super::{accountability, status};
+use crate::actors::Standing;
 use crate::data::{Room, folder_bytes};
+use crate::protocol::Lineage;
 use actix_web::{HttpResponse, web};
 use prometheus_client::encoding::text::{encode, encode_registry};
 use prometheus_client::metrics::counter::Counter;
@@ -19,8 +21,9 @@ type Named<M> = Family<[(&'static str, String); 1], M>;
 fn current(admin: &Admin) -> Registry {
     let mut registry = Registry::with_prefix("iaccf");
     let (lineage, standing, findings) = status::current(admin);
-    let read = |value: fn(&crate::actors::Standing) -> f64| standing.as_ref().map_or(0.0, value);
+    let read = |value: fn(&Standing) -> f64| standing.as_ref().map_or(0.0, value);
     let room = Room::of(&admin.data).unwrap_or_default();
+    let rules = admin.observatory.seen().rules;
     for (name, help, value) in [
         (
             "fault_margin",
@@ -28,6 +31,11 @@ fn current(admin: &Admin) -> Registry {
             read(|standing| status::fault_margin(standing) as f64),
         ),
         ("configuration", "Handovers so far", lineage.current().number as f64),
+        (
+            "rules",
+            "The rules in force; 0 until this replica has a state",
+            rules.map_or(0.0, |rules| rules.0.into()),
+        ),
         ("view", "The current view", read(|standing| standing.status.view.0 as f64)),
         (
             "is_primary",
@@ -89,6 +97,7 @@ fn current(admin: &Admin) -> Registry {
         gauge.set(value);
         registry.register(name, help, gauge);
     }
+    register_releases(&mut registry, standing.as_ref(), &lineage);
     let (backlogs, queues) = (admin.instruments.peer_backlogs(), Named::<Gauge>::default());
     let twins = Named::<Gauge>::default();
     for replica in &lineage.current().configuration.replicas {
@@ -122,6 +131,24 @@ fn current(admin: &Admin) -> Registry {
     registry.register("pool_busy_seconds", "Time that chores have taken on the pool", pool_busy);
     registry.register("log_lines_dropped", "Log lines that stderr did not take", lines);
     registry
+}
+
+fn register_releases(registry: &mut Registry, standing: Option<&Standing>, lineage: &Lineage) {
+    let knows = Named::<Gauge>::default();
+    let releases = Family::<[(&str, String); 2], Gauge>::default();
+    for (place, replica) in lineage.current().configuration.replicas.iter().enumerate() {
+        let release = standing.and_then(|standing| standing.replicas.get(place)?.release);
+        let name = ("replica", replica.name.clone());
+        let version = release.map_or("unknown".into(), |release| release.to_string());
+        releases.get_or_create(&[name.clone(), ("release", version)]).set(1);
+        knows.get_or_create(&[name]).set(release.map_or(0, |release| release.knows.0.into()));
+    }
+    registry.register("replica_release", "Always 1; a label has each replica's release", releases);
+    registry.register(
+        "replica_knows_rules",
+        "The highest rules that each replica knows; 0 while it is silent",
+        knows,
+    );
 }
 
 pub(super) async fn render(admin: web::Data<Admin>) -> Answer {

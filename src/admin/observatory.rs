@@ -2,7 +2,7 @@
 
 use super::counters::Metrics;
 use crate::actors::{Ballots, Observation, Standing};
-use crate::protocol::{BatchRef, Index, Lineage, Reply, SeqNo};
+use crate::protocol::{BatchRef, Index, Lineage, Reply, Rules, SeqNo};
 use hdrhistogram::Histogram;
 use serde::Serialize;
 use std::collections::VecDeque;
@@ -22,6 +22,8 @@ pub(super) struct Observatory {
 pub(super) struct Seen {
     pub lineage: Lineage,
     pub standing: Option<Standing>,
+    /// Those in force, once execution has a state.
+    pub rules: Option<Rules>,
     /// Newest first, like the other lists.
     pub batches: VecDeque<Committed>,
     /// Those batches as they were when `standing` was taken, so that the two fit together.
@@ -86,6 +88,7 @@ impl Observatory {
         let mut seen = Seen {
             lineage,
             standing: None,
+            rules: None,
             batches: VecDeque::new(),
             batches_then: VecDeque::new(),
             events: VecDeque::new(),
@@ -159,10 +162,13 @@ impl Observatory {
                     "Saved proof {id:.16}: a replica signed messages that contradict each other"
                 ),
             ),
-            Observation::Rules(_)
-            | Observation::Refused(..)
-            | Observation::Synced(_)
-            | Observation::BadMessage => {}
+            Observation::Rules(rules) => {
+                let mut seen = self.seen();
+                if seen.rules.replace(*rules).is_some_and(|earlier| earlier != *rules) {
+                    seen.note("governance", "info", format!("Rules {rules} are in force"));
+                }
+            }
+            Observation::Refused(..) | Observation::Synced(_) | Observation::BadMessage => {}
         }
     }
 }

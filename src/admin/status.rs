@@ -156,10 +156,12 @@ pub(super) fn document(admin: &Admin) -> Value {
             "reachable": silent.is_none(), "silent_ms": silent, "role": if leads { "primary" } else { "backup" },
             "view": peer.position.map(|(view, _)| view), "committed_batch": peer.position.map(|(_, seq)| seq),
             "lag": peer.position.map(|_| if replica.key == admin.me { own_lag } else { peer.behind }), "last_vote": peer.last_vote.map(|vote| vote.rank()),
+            "release": peer.release.map(|release| release.to_string()), "knows_rules": peer.release.map(|release| release.knows),
         })
     };
+    let rules = admin.observatory.seen().rules;
     json!({
-        "service": lineage.service(), "release": env!("CARGO_PKG_VERSION"), "application": lineage.genesis().application.name,
+        "service": lineage.service(), "release": env!("CARGO_PKG_VERSION"), "rules": rules, "application": lineage.genesis().application.name,
         "name": lineage.replica(&admin.me).map(|replica| &replica.name), "key": admin.me,
         "time": super::observatory::now(), "uptime_ms": admin.observatory.started.elapsed().as_millis() as u64,
         "verdict": { "level": level, "text": text }, "state": status.map_or(ReplicaState::CatchingUp, |status| status.state),

@@ -6,12 +6,19 @@ use serde_json::json;
 use std::time::Duration;
 
 const PATIENCE: Duration = Duration::from_secs(3);
+const HEADINGS: [&str; 8] =
+    ["REPLICA", "MEMBER", "STATE", "VIEW", "ROLE", "COMMITTED", "RELEASE", "KNOWS RULES"];
+
+fn cell(value: Option<impl ToString>) -> String {
+    value.map_or("-".into(), |value| value.to_string())
+}
 
 pub(super) async fn run(options: connect::Options, printer: &Printer) -> Result<Exit, Failure> {
-    let overview = options.connect()?.survey(options.timeout.unwrap_or(PATIENCE)).await;
+    let (client, patience) = (options.connect()?, options.timeout.unwrap_or(PATIENCE));
+    let overview = client.survey(patience).await;
+    let releases = client.releases(patience).await;
     let epoch = overview.lineage.current();
-    let mut rows =
-        vec![["REPLICA", "MEMBER", "STATE", "VIEW", "ROLE", "COMMITTED"].map(String::from)];
+    let mut rows = vec![HEADINGS.map(String::from)];
     let (mut replicas, mut notes, mut unreachable) = (Vec::new(), Vec::new(), Vec::new());
     for (replica, status) in overview.current() {
         let (name, member) = (&replica.name, epoch.configuration.member_name(replica));
@@ -21,6 +28,8 @@ pub(super) async fn run(options: connect::Options, printer: &Printer) -> Result<
         {
             Ok(status) => {
                 let role = if status.primary { "primary" } else { "backup" };
+                let release = releases.replicas.get(&replica.key);
+                let knows_rules = release.map(|release| release.knows);
                 rows.push(
                     [
                         name,
@@ -29,6 +38,8 @@ pub(super) async fn run(options: connect::Options, printer: &Printer) -> Result<
                         &status.view.to_string(),
                         role,
                         &status.committed_index.to_string(),
+                        &cell(release),
+                        &cell(knows_rules),
                     ]
                     .map(String::from),
                 );
@@ -40,13 +51,14 @@ pub(super) async fn run(options: connect::Options, printer: &Printer) -> Result<
                 replicas.push(json!({
                     "name": name, "member": member, "reachable": true, "state": status.state, "view": status.view, "primary": status.primary,
                     "committed_index": status.committed_index, "committed_batch": status.committed_seq, "missing": missing, "warnings": status.warnings,
+                    "release": release.map(ToString::to_string), "knows_rules": knows_rules,
                 }));
             }
             Err(reason) => {
-                rows.push([name, member, "unreachable", "-", "-", "-"].map(String::from));
+                rows.push([name, member, "unreachable", "-", "-", "-", "-", "-"].map(String::from));
                 notes.push(format!("{name} at {reason}"));
                 unreachable.push(name.as_str());
-                replicas.push(json!({ "name": name, "member": member, "reachable": false, "state": "unreachable", "view": null, "primary": false, "committed_index": null, "error": reason }));
+                replicas.push(json!({ "name": name, "member": member, "reachable": false, "state": "unreachable", "view": null, "primary": false, "committed_index": null, "release": null, "knows_rules": null, "error": reason }));
             }
         }
     }
@@ -61,6 +73,7 @@ pub(super) async fn run(options: connect::Options, printer: &Printer) -> Result<
     if unreachable.len() == replicas.len() {
         notes.push(format!("None answers; {}.", crate::client::ALL_GONE));
     }
-    let document = json!({ "service": overview.lineage.service(), "configuration": epoch.number, "replicas": replicas });
-    printer.show(&document, table(&rows).into_iter().chain(notes))
+    let document = json!({ "service": overview.lineage.service(), "configuration": epoch.number, "rules": releases.rules, "replicas": replicas });
+    let rules = releases.rules.map(|rules| format!("Rules in force: {rules}"));
+    printer.show(&document, table(&rows).into_iter().chain(rules).chain(notes))
 }

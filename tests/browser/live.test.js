@@ -46,6 +46,12 @@ describe('a running service', () => {
     await dashboard.assertAccessible();
   });
 
+  it('shows the rules in force, and what each replica runs', async () => {
+    const { release, rules } = await api.ask('/api/status');
+    await dashboard.sees(`Rules ${rules} are in force`, dashboard.card('Replicas'));
+    for (const i of ALL) await dashboard.sees(release, page.getByRole('row', { name: `replica-${i}` }));
+  });
+
   it('reads a chart out by keyboard', async () => {
     await redraws();
     const chart = page.getByRole('slider', { name: 'Throughput' });
@@ -162,6 +168,8 @@ describe('a running service', () => {
     await dashboard.sees('No proposals yet');
     await cluster.propose([{ install_module: { name: 'counter', path: MODULE } }], [0, 1, 2]);
     await cluster.propose([{ set_timeouts: { clock_tolerance_ms: 20_000 } }], [0, 1, 2]);
+    await cluster.propose([{ set_enrolment_quota: { member: 'member-2', keys: 77 } }], [0, 1, 2]);
+    await dashboard.sees('77', dashboard.card('Enrolled keys'));
     await cluster.propose([{ set_open: { open: false } }], [1]);
     await dashboard.sees('1 of 3 votes');
     await dashboard.sees('increment', dashboard.card('Installed modules'));

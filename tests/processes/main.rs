@@ -11,6 +11,7 @@ mod commands;
 #[path = "../common/mod.rs"]
 mod common;
 mod edges;
+mod enrolment;
 mod exports;
 mod faults;
 mod files;
@@ -26,6 +27,7 @@ mod messages;
 mod operator;
 mod outputs;
 mod probes;
+mod rules;
 #[cfg(target_os = "linux")]
 mod surroundings;
 mod survival;
