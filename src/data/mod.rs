@@ -8,10 +8,12 @@ pub(crate) use room::{Room, folder_bytes};
 use crate::crypto::random_bytes;
 use crate::disk::Folder;
 use crate::files;
+use crate::kv::{LmdbStore, Snapshots, StoreError};
 use crate::ledger::{Ledger, LedgerError};
 use crate::protocol::Salt;
 use std::fs::File;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 /// What a fresh file system has in its root.
 const LOST_AND_FOUND: &str = "lost+found";
@@ -94,6 +96,12 @@ impl DataFolder {
             return Ok(());
         };
         Err(LedgerError::DataGone(cause))
+    }
+
+    /// Refuses a store or a snapshot from a newer release, and changes nothing.
+    pub(crate) fn check_state_format(&self) -> Result<(), StoreError> {
+        LmdbStore::check_format(&self.store())?;
+        Snapshots::new(Arc::new(Folder::read_only(&self.checkpoints()))).check_format()
     }
 
     /// The bytes free on the folder's file system, and its size.

@@ -4,6 +4,7 @@ use super::environment::{
     DATA_FILE, Environment, LOCK_FILE, META, Reading, STATE, Table, in_store,
 };
 use super::lmdb_file::LmdbFile;
+use super::store::refuse_newer;
 use super::{Entries, OwnedEntries, Store, StoreError, StorePosition, StoreReader, WriteMap};
 use crate::crypto::{Digest, decode, encode};
 use crate::protocol::Version;
@@ -41,7 +42,7 @@ pub(super) struct Successor {
 
 /// Written in the same LMDB transaction as every change.
 #[derive(Serialize, Deserialize)]
-struct Seal {
+pub(super) struct Seal {
     version: Version,
     position: StorePosition,
     /// The wrapping sum of the checksums of all entries and of the position.
@@ -54,7 +55,12 @@ fn checksum(key: &[u8], value: &[u8]) -> u64 {
 
 impl Seal {
     fn decode(bytes: &[u8]) -> Result<Seal, StoreError> {
+        refuse_newer(bytes, "the store")?;
         decode(bytes).map_err(|_| StoreError::Damaged("the store's seal".into()))
+    }
+
+    pub fn in_file(file: &LmdbFile) -> Result<Option<Seal>, StoreError> {
+        file.entries(META)?.next().map(|entry| Seal::decode(&entry?.1)).transpose()
     }
 
     fn read(environment: &Environment, txn: &RoTxn) -> Result<Option<Seal>, StoreError> {
@@ -101,13 +107,10 @@ impl Successor {
 
     /// Takes over every entry of `old`, which must add up to the sum recorded there.
     pub fn fill_from(&self, old: &LmdbFile) -> Result<(), StoreError> {
-        let mut entries = old.entries(STATE)?;
-        let intact = match old.entries(META)?.next().transpose()? {
+        let (seal, mut entries) = (Seal::in_file(old)?, old.entries(STATE)?);
+        let intact = match seal {
             None => entries.next().is_none(),
-            Some((_, seal)) => {
-                let seal = Seal::decode(&seal)?;
-                self.fill(Box::new(entries), seal.position)?.sum == seal.sum
-            }
+            Some(seal) => self.fill(Box::new(entries), seal.position)?.sum == seal.sum,
         };
         if intact { Ok(()) } else { Err(StoreError::Damaged("the store".into())) }
     }

@@ -2,7 +2,7 @@
 //! so LMDB never opens a file that has lain on disk.
 
 use super::environment::{DATA_FILE, in_store};
-use super::lmdb::{Home, Successor};
+use super::lmdb::{Home, Seal, Successor};
 use super::lmdb_file::LmdbFile;
 use super::{LmdbStore, StoreError};
 use crate::disk::{Disk as _, Folder};
@@ -11,13 +11,14 @@ use std::{fs, io};
 
 impl LmdbStore {
     /// Opens the store in `folder`. One that fails its check comes back empty, to be rebuilt from
-    /// a checkpoint and the ledger.
+    /// a checkpoint and the ledger. One from a newer release is refused, and left as it is.
     pub fn open_checked(folder: &Path, map_bytes: usize) -> Result<LmdbStore, StoreError> {
+        LmdbStore::check_format(folder)?;
         remove_unfinished_copies(folder).map_err(in_store)?;
         let home = Home { folder: Some(folder.to_owned()), map_bytes };
         let mut copy = home.successor()?;
         if folder.join(DATA_FILE).exists()
-            && let Err(problem) = copy_store(folder, &copy)
+            && let Err(problem) = open_file(folder).and_then(|old| copy.fill_from(&old))
         {
             match problem {
                 StoreError::Damaged(_) => tracing::warn!(
@@ -34,10 +35,20 @@ impl LmdbStore {
         }
         Ok(LmdbStore::new(home.install(copy)?, home))
     }
+
+    /// Fails only if the store in `folder` is from a newer release.
+    pub(crate) fn check_format(folder: &Path) -> Result<(), StoreError> {
+        match open_file(folder).and_then(|file| Seal::in_file(&file)) {
+            Err(StoreError::Newer(_, version)) => {
+                Err(StoreError::Newer(format!("the store in {}", folder.display()), version))
+            }
+            _ => Ok(()),
+        }
+    }
 }
 
-fn copy_store(folder: &Path, copy: &Successor) -> Result<(), StoreError> {
-    copy.fill_from(&LmdbFile::open(Folder::read_only(folder).open(DATA_FILE)?)?)
+fn open_file(folder: &Path) -> Result<LmdbFile, StoreError> {
+    LmdbFile::open(Folder::read_only(folder).open(DATA_FILE)?)
 }
 
 /// They are the folders within, and the one beside it that release 0.1.0 used.

@@ -1,5 +1,6 @@
 //! Checkpoints as files: a preamble, the chunks, the manifest, and the manifest's length.
 
+use super::store::refuse_newer;
 use super::{CheckpointId, ChunkRef, Entries, Manifest, OwnedEntries, StoreError, chunk_entries};
 use crate::crypto::{decode, encode};
 use crate::disk::{Disk, DiskFile, read_if_present};
@@ -8,6 +9,7 @@ use std::sync::Arc;
 
 /// The file type, then the format version.
 const PREAMBLE: &[u8; 12] = b"iaccfsnp\x01\0\0\0";
+const TYPE_BYTES: usize = 8;
 const BEING_WRITTEN: &str = "writing.tmp";
 const PARTIAL: &str = ".part";
 const MAX_MANIFEST_BYTES: u32 = 8 << 20;
@@ -40,8 +42,12 @@ impl CheckpointId {
         Some(CheckpointId { seq: SeqNo(seq.parse().ok()?), digest: digest.parse().ok()? })
     }
 
+    fn in_words(&self) -> String {
+        format!("checkpoint file {}", self.file_name())
+    }
+
     fn damaged(&self) -> StoreError {
-        StoreError::Damaged(format!("checkpoint file {}", self.file_name()))
+        StoreError::Damaged(self.in_words())
     }
 }
 
@@ -54,6 +60,14 @@ impl Snapshots {
     /// The complete checkpoints, oldest first.
     pub fn list(&self) -> Result<Vec<CheckpointId>, StoreError> {
         Ok(self.disk.list()?.iter().filter_map(|name| CheckpointId::parse(name)).collect())
+    }
+
+    /// Fails only if a checkpoint is from a newer release.
+    pub(crate) fn check_format(&self) -> Result<(), StoreError> {
+        self.list().iter().flatten().try_for_each(|id| match self.open(id) {
+            Err(newer @ StoreError::Newer(..)) => Err(newer),
+            _ => Ok(()),
+        })
     }
 
     /// Saves `entries` as the checkpoint after batch `seq`.
@@ -85,6 +99,10 @@ impl Snapshots {
             let bytes = read_if_present(&*file, offset.ok_or_else(|| id.damaged())?, length)?;
             bytes.ok_or_else(|| id.damaged())
         };
+        let preamble = read(Some(0), PREAMBLE.len())?;
+        if let Some(version) = preamble.strip_prefix(&PREAMBLE[..TYPE_BYTES]) {
+            refuse_newer(version, &id.in_words())?;
+        }
         let end = file.size()?.checked_sub(4);
         let length = decode::<u32>(&read(end, 4)?)
             .ok()
@@ -92,9 +110,7 @@ impl Snapshots {
             .ok_or_else(|| id.damaged())?;
         let manifest = read(end.and_then(|end| end.checked_sub(length.into())), length as usize)?;
         match decode::<Manifest>(&manifest) {
-            Ok(manifest)
-                if manifest.digest() == id.digest && read(Some(0), PREAMBLE.len())? == PREAMBLE =>
-            {
+            Ok(manifest) if manifest.digest() == id.digest && preamble == PREAMBLE => {
                 Ok(Some(Snapshot { id: *id, file, manifest }))
             }
             _ => Err(id.damaged()),

@@ -2,7 +2,7 @@
 
 use super::WriteMap;
 use crate::crypto::Digest;
-use crate::protocol::{BatchId, SeqNo};
+use crate::protocol::{BatchId, SeqNo, Version};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 use std::sync::Arc;
@@ -34,6 +34,26 @@ pub enum StoreError {
     /// The state needs a newer release.
     #[error(transparent)]
     Rules(#[from] crate::protocol::UnknownRules),
+    /// This part has this later format, and so is neither read nor rebuilt.
+    #[error(
+        "{0}: format version {1} is not supported: this iaccf reads version {supported}; use a release that knows it or, if no newer release has run here, delete it to have it rebuilt",
+        supported = u32::from(Version)
+    )]
+    Newer(String, u32),
+}
+
+/// Fails if `version`, which is how `part` names its format, is a newer release's.
+///
+/// No checksum covers those four bytes, so damage must be told from a true number by its look: large
+/// numbers, and those that one flipped bit would give, count as damage. Later formats must skip them.
+pub(super) fn refuse_newer(version: &[u8], part: &str) -> Result<(), StoreError> {
+    let own = u32::from(Version);
+    match version.first_chunk().map(|bytes| u32::from_le_bytes(*bytes)) {
+        Some(found @ ..=255) if found > own && (found ^ own).count_ones() > 1 => {
+            Err(StoreError::Newer(part.into(), found))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// Which state a store holds.

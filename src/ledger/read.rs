@@ -8,6 +8,12 @@ use crate::protocol::{
     Receipt, SeqNo, Tail,
 };
 
+const NEWER_BATCH: &str = concat!(
+    "a newer release wrote this batch, which iaccf ",
+    env!("CARGO_PKG_VERSION"),
+    " cannot read; use that release"
+);
+
 impl Ledger {
     /// The genesis and the stored handovers.
     pub fn lineage(&self) -> &Lineage {
@@ -174,7 +180,9 @@ impl Ledger {
     }
 
     pub(super) fn batch_at(&self, position: Position) -> Result<Option<Batch>, LedgerError> {
-        Ok(self.log.read(Kind::Batch, position)?.and_then(|payload| decode(&payload).ok()))
+        // Its checksum is good, so fetching it again would not help.
+        let newer = |_| LedgerError::Segment(position.to_string(), NEWER_BATCH.into());
+        self.log.read(Kind::Batch, position)?.map(|bytes| decode(&bytes).map_err(newer)).transpose()
     }
 
     fn commit_at(&self, position: Position) -> Result<Option<Commit>, LedgerError> {

@@ -24,6 +24,7 @@ mod inputs;
 mod json;
 mod limits;
 mod messages;
+mod newer_data;
 mod operator;
 mod outputs;
 mod probes;

@@ -112,6 +112,7 @@ impl ReplicaBuilder {
         let ledger_disk = Arc::new(Folder::existing(&data.ledger()));
         Ledger::check_format(ledger_disk.clone())
             .map_err(|error| FileError::content(source, error))?;
+        data.check_state_format()?;
         // The service may have grown since the genesis. Recovery says what is wrong with a ledger.
         let known = Ledger::peek(ledger_disk.clone(), &lineage, key.public());
         let limits = limits_in(known.as_ref().unwrap_or(&lineage))?;

@@ -118,6 +118,7 @@ fn check_data(
     let data = DataFolder::at(&settings.data);
     let lock = || {
         data.check_runnable()?;
+        data.check_state_format()?;
         Ok::<_, StartError>(crate::files::lock_folder(&settings.data)?)
     };
     let _lock = findings.attempt("data folder", lock(), |_| settings.data.display().to_string())?;
