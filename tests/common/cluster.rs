@@ -196,7 +196,11 @@ impl Cluster {
 
     /// The binary with `--json`, in the cluster's folder. `words` are split at spaces.
     pub fn command(&self, words: &str) -> Command {
-        let mut command = Command::new(binary());
+        self.command_of(&binary(), words)
+    }
+
+    pub fn command_of(&self, binary: &Path, words: &str) -> Command {
+        let mut command = Command::new(binary);
         command
             .arg("--json")
             .args(words.split_whitespace())

@@ -14,7 +14,7 @@ fn each<'a>(list: &'a Value, field: &str) -> Vec<&'a str> {
 }
 
 /// A folder with the forge's genesis, its ledger in `data`, and a key for the enforcer.
-fn office(forge: &Forge) -> Cluster {
+pub fn office(forge: &Forge) -> Cluster {
     let cluster = Cluster::unfounded();
     write_json(&cluster.path("genesis.json"), forge.lineage.genesis()).unwrap();
     let ledger = iaccf::disk::Folder::create(&cluster.path("data/ledger")).unwrap();

@@ -25,6 +25,7 @@ mod json;
 mod limits;
 mod messages;
 mod newer_data;
+mod old_binary;
 mod operator;
 mod outputs;
 mod probes;
