@@ -2,9 +2,11 @@
 
 use crate::cluster::{Cluster, eventually};
 use crate::common::forge::{Forge, SMALL};
-use crate::common::founders::{client_key, founding, member_key, replica_key};
-use iaccf::crypto::{Digest, SecretKey};
+use crate::common::founders::{founding, member_key, replica_key};
+use iaccf::crypto::Digest;
+use iaccf::execution::governance::Action;
 use iaccf::protocol::{Request, Rules};
+use serde_json::json;
 use std::sync::Arc;
 
 const AUDIT: &str = "audit --genesis genesis.json --data replica-0/data";
@@ -60,11 +62,15 @@ fn a_newer_store_or_snapshot_is_refused_by_name_and_a_flipped_bit_is_still_damag
     }
 }
 
-/// A lone replica's folder, in whose ledger `announcer` announces rules 3. Returns a later request too.
-fn with_rules_3(announcer: &SecretKey) -> (Cluster, Request) {
-    let mut forge = Forge::new(founding(1, SMALL), Arc::new(iaccf::execution::apps::Kv));
-    let body = forge.request(announcer, Request::ANNOUNCE, "{}").body().clone();
-    forge.smuggle(Request::announce(body, Rules(3), announcer));
+/// A lone replica's folder, in whose ledger its member has voted for rules 3, and a request from after that.
+fn with_rules_3() -> (Cluster, Request) {
+    let (founding, member) = (founding(1, SMALL).under(Rules(2)), member_key(0));
+    let mut forge = Forge::new(founding, Arc::new(iaccf::execution::apps::Kv));
+    let body = forge.request(member, Request::ANNOUNCE, "{}").body().clone();
+    forge.add(&[Request::announce(body, Rules(3), member)]);
+    let proposal = forge.propose(0, &[Action::SetRules { version: Rules(3) }]).unwrap();
+    let vote = forge.request(member, "gov.vote", json!({ "proposal": proposal, "approve": true }));
+    forge.smuggle(vote);
     let later = forge.put("later").transaction.request;
     forge.pad(1);
 
@@ -90,15 +96,12 @@ fn assert_stops(cluster: &mut Cluster, words: &str) {
 }
 
 #[test]
-fn unknown_rules_stop_a_replica_and_an_audit_unless_a_stranger_announced_them() {
-    let (mut cluster, _) = with_rules_3(member_key(0));
+fn unknown_rules_stop_a_replica_and_an_audit() {
+    let (mut cluster, _) = with_rules_3();
     for words in [AUDIT, "ledger verify --genesis genesis.json --data replica-0/data"] {
         cluster.run(words).failed(1, "use a release that knows rules 3. Nobody is blamed");
     }
     assert_stops(&mut cluster, "use a release that knows rules 3");
-
-    let (cluster, _) = with_rules_3(client_key(0));
-    assert_eq!(cluster.run(AUDIT).json(3)["blamed"][0]["replica"], "replica-0");
 }
 
 /// Gives `request` an unknown kind of authenticator in the log, and its record the right checksums.
@@ -122,7 +125,7 @@ fn make_unreadable(log: &mut [u8], request: &Request) {
 
 #[test]
 fn a_batch_that_only_a_newer_release_can_read_is_not_damage() {
-    let (mut cluster, later) = with_rules_3(member_key(0));
+    let (mut cluster, later) = with_rules_3();
     let mut log = std::fs::read(cluster.path(SEGMENT)).unwrap();
     make_unreadable(&mut log, &later);
     cluster.write(SEGMENT, &log);
