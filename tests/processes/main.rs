@@ -11,6 +11,7 @@ mod commands;
 #[path = "../common/mod.rs"]
 mod common;
 mod edges;
+mod enrolment;
 mod exports;
 mod faults;
 mod files;
@@ -23,9 +24,12 @@ mod inputs;
 mod json;
 mod limits;
 mod messages;
+mod newer_data;
+mod old_binary;
 mod operator;
 mod outputs;
 mod probes;
+mod rules;
 #[cfg(target_os = "linux")]
 mod surroundings;
 mod survival;
