@@ -225,8 +225,15 @@ impl Docket {
     /// Returns the case, and where the package is kept.
     pub fn accept(&self, path: &Path, now: u64) -> Result<(Case, PathBuf), AuditError> {
         let copy = self.take_copy(path)?;
-        let package =
-            Package::read(path.display().to_string(), BufReader::new(copy.reopen()?), &self.bench)?;
+        let read =
+            Package::read(path.display().to_string(), BufReader::new(copy.reopen()?), &self.bench);
+        if let Err(AuditError::Rules(unknown)) = &read {
+            // Its seal is out of reach, so it may be the true answer to any demand.
+            for case in self.cases()?.iter().filter(|case| case.awaits_answers_at(now)) {
+                files::write_json(&self.void_path(&case.id), &unknown.0)?;
+            }
+        }
+        let package = read?;
         let (seal, mut case) = (&package.seal, self.case(&package.seal.demand)?);
         let CaseKind::Demand { demand, responses } = &mut case.kind else {
             return Err(AuditError::unsound("it names a case that is no demand"));
@@ -294,6 +301,11 @@ impl Docket {
                     (demand.terms.deadline - now).div_ceil(1000)
                 )));
             }
+            if self.void_path(id).exists() {
+                return Err(AuditError::Other(
+                    "an answer came under rules that this enforcer did not know, so nobody is in default; make a new demand with a release that knows them".into(),
+                ));
+            }
             let lied = self.folder.join(package_name(id, place, false)).exists();
             *response =
                 if lied { Response::FalsePackageByMember } else { Response::MissedDeadline };
@@ -316,6 +328,10 @@ impl Docket {
         self.folder.join(format!("{id}.case.json"))
     }
 
+    fn void_path(&self, id: &Digest) -> PathBuf {
+        self.folder.join(format!("{id}.void.json"))
+    }
+
     fn save(&self, case: Case) -> Result<Case, AuditError> {
         files::write_json(&self.case_path(&case.id), &case)?;
         Ok(case)
@@ -332,6 +348,13 @@ impl Docket {
         copy.as_file().sync_all()?;
         copy.persist(self.folder.join(name)).map_err(std::io::Error::from)?;
         Ok(self.folder.join(name))
+    }
+}
+
+impl Case {
+    fn awaits_answers_at(&self, now: u64) -> bool {
+        matches!(&self.kind, CaseKind::Demand { demand, responses } if now <= demand.terms.deadline
+            && responses.iter().any(|(_, response)| *response == Response::Awaited))
     }
 }
 

@@ -1,5 +1,6 @@
 //! Writing and reading the packages that answer a demand.
 
+use super::checker::Checker;
 use super::live::open_copy;
 use super::records::{Records, write_record};
 use super::{AuditError, Fact, Source, Workbench, require};
@@ -8,7 +9,7 @@ use crate::ledger::{Chain, Commit, Entry, Ledger};
 use crate::net::MAX_FRAME_BYTES;
 use crate::protocol::{
     BatchId, BatchRef, Certificate, CommitProof, Demand, Header, Lineage, PackageHash,
-    PackageRecord, ReplicaId, Seal, SeqNo, Tail,
+    PackageRecord, ReplicaId, Rules, Seal, SeqNo, Tail,
 };
 use std::io::{BufRead, Write};
 
@@ -90,6 +91,22 @@ pub fn write_package(
     )
 }
 
+/// Fails if the chain to `end` is good as far as a vote for rules that this release does not know.
+fn check_rules(
+    copy: &Ledger,
+    (seq, end): (SeqNo, Option<BatchId>),
+    bench: &Workbench,
+) -> Result<(), AuditError> {
+    let Some(chain) = end.map(|id| Chain::to(copy, seq, id)).transpose()?.flatten() else {
+        return Ok(());
+    };
+    let mut checker = Checker::from_genesis(bench, None)?;
+    while checker.tip.seq() < chain.end() && checker.advance(copy, &chain)?.1.is_none() {
+        checker.check_rules()?;
+    }
+    Ok(())
+}
+
 impl Package {
     /// Reads a package file, and checks its seal. Until that holds, nothing in it is anyone's word.
     pub fn read(
@@ -101,9 +118,17 @@ impl Package {
             (Records::new(reader)?, open_copy(bench.scratch.disk()?, &bench.lineage)?);
         let (mut hash, mut end, mut unsynced) =
             (PackageHash::default(), Some(bench.lineage.epochs()[0].id), 0);
-        let mut trunk = Trunk::default();
+        let (mut trunk, mut announces_unknown_rules) = (Trunk::default(), false);
         let seal = loop {
-            match records.next()?.ok_or_else(|| AuditError::unsound("it ends before its seal"))? {
+            let record = match records.next() {
+                Err(unreadable) if announces_unknown_rules => {
+                    copy.sync(copy.promises())?;
+                    check_rules(&copy, (SeqNo(trunk.length), end), bench)?;
+                    return Err(unreadable);
+                }
+                other => other?,
+            };
+            match record.ok_or_else(|| AuditError::unsound("it ends before its seal"))? {
                 PackageRecord::Seal(seal) => break *seal,
                 PackageRecord::Batch(batch) => {
                     hash.add(&batch);
@@ -117,6 +142,8 @@ impl Package {
                         })
                         .map(|_| batch.id());
                     unsynced += batch.size();
+                    announces_unknown_rules |=
+                        batch.requests().any(|request| request.announces() > Some(Rules::NEWEST));
                     end.inspect(|_| trunk.push(batch.header()));
                     end.inspect(|_| copy.append(Entry::Batch(batch)));
                 }

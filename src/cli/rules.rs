@@ -9,8 +9,8 @@ use std::time::Duration;
 
 const PATIENCE: Duration = Duration::from_secs(3);
 
-/// Announces the rules that `actions` move to, if any. That cannot be taken back, so whatever would
-/// make the proposal fail, or strand a replica unasked, is refused first.
+/// Announces the rules that `actions` move to, if any. That cannot be taken back, so actions that
+/// could fail, and stranding a replica unasked, are refused first.
 pub(super) async fn prepare(
     actions: &[Action],
     configuration: &Configuration,
@@ -44,7 +44,16 @@ pub(super) async fn prepare(
     if configuration.member(&client.key().public()).is_none() {
         return Err(Failure::error("only a member may propose; name its key with --key"));
     }
-    crate::execution::governance::reconfigure(configuration, actions).map_err(Failure::error)?;
+    for action in &actions[1..] {
+        let Action::SetEnrolmentQuota { member, .. } = action else {
+            return Err(Failure::error(
+                "`set_rules` must come first, and only `set_enrolment_quota` may follow it; propose the rest apart",
+            ));
+        };
+        if configuration.members.iter().all(|known| known.name != *member) {
+            return Err(Failure::error(format!("there is no member named {member:.128}")));
+        }
+    }
     let behind = configuration.replicas.iter().filter_map(|replica| {
         match releases.replicas.get(&replica.key) {
             Some(release) if release.knows >= rules => None,

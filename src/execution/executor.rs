@@ -28,6 +28,13 @@ pub struct Executor {
     costly: Vec<(RequestId, u32)>,
 }
 
+/// What governance has decided about who may read.
+#[derive(Default)]
+pub(crate) struct Roll {
+    pub listed: Access,
+    pub quotas: Vec<(Index, u32)>,
+}
+
 /// What came of a primary's candidates.
 pub struct Proposed {
     /// `None` if no candidate could run and the batch starts no view.
@@ -227,20 +234,37 @@ impl Executor {
         Charter::load(&draft)?.readers(&draft)
     }
 
-    /// The keys that `batch` enrolled or revoked, each with whether it may read in the newest state.
-    pub fn changed_readers(&self, batch: &Batch) -> Result<Vec<(PublicKey, bool)>, StoreError> {
+    /// Who may read other than by enrolment, and the quotas whose keys may. Unlike
+    /// [`readers`](Self::readers), this takes no time for each enrolled key.
+    pub(crate) fn roll(&self) -> Result<Roll, StoreError> {
+        let reader = self.store.reader()?;
+        let draft = self.overlay.draft(&*reader);
+        let charter = Charter::load(&draft)?;
+        let quotas = charter.quotas().iter().map(|quota| quota.id).collect();
+        Ok(Roll { listed: charter.listed(&draft)?, quotas })
+    }
+
+    /// Each of `keys`, with whether it is on `roll` or enrolled in the newest state.
+    pub(crate) fn may_read(
+        &self,
+        keys: impl IntoIterator<Item = PublicKey>,
+        roll: &Roll,
+    ) -> Result<Vec<(PublicKey, bool)>, StoreError> {
+        let reader = self.store.reader()?;
+        let draft = self.overlay.draft(&*reader);
+        let closed = Charter { open: false, ..Charter::load(&draft)? };
+        let judge =
+            |key| Ok((key, roll.listed.keys.contains(&key) || closed.admits(&key, &draft)?));
+        keys.into_iter().map(judge).collect()
+    }
+
+    /// The keys that `batch` enrolled or revoked.
+    pub(crate) fn enrolments(batch: &Batch) -> Vec<PublicKey> {
         let changes = batch.transactions().iter().filter(|transaction| transaction.is_enrolment());
         let named = |transaction: &Transaction| {
             governance::named_keys(&Arguments::parse(&transaction.request.body().arguments)?)
         };
-        let keys: Vec<PublicKey> = changes.flat_map(named).flatten().collect();
-        if keys.is_empty() {
-            return Ok(Vec::new());
-        }
-        let reader = self.store.reader()?;
-        let draft = self.overlay.draft(&*reader);
-        let listed = Charter { open: false, ..Charter::load(&draft)? };
-        keys.into_iter().map(|key| Ok((key, listed.admits(&key, &draft)?))).collect()
+        changes.flat_map(named).flatten().collect()
     }
 
     /// The rules in force in the newest executed state.

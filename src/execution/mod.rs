@@ -13,6 +13,7 @@ mod window;
 pub use application::{Application, Context, Failure, InitialState};
 pub use arguments::Arguments;
 #[doc(hidden)]
+pub(crate) use executor::Roll;
 pub use executor::{Executor, Proposed, Screening};
 pub use founding::{Founding, FoundingError, genesis_state};
 pub use run::Invalid;

@@ -125,7 +125,6 @@ describe('a running service', () => {
     assert.deepEqual(path, [...new Set(path)].sort((a, b) => a - b));
     const { actors, pool } = await api.ask('/api/live');
     assert.deepEqual([actors.find(({ name }) => name === 'verifier').thread, pool.thread], [0, 4]);
-    assert.ok(Number(/^iaccf_pool_busy_seconds_total (.*)$/m.exec(await api.ask('/metrics'))[1]) > 0);
     await dashboard.assertAccessible();
   });
 
@@ -242,6 +241,11 @@ describe('a running service', () => {
     await dashboard.visit('overview');
     await cluster.start(down);
     await dashboard.sees('Healthy: one more replica may fail');
+    // Lone requests are checked in place, but the batches that a replica has missed go to the pool.
+    const returned = await Contract.of(cluster.url(killed));
+    await until('its pool has worked', async () => {
+      return Number(/^iaccf_pool_busy_seconds_total (.*)$/m.exec(await returned.ask('/metrics'))[1]) > 0;
+    });
   });
 
   it('withdraws its verdict when its replica freezes, and recovers by itself', async () => {

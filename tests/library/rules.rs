@@ -3,11 +3,11 @@
 use crate::audit::{consistent_from, convict};
 use crate::common::forge::{Forge, SMALL};
 use crate::common::founders::{client_key, founding, member_key};
-use iaccf::audit::{Audit, AuditError, Rule};
+use iaccf::audit::{Audit, AuditError, Docket, Fact, Rule};
 use iaccf::crypto::SecretKey;
 use iaccf::execution::apps;
 use iaccf::execution::governance::Action;
-use iaccf::protocol::{Receipt, Reply, Request, Rules};
+use iaccf::protocol::{Batch, PackageRecord, Receipt, Reply, Request, Rules};
 use serde_json::json;
 use std::sync::Arc;
 
@@ -99,4 +99,28 @@ fn unknown_rules_hide_no_fork() {
     other.put("other");
     other.pad(1);
     convict(&[receipt], &[&other], Rule::R1);
+}
+
+/// Answers a demand with the forge's chain and then a record of some later release, and closes it.
+/// Says whether that found anyone in default.
+fn is_default_found(mut forge: Forge) -> bool {
+    let folder = tempfile::tempdir().unwrap();
+    let docket = Docket::open(&folder.path().join("docket"), forge.bench()).unwrap();
+    let fact = Fact::of_receipt(&forge.put("owed"), &forge.lineage).unwrap().remove(0);
+    let case = docket.demand(&fact, client_key(9), 1000, 0).unwrap();
+    let record =
+        |batch: &Arc<Batch>| serde_json::to_string(&PackageRecord::Batch(batch.clone())).unwrap();
+    let package = folder.path().join("package");
+    let text: String = forge.batches.iter().map(record).collect();
+    std::fs::write(&package, text + r#"{"bundle":{}}"#).unwrap();
+    assert!(docket.accept(&package, 1).is_err());
+    docket.close(&case.id, 2000).is_ok() && !docket.standings().unwrap().is_empty()
+}
+
+#[test]
+fn an_unreadable_package_is_no_default_once_the_members_have_voted_for_unknown_rules() {
+    assert!(!is_default_found(beyond_this_release(0)));
+    let mut only_announced = under(2);
+    announce(&mut only_announced, 3);
+    assert!(is_default_found(only_announced));
 }

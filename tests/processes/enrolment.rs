@@ -170,3 +170,34 @@ fn an_enrolment_does_not_end_its_batch() {
     }
     assert!(followed > 0);
 }
+
+#[test]
+fn a_key_that_is_both_admitted_and_enrolled_stays_until_both_are_undone() {
+    let cluster = closed("--replicas 1");
+    cluster.pass(json!([quota(0, 1)]));
+    let key = cluster.run("key new dee.key").json(0)["public_key"].clone();
+    let vote = |action: &str| {
+        cluster.pass(json!([{ action: { "key": key } }]));
+        level(&cluster);
+    };
+    vote("admit_client");
+    assert_admitted(&cluster, "dee", true);
+    as_member(&cluster, 0, "enrol dee.pub");
+    vote("revoke_client");
+    assert_admitted(&cluster, "dee", true);
+    vote("admit_client");
+    as_member(&cluster, 0, "revoke dee.pub");
+    assert_admitted(&cluster, "dee", true);
+    vote("revoke_client");
+    assert_admitted(&cluster, "dee", false);
+}
+
+#[test]
+fn a_lowered_quota_counts_towards_the_limit_with_the_keys_that_it_keeps() {
+    let cluster = closed("");
+    cluster.pass(json!([quota(0, 2)]));
+    as_member(&cluster, 0, "enrol ann.pub bob.pub");
+    let actions = json!([quota(0, 1), quota(1, 999_999)]);
+    cluster.write("quotas.json", json!({ "actions": actions }).to_string());
+    cluster.run("gov propose quotas.json --key member-0.key").failed(4, "1000001 keys");
+}

@@ -84,3 +84,17 @@ fn a_new_service_has_rules_2_and_can_move_neither_back_nor_to_unknown_ones() {
         cluster.run(&format!("call gov.propose {proposal} --key member-0.key")).failed(4, words);
     }
 }
+
+#[test]
+fn a_proposal_that_could_fail_is_refused_before_its_rules_are_announced() {
+    let cluster = Cluster::running("--replicas 1 --rules 1");
+    let quota = |member| json!({ "set_enrolment_quota": { "member": member, "keys": 1 } });
+    for (actions, words) in [
+        (json!([set_rules(2)[0], quota("typo")]), "no member named typo"),
+        (json!([quota("member-0"), set_rules(2)[0]]), "must come first"),
+    ] {
+        cluster.write("rules.json", json!({ "actions": actions }).to_string());
+        cluster.run("gov propose rules.json --key member-0.key --force").failed(1, words);
+    }
+    assert_eq!(cluster.status()[0]["committed_index"], 0);
+}

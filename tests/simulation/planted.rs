@@ -206,9 +206,11 @@ fn plant(scratch: &Path) {
     let _ = std::fs::remove_dir_all(scratch);
     std::fs::create_dir_all(scratch).unwrap();
     let parts =
-        ".cargo Cargo.toml Cargo.lock README.md build.rs admin-ui benches examples guest src tests";
+        "Cargo.toml Cargo.lock README.md build.rs admin-ui benches examples guest src tests";
     let mut copy = Command::new("cp");
-    copy.arg("-R").args(parts.split(' ').map(|part| root.join(part))).arg(scratch);
+    // Inside the checkout its flags apply already, and to have them twice would rebuild every crate.
+    let flags = (!scratch.starts_with(root)).then_some(".cargo");
+    copy.arg("-R").args(parts.split(' ').chain(flags).map(|part| root.join(part))).arg(scratch);
     assert!(copy.status().unwrap().success());
     // The dependencies are shared with the real build, so the copy must make no binary of its own.
     rewrite(&scratch.join("Cargo.toml"), |manifest| {

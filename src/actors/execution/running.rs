@@ -4,13 +4,11 @@ use crate::actors::messages::{
     Observation, Order, Origin, ToCheckpoint, ToConsensus, ToNetwork, ToVerifier,
 };
 use crate::actors::runtime::{Halt, Outbox};
-use crate::crypto::Digest;
-use crate::execution::{Executor, Invalid, Proposed};
+use crate::crypto::{Digest, PublicKey};
+use crate::execution::{Executor, Invalid, Proposed, Roll};
 use crate::kv::StorePosition;
-use crate::protocol::{
-    Batch, BatchId, Evidence, Header, Index, Parameters, Request, SeqNo, Transaction,
-};
-use std::collections::BTreeMap;
+use crate::protocol::{Batch, BatchId, Evidence, Header, Index, Parameters, Request, SeqNo};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 /// The store is written when this much has committed. One large LMDB transaction costs a fifth as
@@ -40,6 +38,10 @@ pub(super) struct Running {
     flushing: bool,
     /// Whether the charter in the state may differ from what other actors last heard.
     charter_changed: bool,
+    /// As the network actor last heard it.
+    roll: Roll,
+    /// Keys that were enrolled or revoked since then, or for which that was undone.
+    enrolments: BTreeSet<PublicKey>,
 }
 
 impl Running {
@@ -53,6 +55,8 @@ impl Running {
             flushed,
             flushing: false,
             charter_changed: true,
+            roll: Roll::default(),
+            enrolments: BTreeSet::new(),
         }
     }
 
@@ -161,9 +165,17 @@ impl Running {
             let rules = self.executor.rules()?;
             out.send(ToNetwork::Rules(rules));
             out.send(Observation::Rules(rules));
-            out.send(ToNetwork::Readers(self.executor.readers()?));
+            self.publish_roll(out)?;
             out.send(ToConsensus::Configuration(Box::new(self.executor.configuration()?)));
             out.send(ToConsensus::Recheck);
+        }
+        if !self.enrolments.is_empty() {
+            let readers =
+                self.executor.may_read(std::mem::take(&mut self.enrolments), &self.roll)?;
+            if readers.iter().any(|(_, may_read)| !may_read) {
+                out.send(ToConsensus::Recheck);
+            }
+            out.send(ToNetwork::ReadersChanged(readers));
         }
         let (seq, next_index) =
             (self.executor.committed().seq, self.executor.committed().next_index());
@@ -175,6 +187,18 @@ impl Running {
             let position =
                 StorePosition { seq, batch: Some(self.executor.committed().id()), checkpoint };
             out.send(ToCheckpoint::Flush(self.executor.overlay().freeze(), position));
+        }
+        Ok(())
+    }
+
+    /// Any member can propose at will, so the enrolled keys are listed anew only when a vote requires it.
+    fn publish_roll(&mut self, out: &mut Outbox) -> Result<(), Halt> {
+        let old = std::mem::replace(&mut self.roll, self.executor.roll()?);
+        let Roll { listed, quotas } = &self.roll;
+        if quotas.is_empty() || (quotas, listed.open) != (&old.quotas, old.listed.open) {
+            out.send(ToNetwork::Readers(self.executor.readers()?));
+        } else {
+            self.enrolments.extend(listed.keys.symmetric_difference(&old.listed.keys));
         }
         Ok(())
     }
@@ -197,8 +221,8 @@ impl Running {
             && let Some(batch) = self.executor.undo()
         {
             self.tentative.remove(&batch.id());
-            self.charter_changed |= batch.has_governance()
-                || batch.transactions().iter().any(Transaction::is_enrolment);
+            self.charter_changed |= batch.has_governance();
+            self.enrolments.extend(Executor::enrolments(&batch));
             out.send(ToVerifier::Requests(Origin::Client, batch.requests().cloned().collect()));
         }
         true
@@ -243,13 +267,7 @@ impl Running {
 
     fn after_batch(&mut self, batch: &Arc<Batch>, out: &mut Outbox) -> Result<(), Halt> {
         self.charter_changed |= batch.has_governance();
-        let readers = self.executor.changed_readers(batch)?;
-        if readers.iter().any(|(_, may_read)| !may_read) {
-            out.send(ToConsensus::Recheck);
-        }
-        if !readers.is_empty() {
-            out.send(ToNetwork::ReadersChanged(readers));
-        }
+        self.enrolments.extend(Executor::enrolments(batch));
         let costly = self.executor.take_costly();
         if !costly.is_empty() {
             out.send(ToConsensus::Costly(costly));

@@ -180,12 +180,19 @@ impl Charter {
     }
 
     /// The members that may enrol keys.
-    pub(super) fn quotas(&self) -> &[Quota] {
+    pub fn quotas(&self) -> &[Quota] {
         if self.rules().have(Feature::Enrolment) { &self.amendments.quotas } else { &[] }
     }
 
-    /// Members, admitted and enrolled clients, and proposed replicas, which may catch up before the last vote.
+    /// Those that [`listed`](Self::listed) gives, and enrolled clients.
     pub fn readers(&self, draft: &Draft) -> Result<Access, StoreError> {
+        let mut access = self.listed(draft)?;
+        enrolment::collect(self.quotas(), draft, &mut access.keys)?;
+        Ok(access)
+    }
+
+    /// Members, admitted clients, and proposed replicas, which may catch up before the last vote.
+    pub fn listed(&self, draft: &Draft) -> Result<Access, StoreError> {
         let mut access = Access {
             open: self.open,
             keys: self.configuration.members.iter().map(|member| member.key).collect(),
@@ -194,7 +201,6 @@ impl Charter {
             let Some(client) = entry?.0.strip_prefix(CLIENT) else { break };
             access.keys.insert(PublicKey(client.try_into().map_err(|_| damaged())?));
         }
-        enrolment::collect(self.quotas(), draft, &mut access.keys)?;
         for (id, _) in &self.open_proposals {
             let proposal: Proposal = load(draft, &key(PROPOSAL, &id.0))?.ok_or_else(damaged)?;
             access.keys.extend(
