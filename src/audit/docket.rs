@@ -1,5 +1,6 @@
 //! The enforcer's durable record: one file for each case, from which the penalties follow.
 
+use super::package::end_of_headers;
 use super::{
     AuditError, Blame, Fact, LiveReplica, Package, Rule, Verdict, Workbench, verify_proof_from,
 };
@@ -106,7 +107,25 @@ pub struct Standing {
 impl Docket {
     /// Opens the docket in `folder`, starting one if need be.
     pub fn open(folder: &Path, bench: Workbench) -> Result<Docket, AuditError> {
-        let (lock, genesis) = (files::lock_folder(folder)?, folder.join("genesis.json"));
+        Docket::holding(files::lock_folder(folder)?, folder, bench)
+    }
+
+    /// The same, once no other process has it. Each try waits a moment.
+    pub(crate) fn open_when_free(folder: &Path, bench: Workbench) -> Result<Docket, AuditError> {
+        loop {
+            match files::lock_folder(folder) {
+                Err(files::FileError::InUse(_)) => {}
+                lock => return Docket::holding(lock?, folder, bench),
+            }
+        }
+    }
+
+    fn holding(
+        lock: files::FolderLock,
+        folder: &Path,
+        bench: Workbench,
+    ) -> Result<Docket, AuditError> {
+        let genesis = folder.join("genesis.json");
         if !genesis.exists() {
             files::write_json(&genesis, bench.lineage.genesis())?;
         } else if files::read_genesis(&genesis)?.service() != bench.lineage.service() {
@@ -227,11 +246,8 @@ impl Docket {
         let copy = self.take_copy(path)?;
         let read =
             Package::read(path.display().to_string(), BufReader::new(copy.reopen()?), &self.bench);
-        if let Err(AuditError::Rules(unknown)) = &read {
-            // Its seal is out of reach, so it may be the true answer to any demand.
-            for case in self.cases()?.iter().filter(|case| case.awaits_answers_at(now)) {
-                files::write_json(&self.void_path(&case.id), &unknown.0)?;
-            }
+        if let Err(AuditError::Rules(_)) = read {
+            self.void_demands(&copy, now)?;
         }
         let package = read?;
         let (seal, mut case) = (&package.seal, self.case(&package.seal.demand)?);
@@ -269,6 +285,21 @@ impl Docket {
         Ok((self.save(case)?, kept))
     }
 
+    /// Keeps a `package` that goes on under unknown rules with each demand that it may truly answer. Its
+    /// votes count only on the demanded chain, since retired keys can write any other.
+    fn void_demands(&self, package: &tempfile::NamedTempFile, now: u64) -> Result<(), AuditError> {
+        let end = end_of_headers(BufReader::new(package.reopen()?), &self.bench.lineage)?;
+        for case in self.cases()? {
+            if let CaseKind::Demand { demand, .. } = &case.kind
+                && demand.terms.batch.id == end
+                && now <= demand.terms.deadline
+            {
+                self.keep(self.take_copy(package.path())?, &void_name(&case.id))?;
+            }
+        }
+        Ok(())
+    }
+
     /// Whether a package that [`accept`](Self::accept) kept at `path` is one that does not match.
     pub(crate) fn is_false_package(path: &Path) -> bool {
         path.to_string_lossy().ends_with(FALSE_PACKAGE)
@@ -301,7 +332,7 @@ impl Docket {
                     (demand.terms.deadline - now).div_ceil(1000)
                 )));
             }
-            if self.void_path(id).exists() {
+            if self.folder.join(void_name(id)).exists() {
                 return Err(AuditError::Other(
                     "an answer came under rules that this enforcer did not know, so nobody is in default; make a new demand with a release that knows them".into(),
                 ));
@@ -328,10 +359,6 @@ impl Docket {
         self.folder.join(format!("{id}.case.json"))
     }
 
-    fn void_path(&self, id: &Digest) -> PathBuf {
-        self.folder.join(format!("{id}.void.json"))
-    }
-
     fn save(&self, case: Case) -> Result<Case, AuditError> {
         files::write_json(&self.case_path(&case.id), &case)?;
         Ok(case)
@@ -351,11 +378,8 @@ impl Docket {
     }
 }
 
-impl Case {
-    fn awaits_answers_at(&self, now: u64) -> bool {
-        matches!(&self.kind, CaseKind::Demand { demand, responses } if now <= demand.terms.deadline
-            && responses.iter().any(|(_, response)| *response == Response::Awaited))
-    }
+fn void_name(case: &Digest) -> String {
+    format!("{case}.void.package")
 }
 
 fn package_name(case: &Digest, opener: ReplicaId, matches: bool) -> String {

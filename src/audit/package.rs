@@ -11,6 +11,7 @@ use crate::protocol::{
     BatchId, BatchRef, Certificate, CommitProof, Demand, Header, Lineage, PackageHash,
     PackageRecord, ReplicaId, Rules, Seal, SeqNo, Tail,
 };
+use serde::de::IgnoredAny;
 use std::io::{BufRead, Write};
 
 /// Batches are written to the scratch ledger whenever this much has gathered.
@@ -105,6 +106,25 @@ fn check_rules(
         checker.check_rules()?;
     }
     Ok(())
+}
+
+/// The last batch that the headers in a package lead to from genesis. No rules change a header, so this
+/// can be read whatever the batches hold.
+pub(super) fn end_of_headers(
+    reader: impl BufRead,
+    lineage: &Lineage,
+) -> Result<BatchId, AuditError> {
+    #[derive(serde::Deserialize)]
+    struct Outline {
+        batch: (Header, IgnoredAny, IgnoredAny),
+    }
+    let (mut records, mut end) = (Records::new(reader)?, lineage.epochs()[0].id);
+    while let Ok(Some(Outline { batch: (header, ..) })) = records.next()
+        && header.parent == end
+    {
+        end = header.id();
+    }
+    Ok(end)
 }
 
 impl Package {

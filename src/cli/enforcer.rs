@@ -128,10 +128,8 @@ impl Office {
         Ok(Docket::open(&self.dir, Workbench::new(&self.lineage()?)?)?)
     }
 
-    /// Opens the docket once no other command has it. Each try waits a moment.
     fn wait(&self, lineage: &Lineage) -> Result<Docket, AuditError> {
-        while let Err(files::FileError::InUse(_)) = files::lock_folder(&self.dir) {}
-        Docket::open(&self.dir, Workbench::new(lineage)?)
+        Docket::open_when_free(&self.dir, Workbench::new(lineage)?)
     }
 }
 

@@ -101,26 +101,30 @@ fn unknown_rules_hide_no_fork() {
     convict(&[receipt], &[&other], Rule::R1);
 }
 
-/// Answers a demand with the forge's chain and then a record of some later release, and closes it.
-/// Says whether that found anyone in default.
-fn is_default_found(mut forge: Forge) -> bool {
+/// Demands the chain of `owed`, answers with that of `shown`, whose last batch is from some later
+/// release, and closes the case. Says whether that found anyone in default.
+fn is_default_found(owed: &Forge, shown: &Forge) -> bool {
     let folder = tempfile::tempdir().unwrap();
-    let docket = Docket::open(&folder.path().join("docket"), forge.bench()).unwrap();
-    let fact = Fact::of_receipt(&forge.put("owed"), &forge.lineage).unwrap().remove(0);
+    let docket = Docket::open(&folder.path().join("docket"), owed.bench()).unwrap();
+    let receipt = owed.receipt(owed.tip.header().first_index);
+    let fact = Fact::of_receipt(&receipt, &owed.lineage).unwrap().remove(0);
     let case = docket.demand(&fact, client_key(9), 1000, 0).unwrap();
-    let record =
-        |batch: &Arc<Batch>| serde_json::to_string(&PackageRecord::Batch(batch.clone())).unwrap();
+    let record = |batch: &Arc<Batch>| json!(PackageRecord::Batch(batch.clone()));
+    let mut records: Vec<_> = shown.batches.iter().map(record).collect();
+    records.last_mut().unwrap()["batch"][2] = json!([{ "bundle": {} }]);
     let package = folder.path().join("package");
-    let text: String = forge.batches.iter().map(record).collect();
-    std::fs::write(&package, text + r#"{"bundle":{}}"#).unwrap();
+    std::fs::write(&package, records.iter().map(ToString::to_string).collect::<String>()).unwrap();
     assert!(docket.accept(&package, 1).is_err());
     docket.close(&case.id, 2000).is_ok() && !docket.standings().unwrap().is_empty()
 }
 
 #[test]
-fn an_unreadable_package_is_no_default_once_the_members_have_voted_for_unknown_rules() {
-    assert!(!is_default_found(beyond_this_release(0)));
-    let mut only_announced = under(2);
-    announce(&mut only_announced, 3);
-    assert!(is_default_found(only_announced));
+fn an_unreadable_package_is_no_default_only_if_the_demanded_chain_votes_for_unknown_rules() {
+    let (mut voted, mut announced) = (beyond_this_release(0), under(2));
+    announce(&mut announced, 3);
+    voted.pad(1);
+    announced.pad(1);
+    assert!(!is_default_found(&voted, &voted));
+    assert!(is_default_found(&announced, &announced));
+    assert!(is_default_found(&announced, &voted));
 }

@@ -7,7 +7,7 @@ use crate::actors::runtime::Outbox;
 use crate::crypto::{Digest, PublicKey};
 use crate::ledger::Entry;
 use crate::net::{ChainPiece, PeerMessage};
-use crate::protocol::{Batch, BatchId, BatchRef, Header, Index, SeqNo};
+use crate::protocol::{Batch, BatchId, BatchRef, Header, Index, Rules, SeqNo};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -111,7 +111,8 @@ impl Consensus {
             peer.has_said_release(since) && Some(peer.heartbeat.committed) >= end
         });
         let adrift_since = *self.chain_sync.adrift_since.get_or_insert(now);
-        could_anchor != Some(true) && now >= adrift_since + self.timeout()
+        let may_have_format_1 = self.lineage.genesis().rules() == Rules::FIRST;
+        may_have_format_1 && could_anchor != Some(true) && now >= adrift_since + self.timeout()
     }
 
     /// The verifier has checked that the batches are linked and that the last is committed.
