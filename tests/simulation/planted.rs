@@ -235,6 +235,12 @@ fn plant(scratch: &Path) {
     }
 }
 
+/// Build scripts watch these, so to pass them on would rebuild dependencies.
+fn is_set_for_tests(name: &std::ffi::OsStr) -> bool {
+    let name = name.to_string_lossy();
+    name == "OUT_DIR" || name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")
+}
+
 #[test]
 fn every_bug_can_still_be_planted() {
     plant(tempfile::tempdir().unwrap().path());
@@ -247,6 +253,8 @@ fn planted_bugs_are_caught() {
     plant(&scratch);
     let is_missed = |(number, bug): &(usize, &Bug)| {
         let output = Command::new(env!("CARGO"))
+            .env_clear()
+            .envs(std::env::vars_os().filter(|(name, _)| !is_set_for_tests(name)))
             .args(["test", "--offline", "--test", "simulation", bug.test, "--", "--nocapture"])
             .current_dir(&scratch)
             .env("CARGO_TARGET_DIR", scratch.ancestors().nth(2).unwrap())
