@@ -1,6 +1,6 @@
 use super::{carries_openings, four, highest_view};
 use crate::common::founders::{member_key, replica};
-use crate::world::{T, World};
+use crate::world::{Setup, T, World};
 use iaccf::actors::Halt;
 use iaccf::execution::governance::Action;
 use iaccf::net::{ChainPiece, PeerMessage};
@@ -138,8 +138,8 @@ fn a_handover_that_spans_two_view_changes_is_no_fork() {
 }
 
 /// Node 4 starts empty, with more of the first configuration's chain before it than one piece holds.
-fn late_newcomer(is_lost: fn(&PeerMessage) -> bool) -> World {
-    let mut world = four();
+fn late_newcomer(rules: Rules, is_lost: fn(&PeerMessage) -> bool) -> World {
+    let mut world = World::running(Setup { rules, ..Setup::default() });
     (0..300).for_each(|_| _ = world.put(T));
     let node = world.add_node(4);
     world.reconfigure(&[Action::AddReplica(replica(node, 0))]);
@@ -156,7 +156,8 @@ fn late_newcomer(is_lost: fn(&PeerMessage) -> bool) -> World {
 
 #[test]
 fn a_newcomer_takes_an_ended_configurations_chain_only_with_anchors() {
-    let mut world = late_newcomer(|message| matches!(message, PeerMessage::Anchor(..)));
+    let mut world =
+        late_newcomer(Rules::FIRST, |message| matches!(message, PeerMessage::Anchor(..)));
     world.run_for(5 * T);
     assert!(!world.committed_everywhere(1));
     world.heal();
@@ -165,12 +166,17 @@ fn a_newcomer_takes_an_ended_configurations_chain_only_with_anchors() {
 }
 
 #[test]
-fn a_newcomer_catches_up_from_peers_that_cannot_send_anchors() {
-    let mut world = late_newcomer(|message| {
-        matches!(message, PeerMessage::Anchor(..) | PeerMessage::Release(_))
-    });
-    world.expect("it catches up", 6 * T, |world| world.committed_everywhere(300));
-    world.conclude();
+fn a_newcomer_goes_without_anchors_only_where_its_peers_may_run_format_1() {
+    for (rules, catches_up) in [(Rules::FIRST, true), (Rules(2), false)] {
+        let mut world = late_newcomer(rules, |message| {
+            matches!(message, PeerMessage::Anchor(..) | PeerMessage::Release(_))
+        });
+        world.run_for(6 * T);
+        assert_eq!(world.committed_everywhere(300), catches_up);
+        world.heal();
+        world.expect("it catches up", 3 * T, |world| world.committed_everywhere(300));
+        world.conclude();
+    }
 }
 
 #[test]
