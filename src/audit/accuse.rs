@@ -179,7 +179,7 @@ impl Accuser<'_> {
             },
             _ => return self.wrong_execution(prepared, handovers),
         };
-        Proof::make(handovers, offence, &mut std::iter::empty(), self.bench)
+        Proof::of_charge(handovers, offence, self.bench)
     }
 
     fn earlier_run(&self, batch: &Batch, index: Index) -> Result<EarlierRun, AuditError> {

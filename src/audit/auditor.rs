@@ -121,7 +121,8 @@ impl Audit<'_> {
         if let Some((fact, offence)) =
             facts.iter().rev().find_map(|fact| Some((fact, fact.offence()?)))
         {
-            return self.convict(fact, offence).map(Conclusion::Misbehaviour);
+            return Proof::of_charge(fact.handovers(), offence, self.bench)
+                .map(Conclusion::Misbehaviour);
         }
         for fact in &facts {
             // The certified batch may be an archived one that only a few replicas still hold.
@@ -214,10 +215,8 @@ impl Audit<'_> {
             |proof: &Proof| (Reverse(proof.verdict.configuration), proof.verdict.blamed.len());
         for source in &self.sources {
             for charge in source.charges() {
-                let records = &mut std::iter::empty();
                 let handovers = Fact::of_handovers(&charge.handovers, &self.bench.lineage);
-                let proof = match Proof::make(charge.handovers, charge.offence, records, self.bench)
-                {
+                let proof = match Proof::of_charge(charge.handovers, charge.offence, self.bench) {
                     Err(AuditError::Unsound(_)) => continue,
                     other => other?,
                 };
@@ -325,13 +324,9 @@ impl Audit<'_> {
             if let Some(offence) = Offence::two_branches(first.voted(), fact.voted(), None)
                 .filter(|_| first.certified != fact.certified)
             {
-                return self.convict(fact, offence).map(Some);
+                return Proof::of_charge(fact.handovers(), offence, self.bench).map(Some);
             }
         }
         Ok(None)
-    }
-
-    fn convict(&self, fact: &Fact, offence: Offence) -> Result<Proof, AuditError> {
-        Proof::make(fact.handovers(), offence, &mut std::iter::empty(), self.bench)
     }
 }

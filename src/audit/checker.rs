@@ -33,7 +33,7 @@ pub(super) struct Checker {
     pub lineage: Lineage,
     bench: Workbench,
     replayer: Replayer,
-    /// Once these are announced, batches are no longer replayed. All else is still checked, or a quorum
+    /// Once these are in force, batches are no longer replayed. All else is still checked, or a quorum
     /// could hide a fork behind rules that do not exist.
     pub unknown_rules: Option<UnknownRules>,
     /// The last few checkpoints, each saved only once all before it was found good.

@@ -133,8 +133,7 @@ impl Pass<'_> {
     }
 
     fn convict(&self, stray: &Fact, offence: Offence) -> Result<Ending, AuditError> {
-        let proof = Proof::make(stray.handovers(), offence, &mut std::iter::empty(), self.bench);
-        proof.map(Ending::Misbehaviour)
+        Proof::of_charge(stray.handovers(), offence, self.bench).map(Ending::Misbehaviour)
     }
 
     /// What the evidence in `batch` proves against a certificate that is not on the chain.

@@ -14,6 +14,15 @@ pub struct Proof {
 }
 
 impl Proof {
+    /// A proof of an offence that needs no records.
+    pub(super) fn of_charge(
+        handovers: Vec<Handover>,
+        offence: Offence,
+        bench: &Workbench,
+    ) -> Result<Proof, AuditError> {
+        Proof::make(handovers, offence, &mut std::iter::empty(), bench)
+    }
+
     /// Writes a proof out and judges it, since filing a bad one is itself an offence.
     pub(super) fn make(
         handovers: Vec<Handover>,
