@@ -118,11 +118,14 @@ pub(super) fn end_of_headers(
     struct Outline {
         batch: (Header, IgnoredAny, IgnoredAny),
     }
-    let (mut records, mut end) = (Records::new(reader)?, lineage.epochs()[0].id);
+    let (mut records, genesis) = (Records::new(reader)?, lineage.epochs()[0].id);
+    let (mut end, mut seq, mut configuration) = (genesis, SeqNo(0), genesis);
+    // A configuration is named by the batch that began it, so each handover must lie on this chain.
     while let Ok(Some(Outline { batch: (header, ..) })) = records.next()
-        && header.parent == end
+        && (header.parent, header.seq) == (end, seq + 1)
+        && [configuration, end].contains(&header.configuration)
     {
-        end = header.id();
+        (end, seq, configuration) = (header.id(), header.seq, header.configuration);
     }
     Ok(end)
 }

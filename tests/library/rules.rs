@@ -2,7 +2,7 @@
 
 use crate::audit::{consistent_from, convict};
 use crate::common::forge::{Forge, SMALL};
-use crate::common::founders::{client_key, founding, member_key};
+use crate::common::founders::{client_key, founding, member, member_key};
 use iaccf::audit::{Audit, AuditError, Docket, Fact, Rule};
 use iaccf::crypto::SecretKey;
 use iaccf::execution::apps;
@@ -103,14 +103,14 @@ fn unknown_rules_hide_no_fork() {
 
 /// Demands the chain of `owed`, answers with that of `shown`, whose last batch is from some later
 /// release, and closes the case. Says whether that found anyone in default.
-fn is_default_found(owed: &Forge, shown: &Forge) -> bool {
+fn is_default_found(owed: &Forge, shown: &[Arc<Batch>]) -> bool {
     let folder = tempfile::tempdir().unwrap();
     let docket = Docket::open(&folder.path().join("docket"), owed.bench()).unwrap();
     let receipt = owed.receipt(owed.tip.header().first_index);
     let fact = Fact::of_receipt(&receipt, &owed.lineage).unwrap().remove(0);
     let case = docket.demand(&fact, client_key(9), 1000, 0).unwrap();
     let record = |batch: &Arc<Batch>| json!(PackageRecord::Batch(batch.clone()));
-    let mut records: Vec<_> = shown.batches.iter().map(record).collect();
+    let mut records: Vec<_> = shown.iter().map(record).collect();
     records.last_mut().unwrap()["batch"][2] = json!([{ "bundle": {} }]);
     let package = folder.path().join("package");
     std::fs::write(&package, records.iter().map(ToString::to_string).collect::<String>()).unwrap();
@@ -124,7 +124,25 @@ fn an_unreadable_package_is_no_default_only_if_the_demanded_chain_votes_for_unkn
     announce(&mut announced, 3);
     voted.pad(1);
     announced.pad(1);
-    assert!(!is_default_found(&voted, &voted));
-    assert!(is_default_found(&announced, &announced));
-    assert!(is_default_found(&announced, &voted));
+    assert!(!is_default_found(&voted, &voted.batches));
+    assert!(is_default_found(&announced, &announced.batches));
+    assert!(is_default_found(&announced, &voted.batches));
+}
+
+#[test]
+fn a_batch_that_is_grafted_on_a_vote_for_unknown_rules_voids_no_demand() {
+    let voted = beyond_this_release(0);
+    // In the founders' configuration but at the wrong place, and then at the right place in a later one.
+    for is_later in [false, true] {
+        let mut owed = under(2);
+        if is_later {
+            owed.pass(&[Action::AddMember(member(4))]);
+        }
+        let request = owed.put_request("x");
+        let graft = owed.add_altered(&[request], |header, _, _| {
+            header.parent = voted.tip.id();
+            header.seq = if is_later { voted.tip.seq() + 1 } else { header.seq };
+        });
+        assert!(is_default_found(&owed, &[&voted.batches[..], &[graft]].concat()));
+    }
 }
