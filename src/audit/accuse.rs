@@ -169,7 +169,10 @@ impl Accuser<'_> {
         let offence = match *invalid {
             Invalid::Forged(index)
             | Invalid::OutsideWindow(index)
-            | Invalid::Refused(index, Refusal::WrongService | Refusal::TooLarge) => {
+            | Invalid::Refused(
+                index,
+                Refusal::WrongService | Refusal::TooLarge | Refusal::BadBundle,
+            ) => {
                 Offence::BadRequest { batch: prepared, request: Box::new(inclusion(batch, index)?) }
             }
             Invalid::Repeated(index, earlier) => Offence::RepeatedRequest {

@@ -163,9 +163,7 @@ impl Checker {
                 follows && batch.header().next_index() < Index(u64::MAX),
                 "the batches' indices do not follow each other",
             )?;
-            batch
-                .indexed()
-                .for_each(|(index, transaction)| window.push(index, *transaction.request.id()));
+            window.push_batch(&batch);
         }
         let replayer = Replayer::from_state(
             bench,
@@ -211,8 +209,10 @@ impl Checker {
                     break;
                 }
             };
-            claims.extend(batch.requests().map(|request| request.claim()));
-            owners.extend(batch.indexed().map(|(index, _)| (place, Some(index))));
+            for (index, request) in batch.leads() {
+                claims.push(request.claim());
+                owners.push((place, Some(index)));
+            }
             bytes += batch.size();
             group.push((batch, tip));
             if bytes >= GROUP_BYTES || parameters.is_checkpoint(place) {

@@ -327,10 +327,16 @@ impl Court<'_> {
             in_history && again.is_in(&batch.header),
             "a transaction is not in the batch's chain",
         )?;
+        let (first, second) = (&earlier.transaction.request, &again.transaction.request);
+        // A voter remembers a bundle by where it began, which is no earlier than this.
+        let start = first.start_of(earlier.index).unwrap_or_default();
         let within_window = earlier.index < again.index
-            && again.index <= earlier.index + self.lineage.genesis().parameters.request_window;
+            && again.index <= start + self.lineage.genesis().parameters.request_window;
+        let is_one_run = ancestor.is_none()
+            && first.digest() == second.digest()
+            && first.start_of(earlier.index) == second.start_of(again.index);
         require(
-            within_window && earlier.transaction.request.id() == again.transaction.request.id(),
+            within_window && first.signed_id() == second.signed_id() && !is_one_run,
             "the request is not a repeat",
         )?;
         self.invalid_batch(

@@ -6,6 +6,7 @@ use crate::client::load::{Load, Workload};
 use crate::client::{Client, ClientOptions};
 use crate::crypto::SecretKey;
 use crate::execution::Arguments;
+use crate::protocol::limits::MAX_BUNDLE_CALLS;
 use std::time::Duration;
 
 #[derive(clap::Args)]
@@ -16,13 +17,16 @@ pub(super) struct Options {
     /// Client keys; on a closed service, the profile's key is the only one
     #[arg(long, value_name = "K", default_value_t = 16, value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
     clients: u32,
-    /// Offer this many requests a second, answered or not [default: seek the peak]
+    /// Offer this many calls a second, answered or not [default: seek the peak]
     #[arg(long, value_name = "R", value_parser = clap::value_parser!(u32).range(1..))]
     rate: Option<u32>,
     /// Sign the requests beforehand
     #[arg(long)]
     presign: bool,
-    /// Requests in flight when seeking the peak
+    /// Calls to a signature
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=MAX_BUNDLE_CALLS as i64))]
+    bundle: u32,
+    /// Calls in flight when seeking the peak
     #[arg(long, value_name = "N", default_value_t = Load::PEAK_IN_FLIGHT, value_parser = clap::value_parser!(u32).range(1..=16_384))]
     in_flight: u32,
     /// Connections to each replica; it takes several to overload a service
@@ -61,6 +65,7 @@ pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Fai
         rate: options.rate,
         in_flight: options.in_flight,
         presign: options.presign,
+        bundle: options.bundle,
     };
     let report = load.run(&clients).await?;
     let mut lines = vec![
@@ -74,10 +79,15 @@ pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Fai
         ),
     ];
     lines.extend(
-        (report.busy > 0).then(|| format!("{} requests were turned away as busy", report.busy)),
+        (report.errors > 0).then(|| format!("{} of them had an error outcome", report.errors)),
     );
-    lines.extend((report.unsent > 0).then(|| {
-        format!("{} requests were not sent, since too many were unanswered", report.unsent)
-    }));
+    lines.extend(
+        (report.busy > 0).then(|| format!("{} calls were turned away as busy", report.busy)),
+    );
+    lines.extend(
+        (report.unsent > 0).then(|| {
+            format!("{} calls were not sent, since too many were unanswered", report.unsent)
+        }),
+    );
     printer.show(&report, lines)
 }

@@ -172,7 +172,10 @@ impl Driver {
             match output {
                 Output::Send(keys, message) => {
                     let frame = Frame::of(&message);
+                    // A bundle would end the connection to a replica that cannot decode it.
+                    let is_new = matches!(&message, ClientMessage::Submit(_, requests) if requests.iter().any(Request::is_bundled));
                     keys.iter()
+                        .filter(|key| !is_new || !self.outdated.contains(key))
                         .filter_map(|key| self.outlets.get(key))
                         .for_each(|outlet| drop(outlet.try_send(frame.clone())));
                 }

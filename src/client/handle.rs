@@ -1,9 +1,11 @@
 //! The client as applications see it.
 
+use super::bundler::Bundler;
 use super::driver::{Command, Driver};
 use super::error::ALL_GONE;
+use super::many::{Support, can_share};
 use super::{Answer, ClientError, Session};
-use crate::crypto::{PublicKey, SecretKey, random_bytes};
+use crate::crypto::{Digest, PublicKey, SecretKey, random_bytes};
 use crate::net::{ClientMessage, Endpoint, ReplicaState, ReplicaStatus, ServerMessage};
 use crate::protocol::{Index, Lineage, Receipt, Refusal, Request, RequestBody, Salt};
 use std::collections::{BTreeMap, BTreeSet};
@@ -12,7 +14,7 @@ use std::time::Duration;
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-/// Requests in flight. Further calls wait for room.
+/// Calls in flight. Further ones wait for room.
 const MAX_IN_FLIGHT: usize = 1 << 14;
 /// How long one replica gets to answer a query.
 const QUERY_PATIENCE: Duration = Duration::from_secs(2);
@@ -28,6 +30,9 @@ pub struct ClientOptions {
     pub addresses: Vec<String>,
     /// Whether "busy" from f+1 replicas ends a call, rather than delaying it. The request may still run.
     pub give_up_when_busy: bool,
+    /// Whether concurrent [calls](Client::call) share a signature. A lone one still goes at once, by itself.
+    /// Release 0.1.0 cannot read the receipt of a call in a bundle.
+    pub bundle: bool,
 }
 
 /// What a client knows of the service.
@@ -49,6 +54,8 @@ pub struct Client {
     timeout: Duration,
     commands: mpsc::Sender<Command>,
     room: Arc<Semaphore>,
+    support: Arc<Support>,
+    bundler: Option<Bundler>,
     overview: watch::Receiver<Overview>,
 }
 
@@ -65,6 +72,7 @@ impl Default for ClientOptions {
             timeout: Duration::from_secs(30),
             addresses: Vec::new(),
             give_up_when_busy: false,
+            bundle: false,
         }
     }
 }
@@ -135,20 +143,30 @@ impl Client {
             )
             .run(inbox),
         );
-        Client {
+        let client = Client {
             key,
             timeout: options.timeout,
             commands,
             room: Arc::new(Semaphore::new(MAX_IN_FLIGHT)),
+            support: Arc::default(),
+            bundler: None,
             overview,
-        }
+        };
+        Client { bundler: options.bundle.then(|| Bundler::start(client.clone())), ..client }
     }
 
     /// Signs and sends a request, and waits for its verified answer. After a
     /// [`Timeout`](ClientError::Timeout) the outcome is unknown; to be able to find it out, use
     /// [`sign`](Self::sign) and [`submit`](Self::submit).
     pub async fn call(&self, procedure: &str, arguments: &str) -> Result<Answer, ClientError> {
-        self.submit(self.sign(procedure, arguments).await?).await
+        let Some(bundler) = self.bundler.as_ref().filter(|_| can_share(procedure, arguments))
+        else {
+            return self.submit(self.sign(procedure, arguments).await?).await;
+        };
+        self.min_index().await?;
+        timeout(self.timeout, bundler.call(procedure, arguments))
+            .await
+            .map_err(|_| ClientError::Timeout(self.overview.borrow().trouble()))?
     }
 
     /// Signs a request that will run after every one that this client has a receipt for.
@@ -164,9 +182,8 @@ impl Client {
         arguments: &str,
         min_index: Index,
     ) -> Request {
-        let service = *self.overview.borrow().lineage.service();
         RequestBody {
-            service,
+            service: self.service(),
             client: key.public(),
             procedure: procedure.into(),
             arguments: arguments.into(),
@@ -192,6 +209,7 @@ impl Client {
     }
 
     /// Sends a signed request, and waits for its answer. However often it is sent, it runs once.
+    /// For a bundle, the answer is the first call's, and [`Answer::each`] gives them all.
     pub async fn submit(&self, request: Request) -> Result<Answer, ClientError> {
         self.send(request).await?.answer().await
     }
@@ -229,6 +247,14 @@ impl Client {
             .await
             .map_err(|_| ClientError::Stopped)?;
         Ok(receipt)
+    }
+
+    pub(super) fn service(&self) -> Digest {
+        *self.overview.borrow().lineage.service()
+    }
+
+    pub(super) fn support(&self) -> &Support {
+        &self.support
     }
 
     /// The key that it connects and signs with.
@@ -318,9 +344,10 @@ impl Client {
 
     async fn enqueue(&self, request: Request, lookup: bool) -> Result<Submitted, ClientError> {
         let deadline = Instant::now() + self.timeout;
-        let permit = match self.room.clone().try_acquire_owned() {
+        let calls = request.calls() as u32;
+        let permit = match self.room.clone().try_acquire_many_owned(calls) {
             Ok(permit) => permit,
-            Err(_) => timeout_at(deadline, self.room.clone().acquire_owned())
+            Err(_) => timeout_at(deadline, self.room.clone().acquire_many_owned(calls))
                 .await
                 .map_err(|_| ClientError::Refused(Refusal::Busy))?
                 .map_err(|_| ClientError::Stopped)?,

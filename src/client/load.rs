@@ -1,9 +1,9 @@
 //! The load generator behind `iaccf bench` and the benchmarks. It counts a transaction when its
 //! receipt has verified.
 
-use super::{Client, ClientError};
+use super::{Answer, Client, ClientError};
 use crate::crypto::{SecretKey, random_bytes};
-use crate::protocol::{Index, Refusal, Request};
+use crate::protocol::{Index, Refusal, Reply, Request, Salt, Transaction};
 use hdrhistogram::Histogram;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -15,11 +15,11 @@ use tokio::time::Instant;
 const WARM_UP: Duration = Duration::from_millis(500);
 /// Bounds the memory that signing beforehand takes; the run ends when they are used up.
 const MAX_PRESIGNED: f64 = 4e6;
-/// Requests made between two turns of the client's own task.
+/// Calls made between two turns of the client's own task.
 const BURST: usize = 256;
 /// An open-loop run sends what is due this often at most. The wait counts as latency.
 const PACE: Duration = Duration::from_millis(2);
-/// Past this many unanswered requests for each client, an open-loop run leaves further ones unsent.
+/// Past this many unanswered calls for each client, an open-loop run leaves further ones unsent.
 const MAX_OPEN_LOOP: usize = 16_000;
 
 /// What to call.
@@ -37,11 +37,13 @@ pub struct Load {
     pub workload: Workload,
     pub keys: Vec<SecretKey>,
     pub duration: Duration,
-    /// Requests offered each second, whether or not earlier ones were answered. Latency then counts
-    /// from when a request was due. Without it, `in_flight` requests are kept outstanding.
+    /// Calls offered each second, whether or not earlier ones were answered. Latency then counts
+    /// from when a request was due. Without it, `in_flight` calls are kept outstanding.
     pub rate: Option<u32>,
     pub in_flight: u32,
     pub presign: bool,
+    /// Calls to a signature.
+    pub bundle: u32,
 }
 
 /// What a run measured.
@@ -55,9 +57,12 @@ pub struct Report {
     /// Leaves out the wait for the last answers, which is long after an overload.
     pub tx_per_second_under_load: f64,
     pub latency_ms: Latency,
-    /// Requests that the service turned away.
+    /// Transactions whose outcome was an error.
+    #[serde(default)]
+    pub errors: u64,
+    /// Calls that the service turned away.
     pub busy: u64,
-    /// Requests that were due while the client had as many unanswered as it can hold.
+    /// Calls that were due while the client had as many unanswered as it can hold.
     pub unsent: u64,
 }
 
@@ -100,25 +105,31 @@ impl Load {
     pub async fn run(&self, clients: &[Client]) -> Result<Report, ClientError> {
         let client = &clients[0];
         // A service that is still starting would make the warm-up look slow.
-        client
-            .submit(self.request(client, 0, client.min_index().await?))
-            .await
-            .map(drop)
-            .or_else(busy_is_fine)?;
+        let first = self.request(client, 0, client.min_index().await?);
+        if first.is_bundled() && !client.has_bundles().await {
+            return Err(ClientError::Refused(Refusal::NoBundles));
+        }
+        client.submit(first).await.map(drop).or_else(busy_is_fine)?;
         let live = || (0..).map(|number| self.request(client, number, client.known_min_index()));
         let warm_up = self.offer(&clients[..1], WARM_UP.min(self.duration), live()).await?;
         if !self.presign {
             return self.offer(clients, self.duration, live()).await;
         }
         let expected = self.rate.map_or(2.0 * warm_up.tx_per_second, f64::from);
-        let count = (expected * self.duration.as_secs_f64()).min(MAX_PRESIGNED) as usize + 1;
+        let count = (expected * self.duration.as_secs_f64()).min(MAX_PRESIGNED) as usize
+            / self.bundle as usize
+            + 1;
         let (start, window) = (
             client.min_index().await?,
             client.overview().lineage.genesis().parameters.request_window,
         );
         // Each must still be inside its window when its turn comes.
         let sign = |number: usize| {
-            self.request(client, number, start + (number as u64).saturating_sub(window / 4 * 3))
+            self.request(
+                client,
+                number,
+                start + (number as u64 * u64::from(self.bundle)).saturating_sub(window / 4 * 3),
+            )
         };
         let mut requests = Vec::with_capacity(count);
         while requests.len() < count {
@@ -131,11 +142,15 @@ impl Load {
     }
 
     fn request(&self, client: &Client, number: usize, min_index: Index) -> Request {
-        let random = random_bytes::<16>();
-        let (procedure, arguments) = self
-            .workload
-            .pick(std::array::from_fn(|word| u32::from_le_bytes(random.as_chunks().0[word])));
-        client.sign_with(&self.keys[number % self.keys.len()], &procedure, &arguments, min_index)
+        let (key, mut random) = (&self.keys[number % self.keys.len()], fastrand::Rng::new());
+        let mut pick = || self.workload.pick(std::array::from_fn(|_| random.u32(..)));
+        if self.bundle == 1 {
+            let (procedure, arguments) = pick();
+            return client.sign_with(key, &procedure, &arguments, min_index);
+        }
+        let calls: Vec<_> = (0..self.bundle).map(|_| pick()).collect();
+        Request::bundle(client.service(), key, min_index, Salt(random_bytes()), &calls)
+            .expect("the workload's calls are small")
     }
 
     async fn offer(
@@ -144,16 +159,19 @@ impl Load {
         duration: Duration,
         mut requests: impl Iterator<Item = Request>,
     ) -> Result<Report, ClientError> {
-        let mut tally =
-            Tally { latencies: Histogram::new(3).expect("a valid precision"), busy: 0, unsent: 0 };
+        let (latencies, calls) =
+            (Histogram::new(3).expect("a valid precision"), self.bundle as usize);
+        let mut tally = Tally { latencies, calls: calls as u64, errors: 0, busy: 0, unsent: 0 };
         let (start, mut flying, mut offered) = (Instant::now(), JoinSet::new(), 0u64);
         'run: for client in clients.iter().cycle().take_while(|_| start.elapsed() < duration) {
             let woke = Instant::now();
-            for _ in 0..BURST {
+            for _ in 0..BURST.div_ceil(calls) {
                 let due = self
                     .rate
                     .map(|rate| start + Duration::from_secs_f64(offered as f64 / f64::from(rate)));
-                if due.map_or(flying.len() >= self.in_flight as usize, |due| due > Instant::now()) {
+                if due.map_or(flying.len() * calls >= self.in_flight as usize, |due| {
+                    due > Instant::now()
+                }) {
                     match due {
                         Some(due) => tokio::time::sleep_until(due.max(woke + PACE)).await,
                         None => flying
@@ -165,14 +183,16 @@ impl Load {
                     break;
                 }
                 let Some(request) = requests.next() else { break 'run };
-                offered += 1;
-                if flying.len() >= MAX_OPEN_LOOP * clients.len() {
-                    tally.unsent += 1;
+                offered += tally.calls;
+                if flying.len() * calls >= MAX_OPEN_LOOP * clients.len() {
+                    tally.unsent += tally.calls;
                     continue;
                 }
                 let (since, submitted) =
                     (due.unwrap_or_else(Instant::now), client.send(request).await?);
-                flying.spawn(async move { submitted.answer().await.map(|_| since.elapsed()) });
+                flying.spawn(async move {
+                    submitted.answer().await.map(|answer| (answer, since.elapsed()))
+                });
             }
             tokio::task::yield_now().await;
             std::iter::from_fn(|| flying.try_join_next())
@@ -191,6 +211,7 @@ impl Load {
             tx_per_second: transactions as f64 / seconds,
             tx_per_second_under_load,
             latency_ms: Latency { p50, p99, max },
+            errors: tally.errors,
             busy: tally.busy,
             unsent: tally.unsent,
         })
@@ -204,6 +225,9 @@ fn busy_is_fine(error: ClientError) -> Result<(), ClientError> {
 struct Tally {
     /// In microseconds.
     latencies: Histogram<u64>,
+    /// In each request.
+    calls: u64,
+    errors: u64,
     busy: u64,
     unsent: u64,
 }
@@ -211,14 +235,17 @@ struct Tally {
 impl Tally {
     fn record(
         &mut self,
-        ended: Result<Result<Duration, ClientError>, tokio::task::JoinError>,
+        ended: Result<Result<(Answer, Duration), ClientError>, tokio::task::JoinError>,
     ) -> Result<(), ClientError> {
         match ended.map_err(|_| ClientError::Stopped)? {
-            Ok(latency) => self
-                .latencies
-                .record(latency.as_micros() as u64)
-                .expect("the histogram grows as needed"),
-            Err(error) => busy_is_fine(error).map(|()| self.busy += 1)?,
+            Ok((answer, latency)) => {
+                let is_error = |call: &&Transaction| matches!(call.outcome.reply, Reply::Error(_));
+                self.errors += answer.ran().iter().filter(is_error).count() as u64;
+                self.latencies
+                    .record_n(latency.as_micros() as u64, answer.ran().len() as u64)
+                    .expect("the histogram grows as needed")
+            }
+            Err(error) => busy_is_fine(error).map(|()| self.busy += self.calls)?,
         }
         Ok(())
     }

@@ -14,6 +14,7 @@
 
 mod answer;
 mod assembler;
+mod bundler;
 mod driver;
 mod error;
 mod governance;
@@ -22,6 +23,7 @@ mod links;
 #[cfg(feature = "server")]
 #[doc(hidden)]
 pub mod load;
+mod many;
 mod profile;
 mod rules;
 mod session;
@@ -30,6 +32,7 @@ pub use answer::Answer;
 pub(crate) use error::ALL_GONE;
 pub use error::ClientError;
 pub use handle::{Client, ClientOptions, Overview, Submitted};
+pub use many::Interrupted;
 pub use profile::Profile;
 pub use rules::Releases;
 #[doc(hidden)]

@@ -6,10 +6,9 @@ use super::assembler::Assembler;
 use crate::crypto::PublicKey;
 use crate::crypto::merkle::PathChecker;
 use crate::net::{
-    ClientMessage, Interest, MAX_CLIENT_FRAME_BYTES, ReplicaState, ReplicaStatus, ResultEntry,
-    ServerMessage,
+    ClientMessage, Interest, MAX_CLIENT_FRAME_BYTES, ReplicaState, ReplicaStatus, ServerMessage,
 };
-use crate::protocol::{Handover, Header, Index, Lineage, Refusal, Request, RequestId, Transaction};
+use crate::protocol::{CommitProof, Handover, Header, Index, Lineage, Refusal, Request, RequestId};
 use hashbrown::HashMap;
 use std::collections::{BTreeMap, VecDeque};
 
@@ -25,7 +24,8 @@ const LATEST_RETRY: Millis = 5000;
 const SUSPICION: Millis = 2000;
 /// After so many replicas have let a request down, every replica is asked for its result.
 const ATTEMPTS_WITH_ONE: u32 = 2;
-const MAX_GROUP_REQUESTS: usize = 1024;
+/// One message has requests until they have so many calls.
+const MAX_GROUP_CALLS: usize = 1024;
 
 /// What a session wants done.
 #[derive(Debug)]
@@ -105,7 +105,8 @@ impl Session {
     /// Queues a request. With `lookup`, it is only asked about, and never ordered.
     pub fn submit(&mut self, request: Request, lookup: bool) {
         let id = *request.id();
-        match request.check_form(self.lineage.service()) {
+        let is_whole = request.position().map_or(Ok(()), |_| Err(Refusal::BadBundle));
+        match is_whole.and(request.check_form(self.lineage.service())) {
             Ok(()) => {
                 let lookup = lookup && self.pending.get(&id).is_none_or(|earlier| earlier.lookup);
                 self.pending.insert(
@@ -175,34 +176,55 @@ impl Session {
                 self.assembler.on_opening(from, batch, opening, &self.lineage)
             }
             ServerMessage::Results(header, entries, proof) => {
-                if self.lineage.epoch(&header.configuration).is_err() {
-                    self.outputs.push(Output::Send(
-                        vec![from],
-                        ClientMessage::FetchHandovers(self.lineage.current().number),
-                    ));
-                }
-                let results = self.check_results(&header, entries);
-                if header.configuration != self.lineage.current().id {
-                    self.ask_everyone_for(&results);
-                }
-                self.assembler.on_results(
-                    from,
-                    *header,
-                    results,
-                    proof.map(|proof| *proof),
-                    &self.lineage,
-                )
+                let mut paths = PathChecker::new(header.count.into(), header.transactions_root);
+                let results = entries.into_iter().filter_map(|entry| {
+                    let ours = self.allowed(&entry.request, entry.index)?;
+                    Included::single(ours, entry, &header, &mut paths)
+                });
+                let results = results.collect();
+                self.on_results(from, *header, results, proof.map(|proof| *proof))
+            }
+            ServerMessage::BundleResults(header, entries) => {
+                let results = entries.into_iter().filter_map(|entry| {
+                    Included::bundle(self.allowed(&entry.bundle, entry.index)?, entry, &header)
+                });
+                let results = results.collect();
+                self.on_results(from, *header, results, None)
             }
             _ => return,
         };
         for answer in answers {
-            let id = *answer.transaction().request.id();
+            let id = *answer.transaction().request.signed_id();
             if let Some(pending) = self.pending.remove(&id) {
-                self.after_receipts = self.after_receipts.max(answer.index() + 1);
+                self.after_receipts =
+                    self.after_receipts.max(answer.index() + answer.ran().len() as u64);
                 self.latency = (7 * self.latency + now.saturating_sub(pending.sent_at)).div_ceil(8);
                 self.outputs.push(Output::Finished(id, Ok(answer)));
             }
         }
+    }
+
+    /// Our request with this id, if it allows `index`.
+    fn allowed(&self, id: &RequestId, index: Index) -> Option<&Request> {
+        let window = self.lineage.genesis().parameters.request_window;
+        Some(&self.pending.get(id)?.request).filter(|request| request.may_run_at(index, window))
+    }
+
+    fn on_results(
+        &mut self,
+        from: PublicKey,
+        header: Header,
+        results: Vec<Included>,
+        proof: Option<CommitProof>,
+    ) -> Vec<Answer> {
+        if self.lineage.epoch(&header.configuration).is_err() {
+            let question = ClientMessage::FetchHandovers(self.lineage.current().number);
+            self.outputs.push(Output::Send(vec![from], question));
+        }
+        if header.configuration != self.lineage.current().id {
+            self.ask_everyone_for(&results);
+        }
+        self.assembler.on_results(from, header, results, proof, &self.lineage)
     }
 
     /// Adopts those of `handovers` that verify and lead on from the current configuration.
@@ -311,7 +333,7 @@ impl Session {
 
     /// A result from a configuration that has ended takes the word of several current replicas.
     fn ask_everyone_for(&mut self, results: &[Included]) {
-        for id in results.iter().map(|result| result.transaction.request.id()) {
+        for id in results.iter().map(|result| result.transaction().request.signed_id()) {
             if let Some(pending) = self.pending.get_mut(id)
                 && pending.attempts < ATTEMPTS_WITH_ONE
             {
@@ -372,45 +394,21 @@ impl Session {
             self.outputs.push(Output::Finished(*id, Err(refusal)));
         }
     }
-
-    /// Keeps the results that are for requests of ours, that these allow, and that `header` commits to.
-    fn check_results(&self, header: &Header, entries: Vec<ResultEntry>) -> Vec<Included> {
-        let mut paths = PathChecker::new(header.count.into(), header.transactions_root);
-        let window = self.lineage.genesis().parameters.request_window;
-        let check = |ResultEntry { request, authenticator, index, outcome, path }| {
-            let ours = &self.pending.get(&request)?.request;
-            let request = if ours.authenticator() == authenticator {
-                ours.clone()
-            } else {
-                Some(Request::new(ours.body().clone(), authenticator))
-                    .filter(|resigned| resigned.claim().holds())?
-            };
-            let allowed = request.may_run_at(index, window);
-            let transaction = Transaction { request, outcome };
-            let position = index.0.checked_sub(header.first_index.0)?;
-            let included = paths.includes(&transaction.leaf(index), position, &path);
-            (allowed && included).then_some(Included { index, transaction, path })
-        };
-        entries.into_iter().filter_map(check).collect()
-    }
 }
 
 /// Cuts `requests` into groups that each fit in a frame.
 fn groups(requests: impl Iterator<Item = Request>) -> Vec<Vec<Request>> {
-    let (mut groups, mut bytes): (Vec<Vec<Request>>, usize) = (Vec::new(), 0);
+    let (mut groups, mut bytes, mut calls): (Vec<Vec<Request>>, usize, usize) = (Vec::new(), 0, 0);
     for request in requests {
-        bytes += request.size();
-        match groups.last_mut() {
-            Some(group)
-                if group.len() < MAX_GROUP_REQUESTS && bytes < MAX_CLIENT_FRAME_BYTES - 16 =>
-            {
-                group.push(request)
-            }
-            _ => {
-                bytes = request.size();
-                groups.push(vec![request]);
-            }
+        if groups.is_empty()
+            || calls >= MAX_GROUP_CALLS
+            || bytes + request.size() >= MAX_CLIENT_FRAME_BYTES - 16
+        {
+            groups.push(Vec::new());
+            (bytes, calls) = (0, 0);
         }
+        (bytes, calls) = (bytes + request.size(), calls + request.calls());
+        groups.last_mut().expect("one was just pushed").push(request);
     }
     groups
 }

@@ -56,6 +56,16 @@ pub enum Tag {
     Seal,
     /// What the announcement of new rules signs.
     Announcement,
+    /// A leaf of a bundle's tree.
+    Call,
+    /// What a bundle's client signs.
+    Bundle,
+    /// A bundle's id with its signature.
+    SignedBundle,
+    /// The id of a bundle's second or later call.
+    CallId,
+    /// A leaf of a batch's tree, for a bundle's call.
+    BundledTransaction,
 }
 
 impl Tag {
@@ -83,6 +93,11 @@ impl Tag {
             Tag::Package => "iaccf1 package",
             Tag::Seal => "iaccf1 seal",
             Tag::Announcement => "iaccf2 announcement",
+            Tag::Call => "iaccf2 call",
+            Tag::Bundle => "iaccf2 bundle",
+            Tag::SignedBundle => "iaccf2 signed",
+            Tag::CallId => "iaccf2 call id",
+            Tag::BundledTransaction => "iaccf2 bundled",
         }
     }
 }

@@ -54,6 +54,16 @@ pub fn verify_inclusion(
     PathChecker::new(size, *root).includes(leaf, position, path)
 }
 
+/// The root that `path` leads to from `leaf`, if it has the length for `position` among `size` leaves.
+pub(crate) fn root_from(
+    leaf: &Digest,
+    position: u64,
+    size: u64,
+    path: &[Digest],
+) -> Option<Digest> {
+    Some(Span::new(position, vec![*leaf], size, path)?.root())
+}
+
 /// Checks paths in one tree. Neighbours share the upper part of theirs, which is hashed only once.
 pub(crate) struct PathChecker {
     size: u64,
@@ -127,7 +137,13 @@ pub fn verify_consistency(old: (u64, &Digest), new: (u64, &Digest), proof: &[Dig
     (1..=new.0).contains(&old.0) && hashes(0..new.0, old, proof) == Some((*old.1, *new.1))
 }
 
-/// A whole tree in memory, for one batch's transactions.
+/// The level above `level`. A last node with no sibling rises as it is.
+fn parents(level: &[Digest]) -> Vec<Digest> {
+    let parent = |pair: &[Digest]| pair.get(1).map_or(pair[0], |right| node_hash(&pair[0], right));
+    level.chunks(2).map(parent).collect()
+}
+
+/// A whole tree in memory, for a batch's transactions or a bundle's calls.
 #[derive(Debug)]
 pub struct Tree {
     levels: Vec<Vec<Digest>>,
@@ -138,9 +154,7 @@ impl Tree {
     pub fn new(leaves: Vec<Digest>) -> Tree {
         let mut levels = vec![leaves];
         while let Some(level) = levels.last().filter(|level| level.len() > 1) {
-            let parent =
-                |pair: &[Digest]| pair.get(1).map_or(pair[0], |right| node_hash(&pair[0], right));
-            levels.push(level.chunks(2).map(parent).collect());
+            levels.push(parents(level));
         }
         Tree { levels }
     }
@@ -156,6 +170,66 @@ impl Tree {
         let levels = self.levels.iter().enumerate();
         path.extend(levels.filter_map(|(height, level)| level.get((position >> height) ^ 1)));
         path
+    }
+
+    /// What proves the consecutive `leaves` together: at each level from the bottom, the sibling on
+    /// their left and then the one on their right, where these are needed. For one leaf, it is the path.
+    pub(crate) fn flanks(&self, leaves: Range<usize>) -> Vec<Digest> {
+        let mut flanks = Vec::new();
+        for (height, level) in self.levels.iter().enumerate() {
+            let (first, last) = (leaves.start >> height, (leaves.end - 1) >> height);
+            flanks.extend(first.checked_sub(1).filter(|_| first % 2 == 1).map(|left| level[left]));
+            flanks.extend(level.get(last + 1).filter(|_| last % 2 == 0));
+        }
+        flanks
+    }
+}
+
+/// Consecutive leaves of a tree, with every node that their paths need.
+#[derive(Debug)]
+pub(crate) struct Span {
+    /// From the leaves up: the position of the first node held, and the nodes.
+    levels: Vec<(u64, Vec<Digest>)>,
+}
+
+impl Span {
+    /// Climbs from the `leaves` that start at `first`, in a tree of `size`. `flanks` must be exactly
+    /// what [`Tree::flanks`] gives.
+    pub fn new(
+        mut first: u64,
+        leaves: Vec<Digest>,
+        mut size: u64,
+        flanks: &[Digest],
+    ) -> Option<Span> {
+        first.checked_add(leaves.len() as u64).filter(|end| first < *end && *end <= size)?;
+        let (mut levels, mut level, mut flanks) = (Vec::new(), leaves, flanks.iter());
+        while size > 1 {
+            if first % 2 == 1 {
+                level.insert(0, *flanks.next()?);
+                first -= 1;
+            }
+            if level.len() % 2 == 1 && first + (level.len() as u64) < size {
+                level.push(*flanks.next()?);
+            }
+            let parents = parents(&level);
+            levels.push((first, std::mem::replace(&mut level, parents)));
+            (first, size) = (first / 2, size.div_ceil(2));
+        }
+        levels.push((0, level));
+        flanks.next().is_none().then_some(Span { levels })
+    }
+
+    /// The root that it leads to.
+    pub fn root(&self) -> Digest {
+        self.levels[self.levels.len() - 1].1[0]
+    }
+
+    /// The inclusion path of its leaf at `position` of the tree.
+    pub fn path(&self, position: u64) -> Vec<Digest> {
+        let sibling = |(height, (first, level)): (usize, &(u64, Vec<Digest>))| {
+            level.get((((position >> height) ^ 1).checked_sub(*first)?) as usize).copied()
+        };
+        self.levels.iter().enumerate().filter_map(sibling).collect()
     }
 }
 

@@ -1,13 +1,14 @@
 //! Executes a chain of batches. Replicas, auditors and the enforcer all use this one.
 
 use super::governance::{self, Charter, Register};
-use super::run::Run;
+use super::run::{Run, Usage};
 use super::wasm::Modules;
 use super::{Application, Arguments, Invalid, RequestWindow};
 use crate::crypto::{Digest, PublicKey};
 use crate::kv::{
     CheckpointId, Manifest, Overlay, Snapshots, Store, StoreError, StoreReader, WriteMap,
 };
+use crate::protocol::limits::MAX_BATCH_TRANSACTIONS;
 use crate::protocol::{
     Access, Batch, Configuration, DecodedReply, Evidence, Header, Index, Lineage, Outcome, Refusal,
     Request, RequestId, Rules, Transaction,
@@ -112,7 +113,8 @@ impl Executor {
     ) -> Result<Proposed, StoreError> {
         let store = self.store.clone();
         let reader = store.reader()?;
-        let mut run = self.start(&*reader, draft, candidates.len())?;
+        let calls = candidates.iter().map(Request::calls).sum();
+        let mut run = self.start(&*reader, draft, calls)?;
         let mut rejected = Vec::new();
         for request in candidates {
             if run.is_full() {
@@ -127,7 +129,7 @@ impl Executor {
         Ok(Proposed { batch: worthwhile.then(|| self.push(batch, writes)), rejected })
     }
 
-    /// Executes the next batch and compares the result with its header. An invalid batch leaves no
+    /// Executes the next batch and compares the result with its header. A bundle comes whole or call by call. An invalid batch leaves no
     /// trace. Clients' signatures and `new_checkpoint` are for the caller to check.
     pub fn execute<'a>(
         &mut self,
@@ -137,8 +139,7 @@ impl Executor {
     ) -> Result<Result<Arc<Batch>, Invalid>, StoreError> {
         let store = self.store.clone();
         let reader = store.reader()?;
-        let requests = requests.into_iter();
-        let mut run = self.start(&*reader, header.clone(), requests.size_hint().0)?;
+        let mut run = self.start(&*reader, header.clone(), header.count as usize)?;
         let mut verdict = Ok(());
         for request in requests {
             verdict = run.add(request)?;
@@ -146,6 +147,7 @@ impl Executor {
                 break;
             }
         }
+        let verdict = verdict.and_then(|()| run.check_end());
         let (batch, writes) = run.seal(evidence.clone())?;
         match verdict.and_then(|()| compare(header, batch.header())) {
             Ok(()) => Ok(Ok(self.push(batch, writes))),
@@ -213,15 +215,16 @@ impl Executor {
         let (next, window) =
             (self.head().next_index(), self.lineage.genesis().parameters.request_window);
         let screen = |request: &Request| {
-            Ok(match self.window.find(request.id()) {
-                Some(index) => Screening::Ran(index),
-                None if !charter.admits(&request.body().client, &draft)? => {
-                    Screening::Refused(Refusal::Unlisted)
+            if let Some(index) = self.window.find(request.signed_id()) {
+                return Ok(Screening::Ran(index));
+            }
+            let is_past = request.is_expired_at(next, window);
+            Ok(match charter.objection(request, &draft)? {
+                Some(refusal) if !is_past || !charter.admits(&request.head().client, &draft)? => {
+                    Screening::Refused(refusal)
                 }
-                None if request.is_expired_at(next, window) => Screening::Past,
-                None => charter
-                    .objection_to_announcement(request)
-                    .map_or(Screening::Fresh, Screening::Refused),
+                _ if is_past => Screening::Past,
+                _ => Screening::Fresh,
             })
         };
         requests.iter().map(screen).collect()
@@ -262,7 +265,7 @@ impl Executor {
     pub(crate) fn enrolments(batch: &Batch) -> Vec<PublicKey> {
         let changes = batch.transactions().iter().filter(|transaction| transaction.is_enrolment());
         let named = |transaction: &Transaction| {
-            governance::named_keys(&Arguments::parse(&transaction.request.body().arguments)?)
+            governance::named_keys(&Arguments::parse(transaction.request.arguments())?)
         };
         changes.flat_map(named).flatten().collect()
     }
@@ -307,15 +310,16 @@ impl Executor {
         &'a mut self,
         reader: &'a dyn StoreReader,
         header: Header,
-        requests: usize,
+        calls: usize,
     ) -> Result<Run<'a>, StoreError> {
         assert_eq!(
             header.first_index,
             self.head().next_index(),
             "batches are executed in chain order"
         );
-        let mut draft = self.overlay.draft(reader);
-        draft.reserve(requests);
+        let (mut draft, room) =
+            (self.overlay.draft(reader), calls.min(MAX_BATCH_TRANSACTIONS as usize));
+        draft.reserve(room);
         let charter = Charter::load(&draft)?;
         self.modules.start_batch();
         self.costly.clear();
@@ -326,11 +330,11 @@ impl Executor {
             draft,
             charter,
             header,
-            transactions: Vec::with_capacity(requests),
-            bytes: 0,
+            transactions: Vec::with_capacity(room),
             modules: &mut self.modules,
-            fuel: 0,
             costly: &mut self.costly,
+            used: Usage::default(),
+            own: Usage::default(),
         })
     }
 

@@ -39,6 +39,9 @@ pub enum Invalid {
     /// The recorded outcome, and then the true one.
     #[error("transaction {0} records {1}, but executing it gives {2}")]
     WrongOutcome(Index, String, String),
+    /// A bundle starts or ends at this index, but not with the call that it should.
+    #[error("a bundle's calls are dropped or out of order at transaction {0}")]
+    BrokenBundle(Index),
 }
 
 /// A batch in the making.
@@ -51,60 +54,114 @@ pub(super) struct Run<'a> {
     pub charter: Charter,
     pub header: Header,
     pub transactions: Vec<Transaction>,
-    pub bytes: usize,
     pub modules: &'a mut Modules,
-    /// Burnt by modules so far.
-    pub fuel: u64,
     pub costly: &'a mut Vec<(RequestId, u32)>,
+    /// By the whole batch.
+    pub used: Usage,
+    /// By the calls under the latest signature.
+    pub own: Usage,
+}
+
+/// What counts against a batch's limits.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Usage {
+    calls: usize,
+    bytes: usize,
+    fuel: u64,
 }
 
 impl Run<'_> {
+    fn reaches_limit(&self, Usage { calls, bytes, fuel }: Usage) -> bool {
+        let limits = &self.charter.configuration.settings;
+        calls >= limits.max_batch_transactions as usize
+            || bytes >= limits.max_batch_bytes as usize
+            || fuel >= self.charter.runtime.batch_fuel
+    }
+
+    /// The last request, if the next call of its bundle must follow. Only the bundle's own use of the
+    /// limits can cut it short, so a primary has no say in that.
+    fn unfinished(&self) -> Option<&Request> {
+        let last = &self.transactions.last()?.request;
+        (last.position()? + 1 < last.calls() && !self.reaches_limit(self.own)).then_some(last)
+    }
+
+    fn next_index(&self) -> Index {
+        self.header.first_index + self.transactions.len() as u64
+    }
+
     /// Whether no further transaction fits.
     pub fn is_full(&self) -> bool {
-        let limits = &self.charter.configuration.settings;
-        self.transactions.len() >= limits.max_batch_transactions as usize
-            || self.bytes >= limits.max_batch_bytes as usize
-            || self.fuel >= self.charter.runtime.batch_fuel
+        (self.reaches_limit(self.used) && self.unfinished().is_none())
             || self.transactions.last().is_some_and(Transaction::is_governance)
     }
 
-    /// Executes `request` at the next index, unless it may not run there.
+    /// Checks that the batch may end here.
+    pub fn check_end(&self) -> Result<(), Invalid> {
+        self.unfinished().map_or(Ok(()), |_| Err(Invalid::BrokenBundle(self.next_index())))
+    }
+
+    /// Executes `request` from the next index on, unless it may not run there. A whole bundle runs as
+    /// far as it must.
     pub fn add(&mut self, request: &Request) -> Result<Result<(), Invalid>, StoreError> {
-        let index = self.header.first_index + self.transactions.len() as u64;
+        let index = self.next_index();
         if let Some(invalid) = self.objection(request, index)? {
             return Ok(Err(invalid));
         }
-        let (bytes, fuel) = (self.bytes, self.fuel);
-        let reply = into_reply(self.call(request, index))?;
+        if request.position().is_none_or(|position| position == 0) {
+            self.window.push(index, *request.signed_id());
+            self.used.bytes += request.size();
+            self.own = Usage::default();
+        }
+        if request.is_bundle() {
+            let mut calls = (0..).map_while(|position| request.call(position));
+            while let Some(call) =
+                calls.next().filter(|_| self.own.calls == 0 || self.unfinished().is_some())
+            {
+                self.run(call)?;
+            }
+        } else {
+            self.run(request.clone())?;
+        }
+        if self.unfinished().is_none() {
+            self.note_cost(request);
+        }
+        Ok(Ok(()))
+    }
+
+    fn run(&mut self, request: Request) -> Result<(), StoreError> {
+        let fuel = self.used.fuel;
+        let reply = into_reply(self.call(&request, self.next_index()))?;
         if matches!(reply, Reply::Error(_)) {
             self.draft.undo_transaction();
         }
         let (write_set, written) = summarise(self.draft.transaction_writes());
         self.draft.keep_transaction();
-        self.bytes += request.size() + reply.text().len() + written;
-        self.window.push(index, *request.id());
-        self.transactions
-            .push(Transaction { request: request.clone(), outcome: Outcome { reply, write_set } });
-        self.note_cost(request, (self.bytes - bytes) as u64, self.fuel - fuel);
-        Ok(Ok(()))
+        self.own.fuel += self.used.fuel - fuel;
+        for usage in [&mut self.used, &mut self.own] {
+            usage.calls += 1;
+            usage.bytes += reply.text().len() + written;
+        }
+        self.transactions.push(Transaction { request, outcome: Outcome { reply, write_set } });
+        Ok(())
     }
 
-    /// Notes the last transaction's share of a full batch, in millionths, if it is above the average.
-    fn note_cost(&mut self, request: &Request, bytes: u64, fuel: u64) {
+    /// Notes the last request's share of a full batch, in millionths, if it is above the average.
+    fn note_cost(&mut self, request: &Request) {
         let limits = &self.charter.configuration.settings;
         let ends_batch = self.transactions.last().is_some_and(Transaction::is_governance);
         let parts = [
-            (bytes, limits.max_batch_bytes.into()),
-            (fuel, self.charter.runtime.batch_fuel),
+            ((request.size() + self.own.bytes) as u64, limits.max_batch_bytes.into()),
+            (self.own.fuel, self.charter.runtime.batch_fuel),
             (ends_batch.into(), 1),
         ];
         let is_large = |(part, whole): &(u64, u64)| {
-            part.saturating_mul(limits.max_batch_transactions.into()) > *whole
+            part.saturating_mul(limits.max_batch_transactions.into())
+                > whole.saturating_mul(self.own.calls as u64)
         };
         let share =
             |(part, whole): (u64, u64)| part.min(whole).saturating_mul(1_000_000) / whole.max(1);
         let largest = parts.into_iter().filter(is_large).map(share).max();
-        self.costly.extend(largest.map(|share| (*request.id(), share as u32)));
+        self.costly.extend(largest.map(|share| (*request.signed_id(), share as u32)));
     }
 
     /// Fills in what the header says about execution.
@@ -128,15 +185,20 @@ impl Run<'_> {
             Some(Invalid::Refused(index, refusal))
         } else if !request.may_run_at(index, window) {
             Some(Invalid::OutsideWindow(index))
+        } else if self.unfinished().is_some_and(|last| request.follows(last)) {
+            None
         } else if let Some(earlier) =
-            self.window.find(request.id()).filter(|earlier| index <= *earlier + window)
+            self.window.find(request.signed_id()).filter(|earlier| index <= *earlier + window)
         {
             Some(Invalid::Repeated(index, earlier))
-        } else if !self.charter.admits(&request.body().client, &self.draft)? {
-            Some(Invalid::Refused(index, Refusal::Unlisted))
+        } else if self.unfinished().is_some()
+            || (request.position().is_some() && request.call(0).as_ref() != Some(request))
+        {
+            Some(Invalid::BrokenBundle(index))
         } else {
-            let refusal = self.charter.objection_to_announcement(request);
-            refusal.map(|refusal| Invalid::Refused(index, refusal))
+            self.charter
+                .objection(request, &self.draft)?
+                .map(|refusal| Invalid::Refused(index, refusal))
         })
     }
 
@@ -144,13 +206,13 @@ impl Run<'_> {
         if let Some(rules) = request.announces() {
             return Ok(Charter::announce(rules, &mut self.draft)?);
         }
-        let body = request.body();
+        let arguments = request.arguments();
         let (space, procedure) =
-            body.procedure.split_once('.').ok_or_else(Failure::unknown_procedure)?;
+            request.procedure().split_once('.').ok_or_else(Failure::unknown_procedure)?;
         let mut context = Context {
             draft: &mut self.draft,
             space,
-            caller: body.client,
+            caller: request.head().client,
             index,
             time: self.header.time,
             written: 0,
@@ -158,16 +220,16 @@ impl Run<'_> {
         if space == "gov" {
             governance::call(
                 procedure,
-                &Arguments::parse(&body.arguments)?,
+                &Arguments::parse(arguments)?,
                 (&self.header.configuration, self.application.name()),
                 &mut context,
             )
         } else if space == self.application.name() {
-            self.application.call(procedure, &Arguments::parse(&body.arguments)?, &mut context)
+            self.application.call(procedure, &Arguments::parse(arguments)?, &mut context)
         } else {
             let (reply, fuel) =
-                self.modules.call(procedure, &body.arguments, &self.charter.runtime, &mut context);
-            self.fuel += fuel;
+                self.modules.call(procedure, arguments, &self.charter.runtime, &mut context);
+            self.used.fuel += fuel;
             reply
         }
     }

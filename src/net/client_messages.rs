@@ -75,6 +75,23 @@ pub enum ServerMessage {
     Seal(Digest, Result<Box<Seal>, Refusal>),
     /// What the replica runs, and the rules in force there, once it has a state.
     Release(Release, Option<Rules>),
+    /// Like `Results`, for bundles. A message of that kind brings the proof.
+    BundleResults(Box<Header>, Vec<BundleEntry>),
+}
+
+/// What a client lacks to complete the receipts of a bundle's calls, the certificate aside.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct BundleEntry {
+    /// Which bundle ran.
+    pub bundle: RequestId,
+    /// The one in the ledger, which may not be the one that this client sent.
+    pub authenticator: Authenticator,
+    /// Where its first call ran.
+    pub index: Index,
+    /// Of each call that ran.
+    pub outcomes: Vec<Outcome>,
+    /// The hashes on either side of those transactions, up to the header's `transactions_root`.
+    pub flanks: Vec<Digest>,
 }
 
 /// What a client lacks to complete one receipt, the certificate aside.

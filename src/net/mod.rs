@@ -7,7 +7,7 @@ mod peer_messages;
 mod tls;
 
 pub use client_messages::{
-    ClientMessage, Interest, ReplicaState, ReplicaStatus, ResultEntry, ServerMessage,
+    BundleEntry, ClientMessage, Interest, ReplicaState, ReplicaStatus, ResultEntry, ServerMessage,
 };
 pub use connection::{
     Connection, ConnectionError, Contact, Endpoint, Frame, FrameReader, FrameWriter,

@@ -139,7 +139,7 @@ pub struct PrePrepare {
     pub vote: Vote,
     /// What it carries about earlier batches.
     pub evidence: Evidence,
-    /// The digest of each request with its signature.
+    /// The digest of each request or bundle, with its signature.
     pub requests: Vec<Digest>,
 }
 
@@ -168,7 +168,7 @@ pub enum CheckpointMessage {
 impl PrePrepare {
     /// The proposal of `batch`.
     pub fn of(batch: &Batch, vote: Vote) -> PrePrepare {
-        let requests = batch.requests().map(|request| *request.digest()).collect();
+        let requests = batch.leads().map(|(_, request)| *request.digest()).collect();
         PrePrepare {
             header: batch.header().clone(),
             vote,
@@ -181,7 +181,7 @@ impl PrePrepare {
 impl PeerMessage {
     /// The first revision of the wire that can decode this message.
     pub(crate) fn revision(&self) -> u32 {
-        let is_new = |request: &Request| request.announces().is_some();
+        let is_new = |request: &Request| request.announces().is_some() || request.is_bundled();
         u32::from(match self {
             PeerMessage::Abstaining { .. }
             | PeerMessage::Reminder(_)

@@ -1,6 +1,7 @@
 //! A batch: its header, the evidence that it carries about earlier batches, and its transactions.
 
 use super::malformed::require;
+use super::stretch::{Packed, Unpacked, stretches};
 use super::{
     BatchId, BatchRef, CommitCertificate, Handover, Header, Index, Lineage, Malformed, Request,
     Tail, Transaction, ViewChange,
@@ -137,6 +138,26 @@ impl Batch {
         self.transactions.iter().map(|transaction| &transaction.request)
     }
 
+    /// The transactions under each client signature, with the index of the first: one that was singly
+    /// signed, or consecutive calls of a bundle.
+    pub fn stretches(&self) -> impl Iterator<Item = (Index, &[Transaction])> {
+        let mut next = self.header.first_index;
+        stretches(&self.transactions).map(move |stretch| {
+            let after = next + stretch.len() as u64;
+            (std::mem::replace(&mut next, after), stretch)
+        })
+    }
+
+    /// The first request of each [stretch](Self::stretches), with its index.
+    pub(crate) fn leads(&self) -> impl Iterator<Item = (Index, &Request)> {
+        self.stretches().map(|(index, stretch)| (index, &stretch[0].request))
+    }
+
+    /// The requests as their clients sent them, with bundles whole.
+    pub(crate) fn sent(&self) -> impl Iterator<Item = Request> {
+        self.leads().map(|(_, request)| request.whole())
+    }
+
     /// The hash of the header.
     pub fn id(&self) -> BatchId {
         self.reference.id
@@ -159,10 +180,8 @@ impl Batch {
 
     /// No less than the encoded size of the transactions, plus a typical header and evidence.
     pub fn size(&self) -> usize {
-        let size = |transaction: &Transaction| {
-            transaction.request.size() + transaction.outcome.reply.text().len() + 40
-        };
-        1024 + self.transactions.iter().map(size).sum::<usize>()
+        let outcomes = self.transactions.iter().map(|call| call.outcome.reply.text().len() + 40);
+        1024 + self.leads().map(|(_, request)| request.size()).chain(outcomes).sum::<usize>()
     }
 
     /// Checks that the transactions and the evidence are the ones that the header commits to.
@@ -196,13 +215,14 @@ fn tree_of(first_index: Index, transactions: &[Transaction]) -> merkle::Tree {
 
 impl Serialize for Batch {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        (&self.header, &self.evidence, &self.transactions).serialize(serializer)
+        (&self.header, &self.evidence, Packed(&self.transactions)).serialize(serializer)
     }
 }
 
 impl<'de> Deserialize<'de> for Batch {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Batch, D::Error> {
-        Deserialize::deserialize(deserializer)
-            .map(|(header, evidence, transactions)| Batch::new(header, evidence, transactions))
+        Deserialize::deserialize(deserializer).map(|(header, evidence, Unpacked(transactions))| {
+            Batch::new(header, evidence, transactions)
+        })
     }
 }

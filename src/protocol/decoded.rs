@@ -17,6 +17,8 @@ pub enum DecodedReply {
 pub struct DecodedTransaction {
     pub index: Index,
     pub request: RequestId,
+    /// The id of its bundle, and its position there.
+    pub bundle: Option<(RequestId, usize)>,
     pub client: PublicKey,
     pub procedure: String,
     pub arguments: Embedded,
@@ -62,6 +64,10 @@ impl Serialize for DecodedTransaction {
         let mut map = serializer.serialize_map(None)?;
         map.serialize_entry("index", &self.index)?;
         map.serialize_entry("request", &self.request)?;
+        if let Some((bundle, position)) = &self.bundle {
+            map.serialize_entry("bundle", bundle)?;
+            map.serialize_entry("position", position)?;
+        }
         map.serialize_entry("client", &self.client)?;
         map.serialize_entry("procedure", &self.procedure)?;
         self.arguments.add_to("arguments", &mut map)?;
@@ -77,6 +83,7 @@ impl DecodedTransaction {
         DecodedTransaction {
             index,
             request: *transaction.request.id(),
+            bundle: transaction.request.position().map(|at| (*transaction.request.signed_id(), at)),
             client: body.client,
             procedure: body.procedure.clone(),
             arguments: Embedded(body.arguments.clone()),

@@ -16,6 +16,10 @@ pub const MAX_PROCEDURE_BYTES: usize = 128;
 pub const MAX_ARGUMENT_BYTES: usize = 128 << 10;
 /// Bytes in the arguments of `gov.propose`.
 pub const MAX_PROPOSAL_BYTES: usize = 1 << 20;
+/// Calls in a bundle.
+pub const MAX_BUNDLE_CALLS: usize = 1024;
+/// Bytes in the procedures' names and the arguments of all a bundle's calls.
+pub const MAX_BUNDLE_BYTES: usize = 256 << 10;
 /// Levels of arrays and objects in a request's arguments.
 pub const MAX_ARGUMENT_NESTING: usize = 32;
 /// Bytes in an application's key.

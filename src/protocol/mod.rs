@@ -1,6 +1,8 @@
 //! What is signed and stored, and the rules that make a chain of batches well-formed.
 
 mod batch;
+mod bundle;
+mod calls;
 mod certificate;
 mod chain;
 mod checkpoint;
@@ -17,8 +19,10 @@ mod malformed;
 mod numbers;
 mod proof;
 mod receipt;
+mod refusal;
 mod request;
 mod rules;
+mod stretch;
 mod transaction;
 mod view_change;
 
@@ -47,7 +51,9 @@ pub use proof::{Blob, Charge, Offence, Voted};
 #[doc(hidden)]
 pub use proof::{Divergence, EarlierRun, Inclusion, MalformedBatch, ProofRecord};
 pub use receipt::Receipt;
-pub use request::{Authenticator, Refusal, Request, RequestBody, RequestFile, RequestId, Salt};
+pub use refusal::Refusal;
+pub(crate) use request::governs;
+pub use request::{Authenticator, Request, RequestBody, RequestFile, RequestId, Salt};
 pub use rules::{Feature, Rules, UnknownRules};
 pub use transaction::{Outcome, Reply, Transaction};
 pub use view_change::ViewChange;

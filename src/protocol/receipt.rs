@@ -61,6 +61,7 @@ impl Receipt {
             (&self.transaction.request, lineage.genesis().parameters.request_window);
         request.check_form(lineage.service()).map_err(|refusal| match refusal {
             Refusal::WrongService => Malformed::Request("is for another service"),
+            Refusal::BadBundle => Malformed::Request("may not be in a bundle"),
             _ => Malformed::Request("is too large"),
         })?;
         let in_window = request.may_run_at(self.index, window);

@@ -18,6 +18,8 @@ pub enum Feature {
     RulesActions,
     /// Members enrol and revoke client keys of their own.
     Enrolment,
+    /// One signature may cover many calls.
+    Bundles,
 }
 
 /// Rules that are later than any that this release knows.
@@ -39,6 +41,7 @@ impl Rules {
     pub fn have(self, feature: Feature) -> bool {
         let since = match feature {
             Feature::RulesActions | Feature::Enrolment => Rules(2),
+            Feature::Bundles => Rules(2),
         };
         self >= since
     }

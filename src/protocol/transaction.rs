@@ -1,8 +1,8 @@
 //! A request with what came of it.
 
-use super::{Index, Request};
+use super::{Index, Request, governs};
 use crate::crypto::{Digest, Tag, merkle};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 /// What a procedure answered.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -28,10 +28,17 @@ pub struct Outcome {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Transaction {
-    /// What the client signed.
+    /// What the client signed, or one call of it.
+    #[serde(deserialize_with = "one_call")]
     pub request: Request,
     /// What came of it.
     pub outcome: Outcome,
+}
+
+fn one_call<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Request, D::Error> {
+    Some(Request::deserialize(deserializer)?)
+        .filter(|request| !request.is_bundle())
+        .ok_or_else(|| serde::de::Error::custom("a transaction is one call, not a whole bundle"))
 }
 
 impl Reply {
@@ -45,26 +52,26 @@ impl Reply {
 impl Transaction {
     /// The leaf hash of this transaction at `index`.
     pub fn leaf(&self, index: Index) -> Digest {
-        merkle::leaf_hash_of(&(
-            Tag::Transaction.text(),
-            self.request.digest(),
-            index,
-            &self.outcome,
-        ))
+        let (digest, outcome) = (self.request.digest(), &self.outcome);
+        match self.request.position() {
+            None => merkle::leaf_hash_of(&(Tag::Transaction.text(), digest, index, outcome)),
+            // The digest covers every call of the bundle, so the position says which this is.
+            Some(position) => {
+                let tag = Tag::BundledTransaction.text();
+                merkle::leaf_hash_of(&(tag, digest, position as u16, index, outcome))
+            }
+        }
     }
 
     /// Whether a member enrolled or revoked keys with it.
     pub fn is_enrolment(&self) -> bool {
-        matches!(self.request.body().procedure.as_str(), "gov.enrol" | "gov.revoke")
+        matches!(self.request.procedure(), "gov.enrol" | "gov.revoke")
             && matches!(self.outcome.reply, Reply::Result(_))
     }
 
     /// Whether this is a governance transaction, which ends its batch. A failed attempt changes
     /// nothing and does not count, or any client could cut every batch short.
     pub fn is_governance(&self) -> bool {
-        matches!(
-            self.request.body().procedure.as_str(),
-            "gov.propose" | "gov.vote" | "gov.withdraw"
-        ) && matches!(self.outcome.reply, Reply::Result(_))
+        governs(self.request.procedure()) && matches!(self.outcome.reply, Reply::Result(_))
     }
 }

@@ -4,7 +4,7 @@
 //! And since the share is more than one request, serving one now and then saves nobody. A key
 //! whose costly requests pay a whole round goes to the back, so a backlog of them holds up nobody else.
 
-use super::pool::{Arrival, Pool};
+use super::pool::{Arrival, Pool, up_to};
 use crate::crypto::PublicKey;
 use crate::net::MAX_FORWARDED_REQUESTS;
 use crate::protocol::{Configuration, Request, RequestId};
@@ -54,13 +54,11 @@ impl Dues {
             let limits = &configuration.settings;
             let share = |request: &Request| {
                 let by_size = BATCH * request.size() as u64 / u64::from(limits.max_batch_bytes);
-                by_size.max(BATCH.div_ceil(limits.max_batch_transactions.into()))
+                let by_count = BATCH.div_ceil(limits.max_batch_transactions.into());
+                by_size.max(by_count * request.calls() as u64) as usize
             };
-            let mut total = 0;
-            let owed = pool.by_age().take(MAX_FORWARDED_REQUESTS).take_while(|(_, request)| {
-                total += share(request);
-                total - share(request) < due
-            });
+            let is_owed = up_to(due as usize, |(_, request): &(_, &Request)| share(request));
+            let owed = pool.by_age().take(MAX_FORWARDED_REQUESTS).take_while(is_owed);
             let through = owed.last().map_or(oldest, |(arrival, _)| arrival);
             *self = Dues { round: self.round + 1, through, costly: BTreeMap::new() };
         }

@@ -9,7 +9,7 @@ use crate::actors::runtime::Outbox;
 use crate::crypto::PublicKey;
 use crate::net::PeerMessage;
 use crate::protocol::limits::MAX_BATCH_BYTES;
-use crate::protocol::{Batch, BatchId, BatchRef, Evidence, Header, SeqNo};
+use crate::protocol::{Batch, BatchId, BatchRef, Evidence, Header, Request, SeqNo};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -180,14 +180,8 @@ impl Consensus {
         else {
             return;
         };
-        let transactions =
-            positions.iter().filter_map(|position| batch.transactions().get(*position as usize));
-        out.send_to(
-            peer,
-            PeerMessage::Requests(within(
-                transactions.map(|transaction| &transaction.request),
-                MAX_BATCH_BYTES as usize,
-            )),
-        );
+        let sent: Vec<Request> = batch.sent().collect();
+        let wanted = positions.iter().filter_map(|position| sent.get(*position as usize));
+        out.send_to(peer, PeerMessage::Requests(within(wanted, MAX_BATCH_BYTES as usize)));
     }
 }

@@ -96,10 +96,12 @@ impl Pool {
         true
     }
 
-    /// Removes the request with this one's id, whichever signature it has.
+    /// Removes the request or bundle with this one's signed id, whichever signature it has.
     pub fn remove(&mut self, request: &Request) {
-        if let Some((arrival, held)) =
-            self.by_id.remove(request.id()).and_then(|arrival| self.ready.remove_entry(&arrival))
+        if let Some((arrival, held)) = self
+            .by_id
+            .remove(request.signed_id())
+            .and_then(|arrival| self.ready.remove_entry(&arrival))
         {
             self.by_digest.remove(held.digest());
             self.forwarded.retain(|_, Complaints { order, waiting, bytes }| {
@@ -111,7 +113,7 @@ impl Pool {
             });
             self.bytes -= held.size();
         } else if let Some((held, _)) =
-            self.early.remove(&(request.body().min_index, *request.id()))
+            self.early.remove(&(request.head().min_index, *request.signed_id()))
         {
             self.bytes -= held.size();
         }
@@ -216,17 +218,25 @@ impl Pool {
         let (most, backups) = (limits.max_batch_transactions as usize, queues.len().max(1));
         queues.rotate_left((turn / 2) as usize % backups);
         let in_turn = queues.into_iter().flat_map(|Complaints { order, waiting, .. }| {
-            order.iter().filter(|arrival| waiting.contains(arrival)).take(most.div_ceil(backups))
+            let held = order.iter().filter(|arrival| waiting.contains(arrival));
+            let share = held.filter_map(|arrival| self.ready.get_key_value(arrival));
+            share.take_while(up_to(most.div_ceil(backups), |(_, request): &(_, &Request)| {
+                request.calls()
+            }))
         });
         let mut taken = BTreeSet::new();
-        let urgent = in_turn.filter(|arrival| taken.insert(**arrival)).take(most);
-        let first: Vec<&Request> = urgent.filter_map(|arrival| self.ready.get(arrival)).collect();
+        let urgent = in_turn.filter(|(arrival, _)| taken.insert(**arrival));
+        let first: Vec<&Request> = urgent.map(|(_, request)| request).collect();
         let rest = self
             .ready
             .iter()
             .filter(|(arrival, _)| !taken.contains(arrival))
             .map(|(_, request)| request);
-        within(first.into_iter().chain(rest).take(most), limits.max_batch_bytes as usize)
+        let enough = first
+            .into_iter()
+            .chain(rest)
+            .take_while(up_to(most, |request: &&Request| request.calls()));
+        within(enough, limits.max_batch_bytes as usize)
     }
 
     /// Takes the oldest requests for as long as their window has passed.
@@ -259,15 +269,20 @@ impl Pool {
     }
 }
 
+/// Accepts items up to and including the one that takes their total `weight` to `limit`.
+pub(super) fn up_to<T>(limit: usize, weight: impl Fn(&T) -> usize) -> impl FnMut(&T) -> bool {
+    let mut total = 0;
+    move |item| {
+        let fits = total < limit;
+        total += weight(item);
+        fits
+    }
+}
+
 /// The leading requests, ending with the one that takes their size to `bytes`.
 pub(super) fn within<'a>(
     requests: impl Iterator<Item = &'a Request>,
     bytes: usize,
 ) -> Vec<Request> {
-    let mut total = 0;
-    let fits = |request: &&Request| {
-        total += request.size();
-        total - request.size() < bytes
-    };
-    requests.take_while(fits).cloned().collect()
+    requests.take_while(up_to(bytes, |request: &&Request| request.size())).cloned().collect()
 }

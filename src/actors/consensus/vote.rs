@@ -76,7 +76,7 @@ impl Consensus {
     }
 
     pub(super) fn on_executed(&mut self, batch: Arc<Batch>) {
-        batch.requests().for_each(|request| self.pool.remove(request));
+        batch.leads().for_each(|(_, request)| self.pool.remove(request));
         self.pool.set_next_index(batch.header().next_index(), self.now.monotonic);
         let Some(node) = self.tree.nodes.get_mut(&batch.id()) else { return };
         node.valid = true;
@@ -86,7 +86,7 @@ impl Consensus {
                 .requests
                 .iter()
                 .map(|request| request.as_ref().map(|request| request.digest()))
-                .eq(batch.requests().map(|request| Some(request.digest())));
+                .eq(batch.leads().map(|(_, request)| Some(request.digest())));
             node.signatures = if verified { Signatures::Good } else { Signatures::Unchecked };
             node.body = Body::Complete(batch);
         }

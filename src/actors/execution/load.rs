@@ -85,9 +85,7 @@ impl Execution {
             return self.start(self.lineage.genesis().header());
         }
         while let Some(batch) = self.replay.pop_front() {
-            batch.indexed().for_each(|(index, transaction)| {
-                windowing.window.push(index, *transaction.request.id())
-            });
+            windowing.window.push_batch(&batch);
             windowing.next = Some(batch.header().seq + 1);
             if batch.header().seq == position.seq {
                 return self.start(batch.header().clone());

@@ -223,7 +223,7 @@ impl Running {
             self.tentative.remove(&batch.id());
             self.charter_changed |= batch.has_governance();
             self.enrolments.extend(Executor::enrolments(&batch));
-            out.send(ToVerifier::Requests(Origin::Client, batch.requests().cloned().collect()));
+            out.send(ToVerifier::Requests(Origin::Client, batch.sent().collect()));
         }
         true
     }

@@ -63,8 +63,8 @@ impl Search {
         } else if let Some(batch) =
             ledger.seq_of(self.next)?.map(|seq| ledger.batch(seq)).transpose()?.flatten()
         {
-            let found = batch.indexed().filter_map(|(index, transaction)| {
-                Some((self.requests.remove_entry(transaction.request.id())?.0, index))
+            let found = batch.leads().filter_map(|(index, request)| {
+                Some((self.requests.remove_entry(request.signed_id())?.0, index))
             });
             let found: Vec<_> = found.collect();
             if !found.is_empty() {

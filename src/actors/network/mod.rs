@@ -3,6 +3,7 @@
 //! The machine here decides; the tasks in `transport` hold the sockets.
 
 mod limiter;
+mod results;
 mod shedding;
 pub(super) mod transport;
 mod waiters;
@@ -21,7 +22,7 @@ use crate::net::{
 };
 use crate::protocol::{Access, Header, Index, Lineage, Refusal, Request, Rules};
 use limiter::{Limiter, Sealing};
-use waiters::{Admission, Waiters};
+use waiters::{Admission, MAX_PER_CONNECTION, Waiters};
 
 /// Handovers in one answer to a client.
 const MAX_HANDOVERS: usize = 32;
@@ -192,6 +193,20 @@ impl Network {
         now: Now,
         out: &mut Outbox,
     ) {
+        // A bundle costs little to send and much to hash, so those that could never be admitted are
+        // dropped unhashed. Their client will send them again.
+        let mut calls = 0;
+        requests.retain(|request| {
+            calls += request.calls();
+            !request.is_bundle() || calls <= MAX_PER_CONNECTION
+        });
+        // A call's refusal must not reach those who wait for its bundle, which has the same digest.
+        let parts = requests.extract_if(.., |request| request.position().is_some());
+        let parts: Vec<_> = parts.map(|part| *part.id()).collect();
+        if !parts.is_empty() {
+            out.send(Observation::Refused(Refusal::BadBundle, parts.len()));
+            out.send(Transmit::Client(client, ServerMessage::Refused(Refusal::BadBundle, parts)));
+        }
         let mut busy = Vec::new();
         requests.retain(|request| {
             let admission = self.waiters.add(client, request, interest, now);

@@ -1,9 +1,10 @@
 //! Which connections wait for which requests, and the replies that they get: one for each batch.
 
+use super::results::Results;
 use super::shedding::Shedding;
 use crate::actors::messages::{ConnectionId, Millis, Observation, ToLedger, Transmit};
 use crate::actors::runtime::{Now, Outbox};
-use crate::net::{Interest, ResultEntry, ServerMessage};
+use crate::net::{Interest, ServerMessage};
 use crate::protocol::{
     Batch, CommitProof, Header, Index, Lineage, Opening, Refusal, Request, RequestId,
 };
@@ -11,8 +12,8 @@ use hashbrown::HashMap;
 use smallvec::SmallVec;
 use std::collections::{BTreeMap, BTreeSet};
 
-/// Unanswered requests, from one connection and in all. Further ones are answered "busy".
-const MAX_PER_CONNECTION: usize = 1 << 14;
+/// Unanswered calls, from one connection and in all. Further requests are answered "busy".
+pub(super) const MAX_PER_CONNECTION: usize = 1 << 14;
 const MAX_IN_ALL: usize = 1 << 17;
 /// Room for parked requests. A connection may take no more than it leaves, so some is always free.
 const MAX_PARKED: usize = 1 << 15;
@@ -34,6 +35,7 @@ struct Waiter {
     client: ConnectionId,
     /// Part of the hash with the signature, so that a forgery's refusal reaches only the forger.
     signed: u64,
+    calls: u16,
     interest: Interest,
     /// Whether its `min_index` was ahead of the ledger. Such a request is no load yet.
     parked: bool,
@@ -56,7 +58,7 @@ pub(super) struct Waiters {
     closed: BTreeSet<ConnectionId>,
 }
 
-/// How many waiters there are.
+/// How many calls are waited for.
 #[derive(Default)]
 struct Counts {
     by_client: BTreeMap<ConnectionId, Count>,
@@ -81,8 +83,9 @@ impl Count {
 
 impl Counts {
     fn release(&mut self, waiter: &Waiter) {
-        *self.total.of(waiter) -= 1;
-        self.by_client.entry(waiter.client).and_modify(|count| *count.of(waiter) -= 1);
+        let calls = usize::from(waiter.calls);
+        *self.total.of(waiter) -= calls;
+        self.by_client.entry(waiter.client).and_modify(|count| *count.of(waiter) -= calls);
     }
 }
 
@@ -91,18 +94,10 @@ impl Waiter {
         self.interest != Interest::Opening
     }
 
-    /// The result at `position` in `batch`, unless it is not wanted or was sent.
-    fn take_result(&mut self, batch: &Batch, position: usize) -> Option<ResultEntry> {
-        let due = self.wants_result()
-            && self.answered.replace(batch.id().prefix()) != Some(batch.id().prefix());
-        let transaction = batch.transactions().get(position).filter(|_| due)?;
-        Some(ResultEntry {
-            request: *transaction.request.id(),
-            authenticator: transaction.request.authenticator(),
-            index: batch.header().first_index + position as u64,
-            outcome: transaction.outcome.clone(),
-            path: batch.tree().path(position),
-        })
+    /// Whether its result in `batch` is wanted and unsent. From then on it counts as sent.
+    fn takes_result(&mut self, batch: &Batch) -> bool {
+        self.wants_result()
+            && self.answered.replace(batch.id().prefix()) != Some(batch.id().prefix())
     }
 }
 
@@ -122,6 +117,7 @@ impl Waiters {
         let waiter = Waiter {
             client,
             signed: request.digest().prefix(),
+            calls: request.calls() as u16,
             interest,
             parked: request.body().min_index > self.reached,
             answered: None,
@@ -149,8 +145,8 @@ impl Waiters {
         if shed || cannot_park || count.all() >= most || total.all() >= MAX_IN_ALL {
             return Admission::Busy;
         }
-        *count.of(&waiter) += 1;
-        *total.of(&waiter) += 1;
+        *count.of(&waiter) += request.calls();
+        *total.of(&waiter) += request.calls();
         self.by_request.entry(*request.id()).or_default().push(waiter);
         Admission::New
     }
@@ -187,23 +183,20 @@ impl Waiters {
 
     /// Waiters stay until the commit, since a view change may yet undo the batch.
     pub fn on_opened(&mut self, batch: &Batch, opening: Opening, out: &mut Outbox) {
-        let mut replies: BTreeMap<ConnectionId, Vec<ResultEntry>> = BTreeMap::new();
-        for (position, request) in batch.requests().enumerate() {
-            for waiter in self.by_request.get_mut(request.id()).into_iter().flatten() {
-                replies
-                    .entry(waiter.client)
-                    .or_default()
-                    .extend(waiter.take_result(batch, position));
+        let mut replies: BTreeMap<ConnectionId, Results> = BTreeMap::new();
+        for (index, stretch) in batch.stretches() {
+            for waiter in
+                self.by_request.get_mut(stretch[0].request.signed_id()).into_iter().flatten()
+            {
+                let results = replies.entry(waiter.client).or_default();
+                if waiter.takes_result(batch) {
+                    results.add(batch, index, stretch);
+                }
             }
         }
         for (client, results) in replies {
             out.send(Transmit::Client(client, ServerMessage::Opened(batch.reference(), opening)));
-            if !results.is_empty() {
-                out.send(Transmit::Client(
-                    client,
-                    ServerMessage::Results(Box::new(batch.header().clone()), results, None),
-                ));
-            }
+            results.send(client, batch, None, out);
         }
     }
 
@@ -216,41 +209,32 @@ impl Waiters {
         out: &mut Outbox,
     ) {
         let Some(proof) = proof else {
-            return self.on_ran(
-                &batch
-                    .indexed()
-                    .map(|(index, transaction)| (*transaction.request.id(), index))
-                    .collect::<Vec<_>>(),
-                out,
-            );
+            let ran = batch.leads().map(|(index, request)| (*request.signed_id(), index));
+            return self.on_ran(&ran.collect::<Vec<_>>(), out);
         };
-        let mut replies: BTreeMap<ConnectionId, Vec<ResultEntry>> = BTreeMap::new();
+        let mut replies: BTreeMap<ConnectionId, Results> = BTreeMap::new();
         let mut latencies = Vec::new();
-        for (position, request) in batch.requests().enumerate() {
-            for mut waiter in self.by_request.remove(request.id()).into_iter().flatten() {
+        for (index, stretch) in batch.stretches() {
+            for mut waiter in
+                self.by_request.remove(stretch[0].request.signed_id()).into_iter().flatten()
+            {
                 self.counts.release(&waiter);
+                let (waited, calls) = (now - waiter.arrived, stretch.len() as _);
                 match latencies.last_mut() {
-                    Some((latency, count)) if *latency == now - waiter.arrived => *count += 1,
-                    _ => latencies.push((now - waiter.arrived, 1)),
+                    Some((latency, count)) if *latency == waited => *count += calls,
+                    _ => latencies.push((waited, calls)),
                 }
                 if waiter.wants_result() {
-                    replies
-                        .entry(waiter.client)
-                        .or_default()
-                        .extend(waiter.take_result(batch, position));
+                    let results = replies.entry(waiter.client).or_default();
+                    if waiter.takes_result(batch) {
+                        results.add(batch, index, stretch);
+                    }
                 }
             }
         }
         out.send(Observation::Latencies(latencies));
         for (client, results) in replies {
-            out.send(Transmit::Client(
-                client,
-                ServerMessage::Results(
-                    Box::new(batch.header().clone()),
-                    results,
-                    Some(proof.clone()),
-                ),
-            ));
+            results.send(client, batch, Some(proof.clone()), out);
         }
     }
 

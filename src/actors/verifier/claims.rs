@@ -4,7 +4,7 @@ use crate::crypto::{Claim, PublicKey};
 use crate::net::{
     ChainPiece, MAX_FORWARDED_REQUESTS, MAX_PIECE_BATCHES, PeerMessage, PrePrepare, Reminder,
 };
-use crate::protocol::limits::{MAX_BATCH_TRANSACTIONS, MAX_STORED_BATCH_BYTES};
+use crate::protocol::limits::{MAX_BATCH_TRANSACTIONS, MAX_BUNDLE_CALLS, MAX_STORED_BATCH_BYTES};
 use crate::protocol::{Ballot, Batch, BatchRef, Header, Lineage, Malformed, Tail};
 
 /// Checks the form of a message from `from`, and returns it with the signatures that it rests on.
@@ -61,6 +61,12 @@ pub(super) fn collect(
         PeerMessage::Requests(requests) if requests.len() > MAX_BATCH_TRANSACTIONS as usize => {
             return Err(Malformed::Body);
         }
+        // One call has its bundle's digest, and could pass for it.
+        PeerMessage::Forward(requests) | PeerMessage::Requests(requests)
+            if requests.iter().any(|request| request.position().is_some()) =>
+        {
+            return Err(Malformed::Body);
+        }
         PeerMessage::Heartbeat(_) | PeerMessage::Forward(_) | PeerMessage::Requests(_) => {}
         PeerMessage::FetchRequests(..)
         | PeerMessage::FetchBatch(..)
@@ -99,7 +105,10 @@ fn pre_prepare(
     {
         return Err(Malformed::Header("view"));
     }
-    if proposal.requests.len() != header.count as usize || header.count > MAX_BATCH_TRANSACTIONS {
+    let named = proposal.requests.len();
+    if named > MAX_BATCH_TRANSACTIONS as usize
+        || !(named..=named * MAX_BUNDLE_CALLS).contains(&(header.count as usize))
+    {
         return Err(Malformed::Body);
     }
     claims.push(own_ballot(from, &header.reference(), &proposal.vote, lineage)?);

@@ -74,9 +74,9 @@ impl Verifier {
     fn check_batch(&self, batch: Arc<Batch>) -> Chore {
         let (judge, token) = (self.judge.clone(), self.token.clone());
         Chore::new(move |out| {
-            let verdicts = judge.each(&batch.requests().collect::<Vec<_>>());
-            let forged = verdicts.iter().position(Result::is_err);
-            let forged = forged.map(|at| batch.header().first_index + at as u64);
+            let verdicts = judge.each(&batch.sent().collect::<Vec<_>>().iter().collect::<Vec<_>>());
+            let forged = batch.leads().zip(verdicts).find(|(_, verdict)| verdict.is_err());
+            let forged = forged.map(|((index, _), _)| index);
             out.send(ToConsensus::SignaturesChecked(batch.id(), token.vouch(forged)));
         })
     }

@@ -135,9 +135,24 @@ impl Charter {
         self.amendments.rules
     }
 
+    /// Why governance does not let `request` run, if it does not.
+    pub fn objection(
+        &self,
+        request: &Request,
+        draft: &Draft,
+    ) -> Result<Option<Refusal>, StoreError> {
+        Ok(if !self.admits(&request.head().client, draft)? {
+            Some(Refusal::Unlisted)
+        } else if request.is_bundled() && !self.rules().have(Feature::Bundles) {
+            Some(Refusal::NoBundles)
+        } else {
+            self.objection_to_announcement(request)
+        })
+    }
+
     /// Why the announcement `request` may not run, if it is one. This does not depend on what the release
     /// knows, or one member could put a ledger beyond every audit by announcing rules that do not exist.
-    pub fn objection_to_announcement(&self, request: &Request) -> Option<Refusal> {
+    fn objection_to_announcement(&self, request: &Request) -> Option<Refusal> {
         let (rules, body) = (request.announces()?, request.body());
         let is_proper = (2..=self.rules().0 + 1).contains(&rules.0)
             && body.procedure == Request::ANNOUNCE
