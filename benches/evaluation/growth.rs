@@ -16,7 +16,7 @@ fn restart_seconds(cluster: &mut Cluster) -> f64 {
     cluster.kill(backup);
     let start = Instant::now();
     cluster.start(backup);
-    cluster.await_index([backup], index);
+    cluster.await_status([backup], index);
     start.elapsed().as_secs_f64()
 }
 

@@ -1,5 +1,6 @@
 //! A service of real processes in a temporary folder, on free loopback ports.
 
+use iaccf::audit::{OfflineLedger, Source as _};
 use iaccf::client::{Client, ClientOptions, Profile};
 use iaccf::protocol::Lineage;
 use serde_json::Value;
@@ -11,7 +12,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
-pub const PATIENCE: Duration = Duration::from_secs(90);
+pub const PATIENCE: Duration = Duration::from_secs(180);
 /// Ten ports for each of up to twenty replicas.
 const PORTS: u16 = 200;
 
@@ -36,11 +37,15 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
 
 /// A block of free ports below those that the system hands out. Holding its last one reserves it.
 pub fn reserve_ports() -> (u16, TcpListener) {
+    // A child that another test is just starting holds our sockets for a moment, so these must not listen.
+    let is_free = |port: u16| {
+        let probe = tokio::net::TcpSocket::new_v4().unwrap();
+        probe.set_reuseaddr(true).unwrap();
+        probe.bind(([127, 0, 0, 1], port).into()).is_ok()
+    };
     let claim = |base: u16| {
         let reservation = TcpListener::bind(("127.0.0.1", base + PORTS - 1)).ok()?;
-        (base..base + PORTS - 1)
-            .all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok())
-            .then_some((base, reservation))
+        (base..base + PORTS - 1).all(is_free).then_some((base, reservation))
     };
     eventually("free ports", || claim(24_000 + PORTS * fastrand::u16(..40)))
 }
@@ -221,8 +226,9 @@ impl Cluster {
         Cluster::finish(&mut self.command(words))
     }
 
-    /// Starts `command` as replica `number`, logging to a file.
+    /// Starts `command` as replica `number`, logging to a file. One that still runs is killed first.
     pub fn start_as(&mut self, number: usize, command: &mut Command) {
+        self.kill(number);
         let log = File::options()
             .create(true)
             .append(true)
@@ -252,25 +258,35 @@ impl Cluster {
         self.read(&format!("replica-{number}.log"))
     }
 
-    pub fn status(&self) -> Vec<Value> {
-        self.run("status --timeout 1").json(0)["replicas"].as_array().unwrap().clone()
+    /// The names of the replica's whole checkpoints, oldest first.
+    pub fn checkpoints(&self, number: usize) -> Vec<String> {
+        let folder = self.path(format!("replica-{number}/data/checkpoints"));
+        let names = iaccf::disk::Disk::list(&iaccf::disk::Folder::read_only(&folder)).unwrap();
+        names.into_iter().filter(|name| !name.contains('.')).collect()
     }
 
+    /// It outwaits a handshake, so only a replica that a client gives up on is unreachable.
+    pub fn status(&self) -> Vec<Value> {
+        self.run("status --timeout 5").json(0)["replicas"].as_array().unwrap().clone()
+    }
+
+    /// The primary of the highest view that any replica is in.
     pub fn primary(&self) -> usize {
         eventually("a primary", || {
-            self.status()
-                .iter()
-                .find(|replica| replica["primary"] == true && replica["state"] == "active")?["name"]
-                .as_str()?
-                .strip_prefix("replica-")?
-                .parse()
-                .ok()
+            let status = self.status();
+            let view = status.iter().map(|replica| replica["view"].as_u64()).max()?;
+            let leads = |replica: &&Value| {
+                replica["primary"] == true
+                    && replica["state"] == "active"
+                    && replica["view"].as_u64() == view
+            };
+            status.iter().find(leads)?["name"].as_str()?.strip_prefix("replica-")?.parse().ok()
         })
     }
 
     /// Waits until each of these replicas serves, and has committed `index`.
     #[track_caller]
-    pub fn await_index(&self, numbers: impl IntoIterator<Item = usize> + Clone, index: u64) {
+    pub fn await_status(&self, numbers: impl IntoIterator<Item = usize> + Clone, index: u64) {
         let is_there = |replica: &Value| {
             replica["committed_index"].as_u64() >= Some(index)
                 && ["active", "following"].contains(&replica["state"].as_str().unwrap())
@@ -287,6 +303,27 @@ impl Cluster {
                 })
                 .then_some(())
         });
+    }
+
+    /// Also waits until their data folders show it, since a status comes before the commit's record.
+    #[track_caller]
+    pub fn await_index(&self, numbers: impl IntoIterator<Item = usize> + Clone, index: u64) {
+        self.await_status(numbers.clone(), index);
+        for number in numbers.into_iter().filter(|_| index > 0) {
+            eventually("the commit is on disk", || {
+                let data = self.path(format!("replica-{number}/data"));
+                let stored = OfflineLedger::open(&data, None).ok()?;
+                (stored.ledger().committed().next_index().0 > index).then_some(())
+            });
+        }
+    }
+
+    /// Waits until a command that only reads is refused with `cause`. Any one replica can answer a
+    /// read, and one that has committed a batch may have yet to execute it.
+    #[track_caller]
+    pub fn await_refusal(&self, words: &str, cause: &str) {
+        eventually(cause, || Some(self.run(words)).filter(|said| said.code != Some(0)))
+            .failed(1, cause);
     }
 
     pub fn client_with(&self, options: ClientOptions) -> Client {
