@@ -5,6 +5,7 @@ use crate::common::forge::{Forge, SMALL};
 use crate::common::founders::{founding, member_key, replica_key};
 use iaccf::crypto::Digest;
 use iaccf::execution::governance::Action;
+use iaccf::kv::{LmdbStore, Store as _};
 use iaccf::protocol::{Request, Rules};
 use serde_json::json;
 use std::sync::Arc;
@@ -12,14 +13,19 @@ use std::sync::Arc;
 const AUDIT: &str = "audit --genesis genesis.json --data replica-0/data";
 const SEGMENT: &str = "replica-0/data/ledger/00000000.log";
 
-/// A stopped replica that has a store and snapshots, and the path of one snapshot.
+/// A stopped replica whose store has reached its newest snapshot, and the path of that. With the store
+/// further back, a start would take the snapshot again, and might never read the old file.
 fn stopped_with_a_snapshot() -> (Cluster, String) {
     let mut cluster = Cluster::running("--replicas 1 --checkpoint-interval 3");
-    (0..8).for_each(|_| drop(cluster.run("call kv.scan").json(0)));
-    cluster.kill(0);
-    let folder = iaccf::disk::Folder::read_only(&cluster.path("replica-0/data/checkpoints"));
-    let names = iaccf::disk::Disk::list(&folder).unwrap();
-    let newest = names.iter().filter(|name| !name.contains('.')).max().unwrap();
+    (0..7).for_each(|_| drop(cluster.run("call kv.scan").json(0)));
+    let newest = eventually("the store reaches the newest snapshot", || {
+        cluster.start_all();
+        cluster.run("call kv.scan").json(0);
+        cluster.kill(0);
+        let store = LmdbStore::open(&cluster.path("replica-0/data/store"), 1 << 30).unwrap();
+        let reached = store.position().unwrap()?.seq.0;
+        cluster.checkpoints(0).pop().filter(|name| name[..20].parse::<u64>().unwrap() <= reached)
+    });
     (cluster, format!("replica-0/data/checkpoints/{newest}"))
 }
 
