@@ -115,10 +115,8 @@ fn catch_up(count: usize, size: usize) {
     }
     let last = (0..100).map(|_| cluster.runtime.block_on(put(count, 1)).unwrap()).max().unwrap();
     cluster.start(3);
-    cluster.await_index([3], last);
-    let fetched = std::fs::read_dir(cluster.path("replica-3/data/checkpoints")).unwrap();
-    let is_whole = |entry: std::fs::DirEntry| entry.path().extension().is_none();
-    assert!(fetched.flatten().any(is_whole), "it is active before it has its state");
+    cluster.await_status([3], last);
+    assert!(!cluster.checkpoints(3).is_empty(), "it is active before it has its state");
     eventually("it fetches a checkpoint", || {
         cluster.log(3).contains("fetched checkpoint").then_some(())
     });
@@ -148,8 +146,10 @@ fn damage_to_the_ledger_the_store_and_the_snapshots_is_named_and_repaired() {
     let mut cluster = Cluster::running(&format!("{BANK} {QUICK}"));
     let traffic = Traffic::start(&cluster);
     eventually("a few checkpoints", || {
-        (cluster.status()[2]["committed_batch"].as_u64() > Some(70)).then_some(())
+        let has_batches = cluster.status()[2]["committed_batch"].as_u64() > Some(70);
+        (has_batches && cluster.checkpoints(2).len() >= 2).then_some(())
     });
+    cluster.await_index([2], 70);
     cluster.kill(2);
     let damage = |path: std::path::PathBuf, needle: &[u8]| {
         let mut bytes = std::fs::read(&path).unwrap();

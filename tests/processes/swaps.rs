@@ -11,10 +11,14 @@ use crate::cluster::{Cluster, eventually};
 use crate::traffic::BANK;
 use iaccf::actors::checkpoint::ToCheckpoint;
 use iaccf::actors::consensus::ToConsensus;
+use iaccf::actors::network::ToNetwork;
+use iaccf::actors::verifier::ToVerifier;
 use iaccf::actors::view_change::ToViewChange;
 use iaccf::actors::{
-    BoxedMachine, Halt, Letter, Machine, Now, Outbox, ReplicaBuilder, ReplicaSettings, Work,
+    BoxedMachine, Halt, Letter, Machine, Mailbox, Now, Outbox, ReplicaBuilder, ReplicaSettings,
+    Work,
 };
+use iaccf::net::{PeerMessage, ReplicaState};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -149,4 +153,44 @@ fn the_death_of_any_actor_ends_the_replica() {
         })
     });
     assert_eq!(doomed.halt(), "the checkpoint actor died");
+}
+
+/// A mailbox that passes on only the messages that are `wanted`.
+fn only<M: 'static>(
+    wanted: impl Fn(&M) -> bool + Send + Sync + 'static,
+) -> impl FnOnce(Mailbox<M>) -> Mailbox<M> {
+    |mailbox| {
+        Mailbox::new(move |message| {
+            if wanted(&message) {
+                mailbox.send(message)
+            }
+        })
+    }
+}
+
+#[test]
+fn a_replica_that_fetches_batches_one_by_one_is_catching_up_until_it_has_their_state() {
+    const MISSED: u64 = 30;
+    let mut cluster = Cluster::init("--checkpoint-interval 5");
+    (0..3).for_each(|number| cluster.start(number));
+    let client = cluster.client();
+    (0..MISSED).for_each(|_| drop(cluster.runtime.block_on(client.call("kv.scan", "{}")).unwrap()));
+
+    // Peers send a newcomer their last certificate. It gets no piece of the chain, and no checkpoint.
+    let (build, (reports, states)) = (ordinary(&cluster, 3), std::sync::mpsc::channel());
+    let _laggard = Embedded::start(move || {
+        build()
+            .decorate(only(|it| !matches!(it, ToVerifier::Peer(_, PeerMessage::Chain(_)))))
+            .decorate(only(|it| !matches!(it, ToCheckpoint::Load(id) if id.seq.0 > 0)))
+            .decorate(only(move |message| {
+                if let ToNetwork::Status(status) = message
+                    && status.committed_index.0 >= MISSED
+                {
+                    let _ = reports.send(status.state);
+                }
+                true
+            }))
+    });
+    let first = eventually("it commits what it missed", || states.try_recv().ok());
+    assert_eq!(first, ReplicaState::CatchingUp);
 }

@@ -8,7 +8,7 @@ use crate::crypto::{Digest, PublicKey};
 use crate::ledger::Entry;
 use crate::net::{ChainPiece, PeerMessage};
 use crate::protocol::{Batch, BatchId, BatchRef, Header, Index, Rules, SeqNo};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 #[derive(Default)]
@@ -22,8 +22,10 @@ pub(super) struct ChainSync {
     /// Whether execution was told to wait for a checkpoint rather than replay.
     deferring: bool,
     execution_ready: bool,
-    /// The index after the last piece.
+    /// The index after the last piece, or after a batch that was committed a while ago.
     fetched_to: Index,
+    /// The index after each of the last few committed batches, oldest first.
+    recent_ends: VecDeque<Index>,
     /// The last batch that each replica has shown to lead to a handover.
     anchors: BTreeMap<PublicKey, BatchId>,
     /// Since when all the pieces that would have extended our chain lacked such a path.
@@ -58,9 +60,19 @@ impl Consensus {
         !self.chain_sync.execution_ready || self.lag() > self.far()
     }
 
-    /// Whether execution has yet to reach what was fetched.
+    /// Whether execution has yet to reach what was fetched. It would say so itself, but only after
+    /// the status of a commit has gone out.
     pub(super) fn is_loading(&self) -> bool {
         self.pool.next_index() < self.chain_sync.fetched_to
+    }
+
+    /// Batches that are fetched one by one can also leave execution far behind.
+    pub(super) fn note_for_loading(&mut self, committed: &Header) {
+        let (far, sync) = (self.far() as usize, &mut self.chain_sync);
+        sync.recent_ends.push_back(committed.next_index());
+        if sync.recent_ends.len() > far {
+            sync.fetched_to = sync.fetched_to.max(sync.recent_ends.pop_front().unwrap_or_default());
+        }
     }
 
     pub(super) fn sync_chain(&mut self, out: &mut Outbox) {

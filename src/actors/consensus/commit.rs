@@ -100,6 +100,7 @@ impl Consensus {
         for batch in batches {
             self.signer.note_committed(&batch.reference());
             self.tallies.learn_header(batch.header());
+            self.note_for_loading(batch.header());
             out.send(Observation::Committed(
                 batch.clone(),
                 self.tallies
