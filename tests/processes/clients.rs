@@ -1,6 +1,10 @@
 //! Clients that misbehave or overload, on raw connections.
 
 use crate::cluster::{Cluster, PATIENCE, restrict};
+use iaccf::actors::execution::{Origin, ToExecution};
+use iaccf::actors::network::ToNetwork;
+use iaccf::actors::verifier::{SignaturePool, ToVerifier, Verifier};
+use iaccf::actors::{Envelope, Machine as _, Now, Outbox, ReplicaBuilder, ReplicaSettings};
 use iaccf::crypto::{Digest, SecretKey};
 use iaccf::net::{
     ClientMessage, Connection, ConnectionError, Endpoint, Frame, Interest, MAX_FRAME_BYTES,
@@ -92,6 +96,61 @@ fn a_flood_of_good_or_bad_signatures_leaves_others_served() {
             assert_eq!(codes, [Some(0); 3]);
         });
     }
+}
+
+/// Gives a verifier all of `groups` at once, and returns the requests that each round then judges.
+fn rounds_of(cluster: &Cluster, groups: Vec<Vec<Request>>) -> Vec<Vec<Request>> {
+    let builder = ReplicaBuilder::open(ReplicaSettings::load(&cluster.config(0)).unwrap()).unwrap();
+    let pool = std::sync::Arc::new(SignaturePool::new(1).unwrap());
+    let mut verifier = Verifier::new(cluster.genesis(), pool, builder.verifier_token());
+    let (now, mut out) = (Now { monotonic: 0, wall: 0 }, Outbox::default());
+    for group in groups {
+        verifier.handle(ToVerifier::Requests(Origin::Client, group), now, &mut out).unwrap();
+    }
+    let round = || {
+        verifier.settle(now, &mut out).unwrap();
+        let (mut sent, mut judged) = (out.drain().collect::<Vec<_>>(), Vec::new());
+        while let Some(envelope) = sent.pop() {
+            match envelope {
+                Envelope::Chore(chore) => sent.extend(chore.run().drain()),
+                Envelope::Verifier(done) => verifier.handle(done, now, &mut out).unwrap(),
+                Envelope::Execution(ToExecution::Screen(_, good)) => {
+                    judged.extend(good.into_inner())
+                }
+                Envelope::Network(ToNetwork::Refuse(Refusal::BadSignature, bad)) => {
+                    judged.extend(bad)
+                }
+                _ => panic!("a request was turned away"),
+            }
+        }
+        Some(judged).filter(|judged| !judged.is_empty())
+    };
+    std::iter::from_fn(round).collect()
+}
+
+#[test]
+fn a_lone_request_overtakes_a_flood_in_the_verifier() {
+    let cluster = Cluster::init("--replicas 1");
+    let (flood, lone) = (requests(&cluster, 1500, true), requests(&cluster, 1, false));
+    let rounds = rounds_of(&cluster, vec![flood, lone.clone()]);
+    assert!(rounds.len() > 1 && rounds[0].contains(&lone[0]));
+}
+
+#[test]
+fn lone_requests_do_not_starve_a_large_group_in_the_verifier() {
+    let cluster = Cluster::init("--replicas 1");
+    let (group, lone) = (requests(&cluster, 100, false), requests(&cluster, 1500, false));
+    let groups = std::iter::once(group.clone()).chain(lone.into_iter().map(|one| vec![one]));
+    let rounds = rounds_of(&cluster, groups.collect());
+    assert!(group.iter().all(|request| rounds[0].contains(request)));
+    assert_eq!(rounds.concat().len(), 1600);
+}
+
+#[test]
+fn repeats_of_a_request_that_waits_for_the_verifier_take_no_room() {
+    let cluster = Cluster::init("--replicas 1");
+    let rounds = rounds_of(&cluster, vec![requests(&cluster, 100, true); 400]);
+    assert_eq!(rounds.concat().len(), 100);
 }
 
 #[test]

@@ -53,7 +53,7 @@ pub enum ToExecution {
 }
 
 /// Who wants requests screened.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum Origin {
     /// A client, to have them ordered.

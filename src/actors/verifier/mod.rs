@@ -1,5 +1,6 @@
 //! The verifier: checks signatures in batches, on a rayon pool. Replicas' votes never wait for it.
 
+mod backlog;
 mod claims;
 mod clients;
 mod peers;
@@ -12,15 +13,13 @@ use crate::actors::messages::{Origin, ToConsensus, ToExecution, ToNetwork};
 use crate::actors::runtime::{Chore, Halt, Machine, Now, Outbox, Work};
 use crate::crypto::{Claim, PublicKey};
 use crate::protocol::{Batch, Lineage, Refusal, Request};
+use backlog::Backlog;
 use clients::RequestJudge;
 use peers::PeerQueue;
 use recent::Recent;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-/// Clients' requests that may wait here. Further ones are answered "busy".
-const MAX_WAITING_REQUESTS: usize = 1 << 15;
-const MAX_WAITING_BYTES: usize = 64 << 20;
 /// So few are checked in less time than it takes to wake another thread.
 const MAX_CHECKED_IN_PLACE: usize = 2;
 
@@ -30,8 +29,7 @@ pub struct Verifier {
     check: Arc<dyn SignatureCheck>,
     token: VerifierToken,
     peers: BTreeMap<PublicKey, PeerQueue>,
-    waiting: VecDeque<(Origin, Request)>,
-    waiting_bytes: usize,
+    waiting: Backlog,
     round_under_way: bool,
     /// A vote comes up to three times: alone, opened, and as evidence.
     good_claims: Recent<Claim>,
@@ -47,8 +45,7 @@ impl Verifier {
             check,
             token,
             peers: BTreeMap::new(),
-            waiting: VecDeque::new(),
-            waiting_bytes: 0,
+            waiting: Backlog::default(),
             round_under_way: false,
             good_claims: Recent::new(2048),
         }
@@ -57,9 +54,7 @@ impl Verifier {
     /// Checks one round of clients' requests. Those that come meanwhile make up the next, so rounds
     /// grow with the load, and each signature gets cheaper.
     fn check_requests(&mut self, out: &mut Outbox) {
-        let round: Vec<_> =
-            self.waiting.drain(..self.waiting.len().min(self.check.round_size())).collect();
-        self.waiting_bytes -= round.iter().map(|(_, request)| request.size()).sum::<usize>();
+        let round = self.waiting.take_round(self.check.round_size());
         if round.len() <= MAX_CHECKED_IN_PLACE {
             return sort_round(round, &self.judge, &self.token, out);
         }
@@ -108,15 +103,10 @@ impl Machine for Verifier {
     fn handle(&mut self, message: ToVerifier, _: Now, out: &mut Outbox) -> Result<(), Halt> {
         match message {
             ToVerifier::Peer(from, message) => self.peers.entry(from).or_default().push(message),
-            ToVerifier::Requests(_, requests)
-                if self.waiting.len() >= MAX_WAITING_REQUESTS
-                    || self.waiting_bytes >= MAX_WAITING_BYTES =>
-            {
-                out.send(ToNetwork::Refuse(Refusal::Busy, requests))
-            }
             ToVerifier::Requests(origin, requests) => {
-                self.waiting_bytes += requests.iter().map(Request::size).sum::<usize>();
-                self.waiting.extend(requests.into_iter().map(|request| (origin, request)));
+                if let Err(requests) = self.waiting.add(origin, requests) {
+                    out.send(ToNetwork::Refuse(Refusal::Busy, requests))
+                }
             }
             ToVerifier::CheckSignatures(batch) => out.send(self.check_batch(batch)),
             ToVerifier::Handover(notice)
