@@ -3,6 +3,7 @@
 use crate::cluster::{Cluster, Process, eventually, restrict};
 use crate::probes::{await_warning, metric};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use std::collections::BTreeSet;
 use std::io::BufRead as _;
 use std::net::TcpStream;
 use std::process::Stdio;
@@ -151,4 +152,26 @@ fn filling_or_copying_a_store_takes_far_less_memory_than_the_store() {
         assert!(most < store * 2 / 3);
         cluster.kill(0);
     }
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn bulk_work_gives_way_in_a_replica_that_is_itself_started_with_nice() {
+    use rustix::process::{Pid, getpriority_process};
+    let mut cluster = Cluster::init("--replicas 1");
+    let mut nice = std::process::Command::new("nice");
+    nice.args(["-n", "7"]).arg(crate::cluster::binary()).args(["replica", "run", "--config"]);
+    cluster.start_as(0, nice.arg(cluster.config(0)));
+    cluster.await_index([0], 0);
+    let own = getpriority_process(None).unwrap();
+    let expected = BTreeSet::from([7, 12, 17].map(|step| (own + step).min(19)));
+    eventually("three levels", || {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", cluster.replicas[&0].0.id()));
+        let levels = threads.unwrap().flatten().filter_map(|thread| {
+            getpriority_process(Pid::from_raw(thread.file_name().to_str()?.parse().ok()?)).ok()
+        });
+        let levels: BTreeSet<i32> = levels.collect();
+        assert!(levels.first() == expected.first(), "a thread has jumped the queue: {levels:?}");
+        (levels == expected).then_some(())
+    });
 }
