@@ -8,7 +8,7 @@ import { text } from 'node:stream/consumers';
 import { after, before, describe, it } from 'node:test';
 import { Dashboard, launchBrowser } from './support/browser.js';
 import { Cluster } from './support/cluster.js';
-import { freeBase, launch, until } from './support/processes.js';
+import { freeBase, launch, PATIENCE_MS, until } from './support/processes.js';
 
 const TOKEN = 'a-token-for-this-test-only';
 const BEARER = { authorization: `Bearer ${TOKEN}` };
@@ -77,7 +77,7 @@ describe('the admin server', () => {
     assert.doesNotMatch(policy, /unsafe|\*/);
   });
 
-  it('will not start with unsafe settings', { timeout: 30_000 }, async () => {
+  it('will not start with unsafe settings', { timeout: PATIENCE_MS }, async () => {
     const refusals = [
       [{ IACCF_REPLICA_ADMIN_LISTEN: `0.0.0.0:${cluster.port(1)}` }, /`admin_token` must name a file/],
       [{ IACCF_REPLICA_ADMIN_TOKEN: cluster.write('short', 'secret') }, /16 characters or more/],

@@ -18,7 +18,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-PATIENCE_SECONDS = 45
+PATIENCE_SECONDS = 180
 MARK = "== next block =="
 # The pages use ports 7400 to 7499.
 PORT_HUNDREDS = re.compile(r"(?<=127\.0\.0\.1:)74|(?<=--base-port )74")

@@ -48,6 +48,9 @@ fn await_log(cluster: &Cluster, words: &str) {
 fn an_honest_service_is_consistent_from_folders_or_live_and_from_a_checkpoint() {
     let cluster = Cluster::running("--checkpoint-interval 4");
     calls(&cluster, 14, "receipt.json");
+    eventually("replica-1 has checkpoint 8", || {
+        cluster.checkpoints(1).into_iter().find(|name| name[..20].parse() == Ok(8))
+    });
     for sources in ["--data nowhere --data replica-1/data", "--profile client.toml"] {
         let audit = |options: &str| {
             cluster

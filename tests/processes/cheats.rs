@@ -4,7 +4,7 @@ use crate::cluster::{Cluster, eventually};
 use crate::common::forge::Forge;
 use crate::common::founders::replica_key;
 use crate::governance::newcomer;
-use crate::probes::{await_warning, metric, post};
+use crate::probes::{await_metric, await_warning, post};
 use iaccf::files::write_json;
 use iaccf::protocol::{Charge, Offence, ReplicaId, Version, Vote, Voted};
 use serde_json::{Value, json};
@@ -158,7 +158,7 @@ fn a_primary_that_is_started_from_a_backup_signs_nothing() {
 
     // It still answers, but no further replica may fail.
     await_warning(&cluster, 1, "replica-0 answers but cannot vote");
-    assert_eq!(metric(&cluster, 1, "iaccf_fault_margin"), Some(0.0));
+    await_metric(&cluster, 1, "iaccf_fault_margin", 0.0);
 }
 
 #[test]
@@ -169,6 +169,8 @@ fn a_replica_whose_newest_segment_is_gone_does_not_start() {
     while !newest.exists() {
         cluster.runtime.block_on(client.call("kv.put", &arguments)).unwrap();
     }
+    // The file is made before the older segment says that it goes on there.
+    cluster.runtime.block_on(client.call("kv.scan", "{}")).unwrap();
     cluster.kill(0);
     std::fs::remove_file(newest).unwrap();
     cluster.start(0);

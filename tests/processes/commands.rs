@@ -3,7 +3,12 @@ use serde_json::{Value, json};
 
 #[test]
 fn the_demo_tells_its_whole_story() {
-    let said = Cluster::finish(std::process::Command::new(crate::cluster::binary()).arg("demo"));
+    // It has a time limit of its own, and gives up on a machine that is too busy.
+    let said = eventually("the demo has time to end", || {
+        let mut demo = std::process::Command::new(crate::cluster::binary());
+        Some(Cluster::finish(demo.arg("demo")))
+            .filter(|said| !said.stderr.contains("took too long"))
+    });
     assert_eq!(said.code, Some(0), "{}{}", said.stdout, said.stderr);
     for part in [
         "It verifies",

@@ -4,6 +4,7 @@ use crate::cluster::{Cluster, Process, eventually};
 use crate::common::forge::{Forge, SMALL};
 use crate::common::founders::{self, client_key, member_key, replica_key};
 use crate::probes::post;
+use iaccf::audit::{CaseKind, Docket, Response};
 use iaccf::disk::Folder;
 use iaccf::execution::apps;
 use iaccf::execution::governance::Action;
@@ -14,7 +15,7 @@ use iaccf::protocol::*;
 use serde_json::{Value, json};
 use std::process::Stdio;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 const FOUNDERS: [&str; 3] = ["replica-0", "replica-1", "replica-2"];
 const QUIET: Duration = Duration::from_secs(60);
@@ -124,17 +125,22 @@ fn has_nothing(question: ClientMessage) -> Option<ServerMessage> {
 /// Speaks to the real replica `to` as replica `from`, and ignores what it says.
 fn peer_link(cluster: &Cluster, from: usize, to: usize) -> impl FnMut(&PeerMessage) + use<> {
     let endpoint = Endpoint::new(replica_key(from), *cluster.genesis().service());
-    let Connection { mut reader, mut writer, .. } =
+    let Connection { mut reader, writer, .. } =
         cluster.runtime.block_on(endpoint.connect(&cluster.address(to, 0), None)).unwrap();
     cluster.runtime.spawn(async move {
         while reader.receive::<PeerMessage>(MAX_FRAME_BYTES, QUIET).await.is_ok() {}
     });
-    let runtime = cluster.runtime.handle().clone();
-    move |message| runtime.block_on(writer.send(&Frame::of(message))).unwrap()
-}
-
-fn wall_clock() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap().as_millis() as u64
+    // A replica closes a link that is silent for a few seconds.
+    let writer = Arc::new(tokio::sync::Mutex::new(writer));
+    let (runtime, idle) = (cluster.runtime.handle().clone(), writer.clone());
+    runtime.spawn(async move {
+        while idle.lock().await.send(&Frame::of(&())).await.is_ok() {
+            tokio::time::sleep(Duration::from_millis(500)).await;
+        }
+    });
+    move |message| {
+        runtime.block_on(async { writer.lock().await.send(&Frame::of(message)).await }).unwrap()
+    }
 }
 
 /// One batch that records `reply` in place of the true one. Returns its receipt.
@@ -324,20 +330,30 @@ fn an_opener_that_stalls_a_collection_costs_no_other_opener_its_answer() {
         other => has_nothing(other),
     });
     let demand = "enforcer demand receipt.json --genesis genesis.json --key client.key";
-    let opened = cluster.run(&format!("{demand} --deadline 20")).json(0);
+    let opened = cluster.run(demand).json(0);
     let (case, deadline) = (opened["case"].as_str().unwrap(), opened["deadline"].as_u64().unwrap());
 
     let mut collect = cluster.command(&format!("enforcer collect {case} --profile client.toml"));
-    let collecting = Process::spawn(collect.stdout(Stdio::null()));
-    eventually("the deadline passes", || (wall_clock() > deadline).then_some(()));
+    let mut collecting = Process::spawn(collect.stdout(Stdio::null()));
+    eventually("an answer is recorded", || {
+        cluster.read(&format!("iaccf-enforcer/{case}.case.json")).find("answered")
+    });
+    assert!(collecting.0.try_wait().unwrap().is_none(), "nothing has stalled it");
     drop(collecting);
-    let closed = cluster.run(&format!("enforcer close {case}")).json(3);
-    assert_eq!(closed["responses"][1]["response"], "answered");
+    let docket = Docket::open(&cluster.path("iaccf-enforcer"), forge.bench()).unwrap();
+    let closed = docket.close(&case.parse().unwrap(), deadline + 1).unwrap();
+    let CaseKind::Demand { responses, .. } = closed.kind else { panic!("no demand") };
+    assert_eq!([responses[0].1, responses[1].1], [Response::MissedDeadline, Response::Answered]);
 }
 
 /// Plays a primary that serves one of its own `BACKLOG` requests in each half of a timeout, while a
 /// client's request waits behind them. Says whether the backups had left its view after `SERVED`.
 fn is_trickler_deposed(own_call: impl Fn(&Forge) -> (&'static str, Value)) -> bool {
+    eventually("the trickle begins within a timeout of the start", || trickle(&own_call))
+}
+
+/// `None` if the backups gave up on their primary before it had begun.
+fn trickle(own_call: impl Fn(&Forge) -> (&'static str, Value)) -> Option<bool> {
     const BACKLOG: u64 = 40;
     const SERVED: usize = 24;
     let mut cluster = Cluster::unfounded();
@@ -359,18 +375,19 @@ fn is_trickler_deposed(own_call: impl Fn(&Forge) -> (&'static str, Value)) -> bo
         let vote = Vote::sign(replica_key(0), ReplicaId(0), &batch.reference());
         let proposal = PeerMessage::PrePrepare(Arc::new(PrePrepare::of(batch, vote)));
         links.iter_mut().for_each(|send| send(&proposal));
+        // This is the pace of the trickle; nothing is being waited for.
         std::thread::sleep(Duration::from_millis(500));
         let statuses = client.overview().replicas.into_values().flatten().collect::<Vec<_>>();
         if statuses.iter().any(|status| status.view > View(0)) {
-            assert!(place > 0, "the backups left before the trickle began");
-            return true;
+            return (place > 0).then_some(true);
         }
         for request in std::mem::take(&mut waiting) {
             calls.push(cluster.runtime.block_on(client.send(request)).unwrap());
         }
     }
-    assert!(cluster.status()[1]["committed_index"].as_u64() >= Some(SERVED as u64 - 1));
-    backups_views().flatten() > Some(0)
+    let is_deposed = backups_views().flatten() > Some(0);
+    cluster.await_index([1], SERVED as u64 - 1);
+    Some(is_deposed)
 }
 
 #[test]

@@ -46,9 +46,14 @@ fn level(cluster: &Cluster) {
 
 #[track_caller]
 fn assert_admitted(cluster: &Cluster, user: &str, admitted: bool) {
-    for words in ["call kv.scan", "receipt fetch 1 --out receipt.json"] {
-        let said = cluster.run(&format!("{words} --key {user}.key"));
-        if admitted { drop(said.json(0)) } else { said.failed(1, "not admitted") }
+    let [call, read] = ["call kv.scan", "receipt fetch 1 --out receipt.json"]
+        .map(|words| format!("{words} --key {user}.key"));
+    if admitted {
+        cluster.run(&call).json(0);
+        cluster.run(&read).json(0);
+    } else {
+        cluster.run(&call).failed(1, "not admitted");
+        cluster.await_refusal(&read, "not admitted");
     }
 }
 

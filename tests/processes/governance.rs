@@ -80,8 +80,8 @@ fn on_a_closed_service_an_unlisted_key_can_neither_call_nor_read() {
             cluster.run("call kv.scan --key member-0.key").json(0)["index"].as_u64().unwrap();
         cluster.await_index(0..4, before);
         cluster.run("call kv.scan").failed(1, "not admitted");
-        cluster.run("receipt fetch 1 --out receipt.json").failed(1, "not admitted");
-        cluster.run("audit --genesis genesis.json --profile client.toml").failed(1, "not admitted");
+        cluster.await_refusal("receipt fetch 1 --out receipt.json", "not admitted");
+        cluster.await_refusal("audit --genesis genesis.json --profile client.toml", "not admitted");
         assert_eq!(cluster.run("call kv.scan --key member-0.key").json(0)["index"], before + 1);
     };
     assert_shut_out(&cluster);

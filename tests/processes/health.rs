@@ -1,7 +1,7 @@
 //! Health checks, warnings, metrics and `replica check` tell the truth.
 
 use crate::cluster::{Cluster, eventually};
-use crate::probes::{ask, await_warning, found_alone, metric};
+use crate::probes::{ask, await_metric, await_warning, found_alone, metric};
 
 const CHECK: &str = "replica check --config replica-0/replica.toml";
 
@@ -25,8 +25,7 @@ fn a_name_in_a_label_is_escaped_once() {
     let options = format!(r#"--name a"b\c --client-addr {}"#, cluster.address(0, 1));
     found_alone(&mut cluster, &options);
     cluster.start(0);
-    let (_, text) = eventually("metrics", || ask(&cluster, 0, "GET", "/metrics"));
-    assert!(text.contains(r#"iaccf_peer_queue_bytes{peer="a\"b\\c"} 0"#), "{text}");
+    await_metric(&cluster, 0, r#"iaccf_peer_queue_bytes{peer="a\"b\\c"}"#, 0.0);
 }
 
 #[test]
@@ -43,11 +42,9 @@ fn a_copy_of_a_replica_is_named_by_it_and_by_its_peers_until_it_stops() {
     cluster.start_as(4, &mut copy);
     for number in [0, 3] {
         await_warning(&cluster, number, WORDS);
-        assert_eq!(metric(&cluster, number, SERIES), Some(1.0));
-        assert_eq!(
-            cluster.log(number).matches("a copy of").count(),
-            cluster.log(number).matches(WORDS).count()
-        );
+        await_metric(&cluster, number, SERIES, 1.0);
+        let log = cluster.log(number);
+        assert_eq!(log.matches("a copy of").count(), log.matches(WORDS).count());
     }
     // It takes eight reconnections to raise the warning.
     let reconnection = format!("connected to {}", cluster.address(0, 0));
@@ -90,6 +87,7 @@ fn check_fails_on_a_damaged_ledger_and_changes_nothing() {
     for _ in 0..3 {
         cluster.run(r#"call kv.put {"key":"needle","value":"v"}"#).json(0);
     }
+    cluster.await_index([0], 3);
     cluster.kill(0);
     let path = cluster.path("replica-0/data/ledger/00000000.log");
     let good = std::fs::read(&path).unwrap();
@@ -143,7 +141,7 @@ fn a_stuck_actor_fails_the_health_checks_and_does_not_hold_up_sigterm() {
     freeze_first_actor_thread(cluster.replicas[&0].0.id());
     eventually("it is not alive", || code("/healthz").filter(|code| *code == 503));
     assert_eq!(code("/readyz"), Some(503));
-    assert_eq!(metric(&cluster, 0, "iaccf_actor_stuck"), Some(1.0));
+    await_metric(&cluster, 0, "iaccf_actor_stuck", 1.0);
     assert!(ask(&cluster, 0, "GET", "/api/status").unwrap().1.contains("Not working"));
     cluster.replicas[&0].signal(libc::SIGTERM);
     assert_eq!(cluster.replicas.get_mut(&0).unwrap().exit_code(), Some(0));

@@ -34,15 +34,20 @@ pub fn metric(cluster: &Cluster, number: usize, series: &str) -> Option<f64> {
     text.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
 }
 
+#[track_caller]
+pub fn await_metric(cluster: &Cluster, number: usize, series: &str, value: f64) {
+    eventually(series, || metric(cluster, number, series).filter(|found| *found == value));
+}
+
 /// Waits until the replica warns with these words, in `iaccf status` and on its dashboard.
 #[track_caller]
 pub fn await_warning(cluster: &Cluster, number: usize, words: &str) {
     eventually(words, || {
         let (_, dashboard) = ask(cluster, number, "GET", "/api/status")?;
         let status = cluster.status()[number]["warnings"].to_string();
-        (dashboard.contains(words) && status.contains(words)).then_some(())
+        let is_counted = metric(cluster, number, "iaccf_warnings") >= Some(1.0);
+        (dashboard.contains(words) && status.contains(words) && is_counted).then_some(())
     });
-    assert!(metric(cluster, number, "iaccf_warnings") >= Some(1.0));
 }
 
 /// Founds a service of one replica, in `replica-0`, with further options for `replica init`.

@@ -1,7 +1,7 @@
 //! What an operator sees of rules and releases.
 
 use crate::cluster::{Cluster, eventually};
-use crate::probes::{ask, metric};
+use crate::probes::{ask, await_metric, metric};
 use serde_json::{Value, json};
 
 pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
@@ -22,6 +22,13 @@ pub fn releases(status: &Value) -> Value {
     replicas.map(|replica| json!([replica["release"], replica["knows_rules"]])).collect()
 }
 
+#[track_caller]
+pub fn await_releases(cluster: &Cluster, expected: &Value) {
+    eventually("status shows each release", || {
+        (releases(&cluster.run("status").json(0)) == *expected).then_some(())
+    });
+}
+
 pub fn admin(cluster: &Cluster, number: usize, path: &str) -> Value {
     eventually(path, || {
         let (_, text) = ask(cluster, number, "GET", path).filter(|(code, _)| *code == 200)?;
@@ -33,18 +40,20 @@ pub fn admin(cluster: &Cluster, number: usize, path: &str) -> Value {
 fn status_the_admin_api_and_the_metrics_show_the_rules_and_each_release() {
     let mut cluster = Cluster::running("--rules 1");
     await_rules(&cluster, 1);
-    assert_eq!(metric(&cluster, 0, "iaccf_rules"), Some(1.0));
+    await_metric(&cluster, 0, "iaccf_rules", 1.0);
     cluster.pass(set_rules(2));
     await_rules(&cluster, 2);
     cluster.kill(3);
 
     let expected = json!([[RELEASE, 2], [RELEASE, 2], [RELEASE, 2], [null, null]]);
-    assert_eq!(releases(&cluster.run("status").json(0)), expected);
+    await_releases(&cluster, &expected);
     eventually("the admin API agrees", || {
         let status = admin(&cluster, 0, "/api/status");
         (releases(&status) == expected && status["rules"] == 2).then_some(())
     });
-    assert!(admin(&cluster, 0, "/api/live")["events"].to_string().contains("Rules 2 are in force"));
+    eventually("the event", || {
+        admin(&cluster, 0, "/api/live")["events"].to_string().find("Rules 2 are in force")
+    });
     for (series, value) in [
         ("iaccf_rules", 2.0),
         (r#"iaccf_replica_knows_rules{replica="replica-0"}"#, 2.0),
@@ -52,7 +61,7 @@ fn status_the_admin_api_and_the_metrics_show_the_rules_and_each_release() {
         (&format!(r#"iaccf_replica_release{{replica="replica-0",release="{RELEASE}"}}"#), 1.0),
         (r#"iaccf_replica_release{replica="replica-3",release="unknown"}"#, 1.0),
     ] {
-        assert_eq!(metric(&cluster, 0, series), Some(value), "{series}");
+        await_metric(&cluster, 0, series, value);
     }
 
     let mut status = std::process::Command::new(crate::cluster::binary());

@@ -4,7 +4,7 @@ use super::{highest, mixed, run_old, start, upgrade};
 use crate::cluster::{Cluster, PATIENCE, eventually};
 use crate::enrolment::quota;
 use crate::governance::newcomer;
-use crate::rules::{RELEASE, admin, await_rules, releases, set_rules};
+use crate::rules::{RELEASE, admin, await_releases, await_rules, releases, set_rules};
 use crate::traffic::{BANK, Traffic};
 use serde_json::json;
 use std::collections::BTreeSet;
@@ -48,7 +48,7 @@ fn two_old_and_two_new_replicas_agree_through_view_changes_transfers_a_handover_
     let mut cluster = bank(&[0, 2]);
     let traffic = Traffic::start(&cluster);
     let expected = json!([["0.1.0", 1], [RELEASE, 2], ["0.1.0", 1], [RELEASE, 2]]);
-    assert_eq!(releases(&cluster.run("status").json(0)), expected);
+    await_releases(&cluster, &expected);
     eventually("a new replica knows what its peers run", || {
         (releases(&admin(&cluster, 1, "/api/status")) == expected).then_some(())
     });
@@ -194,7 +194,8 @@ fn strand_and_upgrade(old: usize) {
     start(&mut cluster, old, true);
     eventually("it answers", || cluster.status()[old]["committed_index"].as_u64());
     await_batches(&cluster, 5 * INTERVAL);
-    assert!(cluster.status()[old]["committed_index"].as_u64().unwrap() < proposed_at);
+    let reached = eventually("it answers", || cluster.status()[old]["committed_index"].as_u64());
+    assert!(reached < proposed_at);
 
     upgrade(&mut cluster, old);
     cluster.kill((old + 1) % 4);
