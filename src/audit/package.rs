@@ -1,6 +1,6 @@
 //! Writing and reading the packages that answer a demand.
 
-use super::checker::Checker;
+use super::checker::{Checker, FlawKind};
 use super::live::open_copy;
 use super::records::{Records, write_record};
 use super::{AuditError, Fact, Source, Workbench, require};
@@ -8,7 +8,7 @@ use crate::crypto::{SecretKey, verify_all};
 use crate::ledger::{Chain, Commit, Entry, Ledger};
 use crate::net::MAX_FRAME_BYTES;
 use crate::protocol::{
-    BatchId, BatchRef, Certificate, CommitProof, Demand, Header, Lineage, PackageHash,
+    BatchId, BatchRef, Certificate, ChainTip, CommitProof, Demand, Header, Lineage, PackageHash,
     PackageRecord, ReplicaId, Rules, Seal, SeqNo, Tail,
 };
 use serde::de::IgnoredAny;
@@ -102,32 +102,42 @@ fn check_rules(
         return Ok(());
     };
     let mut checker = Checker::from_genesis(bench, None)?;
-    while checker.tip.seq() < chain.end() && checker.advance(copy, &chain)?.1.is_none() {
-        checker.check_rules()?;
+    while checker.tip.seq() < chain.end() {
+        match checker.advance(copy, &chain)?.1.map(|flaw| flaw.kind) {
+            None => checker.check_rules()?,
+            // An opener does not vouch for an ancestor's requests. But the flaw may be the vote itself,
+            // so only the batches before it count.
+            Some(FlawKind::Invalid(_)) if checker.unknown_rules.is_some() => {
+                return check_rules(copy, (checker.tip.seq(), Some(checker.tip.id())), bench);
+            }
+            Some(_) => break,
+        }
     }
     Ok(())
 }
 
-/// The last batch that the headers in a package lead to from genesis. No rules change a header, so this
-/// can be read whatever the batches hold.
+/// The last batch that the headers in a package lead to from genesis, each being one that a correct
+/// replica could vote for. No rules change a header, so this can be read whatever the batches hold.
 pub(super) fn end_of_headers(
     reader: impl BufRead,
     lineage: &Lineage,
-) -> Result<BatchId, AuditError> {
+) -> Result<BatchRef, AuditError> {
     #[derive(serde::Deserialize)]
     struct Outline {
         batch: (Header, IgnoredAny, IgnoredAny),
     }
-    let (mut records, genesis) = (Records::new(reader)?, lineage.epochs()[0].id);
-    let (mut end, mut seq, mut configuration) = (genesis, SeqNo(0), genesis);
-    // A configuration is named by the batch that began it, so each handover must lie on this chain.
-    while let Ok(Some(Outline { batch: (header, ..) })) = records.next()
-        && (header.parent, header.seq) == (end, seq + 1)
-        && [configuration, end].contains(&header.configuration)
-    {
-        (end, seq, configuration) = (header.id(), header.seq, header.configuration);
+    let (mut records, mut tip) = (Records::new(reader)?, ChainTip::genesis(lineage.genesis()));
+    loop {
+        match records.next() {
+            Ok(Some(Outline { batch: (header, ..) }))
+                if tip.check_header(&header, header.evidence_hash).is_ok() =>
+            {
+                tip = tip.followed_by(&header)
+            }
+            Ok(_) | Err(AuditError::Unsound(_)) => return Ok(tip.reference()),
+            Err(local) => return Err(local),
+        }
     }
-    Ok(end)
 }
 
 impl Package {

@@ -5,6 +5,7 @@ use super::{
     Batch, BatchId, BatchRef, Evidence, FirstEvidence, Genesis, Header, Lineage, Malformed,
     Parameters, SeqNo, View,
 };
+use crate::crypto::Digest;
 use crate::crypto::merkle::{self, Frontier};
 
 /// The end of a well-formed chain, with all that is needed to check the next batch.
@@ -178,7 +179,7 @@ impl ChainTip {
     /// Checks the next batch's place in the chain. [`Batch::check_body`] and [`Evidence::claims`]
     /// cover the rest, which does not depend on the ancestors.
     pub fn extend(&self, header: &Header, evidence: &Evidence) -> Result<ChainTip, Malformed> {
-        self.check_header(header, evidence)?;
+        self.check_header(header, evidence.digest())?;
         match (header.first, evidence) {
             (true, Evidence::First(first)) => self.check_first(header, first)?,
             (false, Evidence::Commit(batch, _)) if self.evidence_due() == Some(*batch) => {}
@@ -211,9 +212,14 @@ impl ChainTip {
         history
     }
 
-    fn check_header(&self, header: &Header, evidence: &Evidence) -> Result<(), Malformed> {
+    /// The part of [`extend`](Self::extend) that needs only the hash of the evidence.
+    pub(crate) fn check_header(
+        &self,
+        header: &Header,
+        evidence_hash: Digest,
+    ) -> Result<(), Malformed> {
         let parent = &self.header;
-        let due = self.draft(header.configuration, header.view, header.time, evidence);
+        let due = self.draft(header.configuration, header.view, header.time, &Evidence::None);
         let stays = header.configuration == parent.configuration && parent.seq.0 > 0;
         let succeeds = header.configuration == self.id && parent.next_configuration.is_some();
         let rules = [
@@ -222,7 +228,7 @@ impl ChainTip {
             ("history_root", header.history_root == due.history_root),
             ("first_index", header.first_index == due.first_index),
             ("time", header.time == due.time),
-            ("evidence_hash", header.evidence_hash == due.evidence_hash),
+            ("evidence_hash", header.evidence_hash == evidence_hash),
             ("configuration", stays || succeeds),
             ("view", succeeds || header.view >= parent.view),
             ("first", header.first == due.first && (header.first || !self.ended)),

@@ -1,6 +1,7 @@
 //! The enforcer's durable record: one file for each case, from which the penalties follow.
 
-use super::package::end_of_headers;
+mod void;
+
 use super::{
     AuditError, Blame, Fact, LiveReplica, Package, Rule, Verdict, Workbench, verify_proof_from,
 };
@@ -244,12 +245,30 @@ impl Docket {
     /// Returns the case, and where the package is kept.
     pub fn accept(&self, path: &Path, now: u64) -> Result<(Case, PathBuf), AuditError> {
         let copy = self.take_copy(path)?;
-        let read =
-            Package::read(path.display().to_string(), BufReader::new(copy.reopen()?), &self.bench);
-        if let Err(AuditError::Rules(_)) = read {
-            self.void_demands(&copy, now)?;
+        match Package::read(path.display().to_string(), BufReader::new(copy.reopen()?), &self.bench)
+        {
+            Err(AuditError::Rules(unknown)) => {
+                Err(AuditError::Other(match self.void_demands(&copy, now)?.first() {
+                    Some(kept) => format!(
+                        "{unknown}. The package is kept as {}, and voids the demand unless another answer can be read",
+                        kept.display()
+                    ),
+                    None => format!(
+                        "{unknown}. The package voids no demand, since its headers lead to none that is in time"
+                    ),
+                }))
+            }
+            read => self.record_answer(&read?, copy, now),
         }
-        let package = read?;
+    }
+
+    /// `copy` is the file that `package` was read from.
+    fn record_answer(
+        &self,
+        package: &Package,
+        copy: tempfile::NamedTempFile,
+        now: u64,
+    ) -> Result<(Case, PathBuf), AuditError> {
         let (seal, mut case) = (&package.seal, self.case(&package.seal.demand)?);
         let CaseKind::Demand { demand, responses } = &mut case.kind else {
             return Err(AuditError::unsound("it names a case that is no demand"));
@@ -285,21 +304,6 @@ impl Docket {
         Ok((self.save(case)?, kept))
     }
 
-    /// Keeps a `package` that goes on under unknown rules with each demand that it may truly answer. Its
-    /// votes count only on the demanded chain, since retired keys can write any other.
-    fn void_demands(&self, package: &tempfile::NamedTempFile, now: u64) -> Result<(), AuditError> {
-        let end = end_of_headers(BufReader::new(package.reopen()?), &self.bench.lineage)?;
-        for case in self.cases()? {
-            if let CaseKind::Demand { demand, .. } = &case.kind
-                && demand.terms.batch.id == end
-                && now <= demand.terms.deadline
-            {
-                self.keep(self.take_copy(package.path())?, &void_name(&case.id))?;
-            }
-        }
-        Ok(())
-    }
-
     /// Whether a package that [`accept`](Self::accept) kept at `path` is one that does not match.
     pub(crate) fn is_false_package(path: &Path) -> bool {
         path.to_string_lossy().ends_with(FALSE_PACKAGE)
@@ -319,6 +323,11 @@ impl Docket {
 
     /// Finds that those who have not answered the demand `id` have defaulted, once its deadline has passed.
     pub fn close(&self, id: &Digest, now: u64) -> Result<Case, AuditError> {
+        if let CaseKind::Demand { demand, .. } = &self.case(id)?.kind
+            && !self.is_void(demand)
+        {
+            self.reread_void_packages(demand)?;
+        }
         let mut case = self.case(id)?;
         let CaseKind::Demand { demand, responses } = &mut case.kind else { return Ok(case) };
         let openers = demand.terms.openings.signers().zip(responses);
@@ -332,7 +341,7 @@ impl Docket {
                     (demand.terms.deadline - now).div_ceil(1000)
                 )));
             }
-            if self.folder.join(void_name(id)).exists() {
+            if self.is_void(demand) {
                 return Err(AuditError::Other(
                     "an answer came under rules that this enforcer did not know, so nobody is in default; make a new demand with a release that knows them".into(),
                 ));
@@ -374,12 +383,9 @@ impl Docket {
     fn keep(&self, copy: tempfile::NamedTempFile, name: &str) -> Result<PathBuf, AuditError> {
         copy.as_file().sync_all()?;
         copy.persist(self.folder.join(name)).map_err(std::io::Error::from)?;
+        std::fs::File::open(&self.folder)?.sync_all()?;
         Ok(self.folder.join(name))
     }
-}
-
-fn void_name(case: &Digest) -> String {
-    format!("{case}.void.package")
 }
 
 fn package_name(case: &Digest, opener: ReplicaId, matches: bool) -> String {
