@@ -323,6 +323,8 @@ impl Executor {
         let charter = Charter::load(&draft)?;
         self.modules.start_batch();
         self.costly.clear();
+        // A batch that a local failure ended has left its ids behind.
+        self.window.undo_from(header.first_index);
         Ok(Run {
             lineage: &self.lineage,
             application: &*self.application,
