@@ -19,6 +19,8 @@ use tempfile::TempDir;
 const SEAL_KEY: &[u8] = b"seal";
 /// LMDB holds a transaction's pages in memory and never frees them, so a store is filled in pieces.
 const PIECE_BYTES: usize = 4 << 20;
+/// Entries that a flush steps over before it searches instead.
+const MAX_STEPS: usize = 12;
 
 /// The replicated state in an LMDB environment.
 pub struct LmdbStore {
@@ -178,16 +180,10 @@ impl Store for LmdbStore {
         let (_changing, environment) = (self.home.lock(), self.current());
         environment.write(|txn| {
             let mut sum = Seal::read(&environment, txn)?.map_or(0, |seal| seal.sum_of_entries());
-            for (key, value) in layers.iter().flat_map(|layer| layer.sorted()) {
-                if let Some(old) = environment.state.get(txn, key)? {
-                    sum = sum.wrapping_sub(checksum(key, old));
-                }
-                match value {
-                    Some(value) => {
-                        sum = sum.wrapping_add(checksum(key, value));
-                        environment.state.put(txn, key, value)?;
-                    }
-                    None => drop(environment.state.delete(txn, key)?),
+            for layer in layers {
+                let mut writes = &layer.sorted()[..];
+                while !writes.is_empty() {
+                    writes = &writes[write_some(environment.state, txn, writes, &mut sum)?..];
                 }
             }
             Seal::new(position, sum).write(&environment, txn)
@@ -203,6 +199,42 @@ impl Store for LmdbStore {
         let _replaced = std::mem::replace(&mut *self.current.lock(), installed);
         Ok(())
     }
+}
+
+/// Makes the first of the sorted `writes`, and those after it that replace entries close by, since a step
+/// costs far less than a search. Keeps `sum` up to date, and says how many it made.
+fn write_some(
+    table: Table,
+    txn: &mut RwTxn,
+    writes: &[(&[u8], Option<&[u8]>)],
+    sum: &mut u64,
+) -> Result<usize, StoreError> {
+    let (first, mut made, mut passed) = (writes[0], 0, 0);
+    let mut entries = table.range_mut(txn, &(Bound::Included(first.0), Bound::Unbounded))?;
+    while passed < MAX_STEPS
+        && let Some(&(key, value)) = writes.get(made)
+        && let Some((held, old)) = entries.next().transpose()?.filter(|(held, _)| *held <= key)
+    {
+        if held < key {
+            passed += 1;
+            continue;
+        }
+        *sum = sum.wrapping_sub(checksum(key, old));
+        (made, passed) = (made + 1, 0);
+        let Some(value) = value else {
+            drop(entries);
+            return Ok(table.delete(txn, key).map(|_| made)?);
+        };
+        *sum = sum.wrapping_add(checksum(key, value));
+        // SAFETY: `held` and `old` are not used again, and neither argument lies in the map.
+        unsafe { entries.put_current(key, value)? };
+    }
+    drop(entries);
+    if let (0, (key, Some(value))) = (made, first) {
+        *sum = sum.wrapping_add(checksum(key, value));
+        table.put(txn, key, value)?;
+    }
+    Ok(made.max(1))
 }
 
 struct Reader {

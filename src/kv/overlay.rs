@@ -1,6 +1,7 @@
 //! Writes that have not reached the store. They roll back by transaction and by batch.
 
 use super::gaps::{Gaps, Marked};
+use super::resident::Resident;
 use super::{Entries, Key, StoreError, StoreReader, Value, WriteMap};
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Bound;
@@ -15,11 +16,15 @@ pub struct Overlay {
     committed: WriteMap,
     /// One layer for each uncommitted batch, oldest first.
     batches: VecDeque<Arc<WriteMap>>,
+    /// Part of the committed state, whether or not the store has it yet.
+    resident: Resident,
 }
 
 /// A store seen through layers of writes.
 pub struct Layers<'a> {
     newest_first: Vec<&'a WriteMap>,
+    /// Stands for the store under all but so many of the newest layers.
+    resident: Option<(usize, &'a Resident)>,
     store: &'a dyn StoreReader,
 }
 
@@ -40,8 +45,12 @@ impl Overlay {
     pub fn draft<'a>(&'a self, store: &'a dyn StoreReader) -> Draft<'a> {
         let frozen = self.frozen.iter().map(Arc::as_ref);
         let layers = frozen.chain([&self.committed]).chain(self.batches.iter().map(Arc::as_ref));
+        let uncommitted = self.batches.iter().filter(|layer| !layer.is_empty()).count();
         Draft {
-            below: Layers::new(store, layers),
+            below: Layers {
+                resident: Some((uncommitted, &self.resident)),
+                ..Layers::new(store, layers)
+            },
             batch: WriteMap::default(),
             transaction: BTreeMap::new(),
             batch_gaps: Gaps::default(),
@@ -62,6 +71,7 @@ impl Overlay {
     /// Marks the oldest uncommitted batch as committed.
     pub fn commit(&mut self) {
         if let Some(writes) = self.batches.pop_front() {
+            writes.iter().for_each(|(key, value)| self.resident.write(key, value.as_deref()));
             self.committed.absorb(Arc::unwrap_or_clone(writes));
         }
     }
@@ -96,12 +106,20 @@ impl<'a> Layers<'a> {
         store: &'a dyn StoreReader,
         layers: impl DoubleEndedIterator<Item = &'a WriteMap>,
     ) -> Layers<'a> {
-        Layers { newest_first: layers.rev().filter(|layer| !layer.is_empty()).collect(), store }
+        Layers {
+            newest_first: layers.rev().filter(|layer| !layer.is_empty()).collect(),
+            resident: None,
+            store,
+        }
     }
 
     /// The value under `key`.
     pub fn get(&self, key: &[u8]) -> Result<Option<&'a [u8]>, StoreError> {
-        match self.newest_first.iter().find_map(|layer| layer.get(key)) {
+        let written = |layers: &[&'a WriteMap]| layers.iter().find_map(|layer| layer.get(key));
+        let (above, below) =
+            self.newest_first.split_at(self.resident.map_or(0, |(above, _)| above));
+        let resident = || self.resident?.1.get(key).map(Some);
+        match written(above).or_else(resident).or_else(|| written(below)) {
             Some(written) => Ok(written),
             None => self.store.get(key),
         }

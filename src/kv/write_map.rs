@@ -42,6 +42,11 @@ impl WriteMap {
         }
     }
 
+    /// Every write, in no order.
+    pub(super) fn iter(&self) -> impl Iterator<Item = (&Key, &Option<Value>)> {
+        self.writes.iter()
+    }
+
     /// Takes over the writes of a later layer.
     pub fn absorb(&mut self, later: WriteMap) {
         later.writes.into_iter().for_each(|(key, value)| self.insert(key, value));
@@ -59,10 +64,18 @@ impl WriteMap {
 
     /// Every write, in key order.
     pub fn sorted(&self) -> Vec<(&[u8], Option<&[u8]>)> {
-        let mut writes: Vec<_> =
-            self.writes.iter().map(|(key, value)| (&key[..], value.as_deref())).collect();
-        writes.sort_unstable_by_key(|(key, _)| *key);
-        writes
+        // With each key's start beside it, few comparisons have to fetch a key from memory.
+        let start = |key: &[u8]| {
+            let (mut padded, length) = ([0; 24], key.len().min(24));
+            padded[..length].copy_from_slice(&key[..length]);
+            let [a, b, c] = [0, 1, 2].map(|word| u64::from_be_bytes(padded.as_chunks().0[word]));
+            (a, b, c)
+        };
+        let mut writes: Vec<_> = self.iter().map(|write| (start(write.0), write)).collect();
+        writes.sort_unstable_by(|one, other| {
+            one.0.cmp(&other.0).then_with(|| one.1.0.cmp(other.1.0))
+        });
+        writes.into_iter().map(|(_, (key, value))| (&key[..], value.as_deref())).collect()
     }
 
     /// The writes from `start` onwards, in key order.

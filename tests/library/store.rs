@@ -113,6 +113,42 @@ proptest! {
     }
 }
 
+/// Values cross the size that is kept resident and that LMDB keeps in a page; flushes are dense and sparse.
+#[test]
+fn many_keys_of_all_sizes_survive_commits_flushes_and_the_check_at_start() {
+    let (folder, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
+    let store = LmdbStore::open(folder.path(), MAP).unwrap();
+    let (mut overlay, mut plain) = (Overlay::default(), Plain::new());
+    let key = |number: u32| {
+        [&[7; 70][..[0, 22, 70][number as usize % 3]], &number.to_be_bytes()].concat()
+    };
+    for round in 0..24 {
+        let mut writes = WriteMap::default();
+        for _ in 0..[3000, 20, 400][round % 3] {
+            let (key, length) = (key(random.u32(..4000)), [0, 16, 58, 59, 5000][random.usize(..5)]);
+            let value = (random.u8(..5) > 0).then(|| vec![random.u8(..); length]);
+            writes.insert(key[..].into(), value.as_deref().map(Into::into));
+            plain.remove(&key);
+            plain.extend(value.map(|value| (key, value)));
+        }
+        overlay.push(writes);
+        overlay.commit();
+        if round % 4 > 0 {
+            let layers = overlay.freeze();
+            store.apply(&layers, POSITION).unwrap();
+            overlay.release(layers.len());
+        }
+        let reader = store.reader().unwrap();
+        let draft = overlay.draft(&*reader);
+        for key in (0..4000).map(key) {
+            assert!(draft.get(&key).unwrap() == plain.get(&key).map(Vec::as_slice));
+        }
+    }
+    drop(store);
+    let checked = LmdbStore::open_checked(folder.path(), MAP).unwrap();
+    assert!(Plain::from_iter(contents(checked.reader().unwrap().scan(&[]).unwrap())) == plain);
+}
+
 fn numbered(count: u32) -> Arc<WriteMap> {
     Arc::new(
         (0..count)

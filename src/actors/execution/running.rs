@@ -13,11 +13,11 @@ use std::sync::Arc;
 
 /// The store is written when this much has committed. One large LMDB transaction costs a fifth as
 /// much for each key as many small ones; the batch and transaction counts bound a restart's replay.
-const FLUSH_BYTES: usize = 16 << 20;
+const FLUSH_BYTES: usize = 40 << 20;
 const FLUSH_BATCHES: u64 = 2000;
-const FLUSH_TRANSACTIONS: u64 = 500_000;
+const FLUSH_TRANSACTIONS: u64 = 1_000_000;
 /// With this much waiting for the store, execution waits too.
-const MAX_UNFLUSHED_BYTES: usize = 4 * FLUSH_BYTES;
+const MAX_UNFLUSHED_BYTES: usize = 2 * FLUSH_BYTES;
 
 #[derive(PartialEq, Eq)]
 pub(super) enum Step {
