@@ -4,8 +4,8 @@ use crate::crypto::{Claim, verify_all, verify_each};
 use crate::priority::Priority;
 use rayon::prelude::*;
 
-/// Signatures in one batch equation. Fewer cost more each; more would keep votes waiting.
-const BATCH: usize = 512;
+/// Signatures in one batch equation. Fewer cost more each; more would keep requests waiting.
+const BATCH: usize = 1024;
 
 /// Something that checks many signatures.
 pub trait SignatureCheck: Send + Sync {

@@ -42,7 +42,8 @@ pub fn random_bytes<const N: usize>() -> [u8; N] {
 /// An Ed25519 signing key.
 pub struct SecretKey {
     seed: [u8; 32],
-    pair: Ed25519KeyPair,
+    /// It makes the same signatures as ring, in less time.
+    signer: ed25519_zebra::SigningKey,
     public: PublicKey,
     nonce_secret: hmac::Key,
 }
@@ -55,12 +56,12 @@ impl SecretKey {
 
     /// The key with this RFC 8032 seed.
     pub fn from_seed(seed: [u8; 32]) -> SecretKey {
-        let pair = Ed25519KeyPair::from_seed_unchecked(&seed).expect("any 32 bytes are a seed");
-        let public = PublicKey(pair.public_key().as_ref().try_into().expect("a 32-byte key"));
+        let signer = ed25519_zebra::SigningKey::from(seed);
+        let public = PublicKey(ed25519_zebra::VerificationKeyBytes::from(&signer).into());
         // Derived, so that one file holds every secret and deleting it retires both.
         let secret = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &seed), b"iaccf1 nonce secret");
         let nonce_secret = hmac::Key::new(hmac::HMAC_SHA256, secret.as_ref());
-        SecretKey { seed, pair, public, nonce_secret }
+        SecretKey { seed, signer, public, nonce_secret }
     }
 
     /// Reads PKCS#8 PEM, of version 1 (as OpenSSL writes it) or version 2.
@@ -97,7 +98,7 @@ impl SecretKey {
 
     /// Signs raw bytes. The protocol itself signs only digests.
     pub fn sign_bytes(&self, message: &[u8]) -> Signature {
-        Signature(self.pair.sign(message).as_ref().try_into().expect("a 64-byte signature"))
+        Signature(self.signer.sign(message).to_bytes())
     }
 
     /// The nonce for `subject`: always the same, so a restarted replica resends identical bytes.
