@@ -63,12 +63,17 @@ impl Etcd {
 
     /// One run, in which each writer waits for its answer before it writes again.
     pub fn put(&self, writers: usize) -> Run {
+        self.offer(writers, 1, None)
+    }
+
+    /// The same, `lengths` times as long. With a `rate`, latency counts from when a write was due.
+    pub fn offer(&self, writers: usize, lengths: usize, rate: Option<f64>) -> Run {
         self.nodes.iter().for_each(|node| node.signal(libc::SIGCONT));
         let leader = eventually("etcd has a leader", || {
             (self.base_port..self.base_port + 3).find(|port| leads(*port))
         });
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        let run = runtime.block_on(write_to(leader, writers));
+        let run = runtime.block_on(write_to(leader, writers, lengths, rate));
         self.nodes.iter().for_each(|node| node.signal(libc::SIGSTOP));
         run
     }
@@ -83,7 +88,7 @@ fn leads(port: u16) -> bool {
     metrics.is_ok_and(|text| text.contains("\netcd_server_is_leader 1"))
 }
 
-async fn write_to(port: u16, writers: usize) -> Run {
+async fn write_to(port: u16, writers: usize, lengths: usize, rate: Option<f64>) -> Run {
     let mut connections = Vec::new();
     for _ in 0..CONNECTIONS {
         let socket = tokio::net::TcpStream::connect(("127.0.0.1", port)).await.unwrap();
@@ -97,14 +102,21 @@ async fn write_to(port: u16, writers: usize) -> Run {
         tokio::spawn(connection);
         connections.push(sender);
     }
-    let (start, length) = (Instant::now(), Duration::from_secs(seconds() as u64));
+    let (start, length) = (Instant::now(), Duration::from_secs((lengths * seconds()) as u64));
     let mut tasks = tokio::task::JoinSet::new();
-    for connection in connections.iter().cycle().take(writers) {
+    for (writer, connection) in connections.iter().cycle().take(writers).enumerate() {
         let connection = connection.clone();
         tasks.spawn(async move {
             let mut latencies = Vec::new();
-            while start.elapsed() < length {
-                let sent = Instant::now();
+            for turn in (writer..).step_by(writers) {
+                let due = |rate: f64| start + Duration::from_secs_f64(turn as f64 / rate);
+                let sent = rate.map_or_else(Instant::now, due);
+                if sent >= start + length {
+                    break;
+                }
+                if rate.is_some() {
+                    tokio::time::sleep_until(sent.into()).await;
+                }
                 let stored = put_one(connection.clone(), port).await.unwrap();
                 latencies.extend(stored.then(|| sent.elapsed()));
             }

@@ -1,15 +1,16 @@
-//! Whether memory and restart time stay the same as the ledger grows.
+//! Whether speed, memory and restart time stay the same as the ledger grows.
 
 use crate::cluster::Cluster;
 use crate::figures::whole;
 use crate::page::Section;
-use crate::service::{bench, highest, median, megabytes, running_bank, runs};
-use std::time::Instant;
+use crate::service::{PEAKS, highest, megabytes, report, running_bank};
+use std::time::{Duration, Instant};
 
-/// A fifth of the default, so that the window is full at both lengths and the run stays short.
-const WINDOW: u64 = 200_000;
-/// For each run of `IACCF_RUNS`.
-const TRANSACTIONS: u64 = 60_000;
+/// A tenth of the default, so that the run passes many checkpoints.
+const CHECKPOINT_INTERVAL: u64 = 1000;
+/// The run has so many parts, each so many times as long as usual: ten minutes in all.
+const PARTS: usize = 10;
+const LENGTHS: usize = 20;
 
 fn restart_seconds(cluster: &mut Cluster) -> f64 {
     let (backup, index) = ((cluster.primary() + 1) % 4, highest(cluster, "committed_index"));
@@ -20,27 +21,34 @@ fn restart_seconds(cluster: &mut Cluster) -> f64 {
     start.elapsed().as_secs_f64()
 }
 
-pub fn memory_and_restart(section: &mut Section) {
-    let (mut cluster, mut rows) = (running_bank(&format!("--request-window {WINDOW}")), Vec::new());
-    let mut target = TRANSACTIONS * runs() as u64;
-    for _ in 0..2 {
-        let (mut transactions, mut memory) = (0, Vec::new());
-        while transactions < target {
-            bench(&cluster, "");
-            transactions = highest(&cluster, "committed_index");
-            memory.push(megabytes(&cluster));
+/// One part's throughput, and the most memory that any replica used during it.
+fn part(cluster: &Cluster) -> (f64, u64) {
+    std::thread::scope(|scope| {
+        let (load, mut most) = (scope.spawn(|| report(cluster, LENGTHS, PEAKS[0].1)), 0);
+        while !load.is_finished() {
+            most = most.max(megabytes(cluster));
+            std::thread::sleep(Duration::from_millis(250));
         }
-        let restart = median((0..runs()).map(|_| restart_seconds(&mut cluster)));
-        let most = memory.iter().max().unwrap();
-        rows.push(format!(
-            "{} | {} | {most} | {restart:.1}",
-            whole(transactions as f64),
-            memory.last().unwrap()
-        ));
-        target = 10 * transactions;
-    }
-    section.table(
-        "Transactions | Largest replica, MB | Highest on the way, MB | Restart after SIGKILL, s",
-        rows,
-    );
+        (load.join().unwrap().tx_per_second, most)
+    })
+}
+
+pub fn at_the_peak(section: &mut Section) {
+    let mut cluster = running_bank(&format!("--checkpoint-interval {CHECKPOINT_INTERVAL}"));
+    let parts: Vec<(f64, u64)> = (0..PARTS).map(|_| part(&cluster)).collect();
+    let row = |at: usize| {
+        let (rate, memory) = parts[at];
+        format!("{} | {} | {:.2} | {memory}", at + 1, whole(rate), rate / parts[0].0)
+    };
+    let heading = "Minute | tx/s | Of the first | Largest replica at its highest, MB";
+    section.table(heading, [0, PARTS / 2 - 1, PARTS - 1].map(row));
+    let (transactions, batches) =
+        (highest(&cluster, "committed_index"), highest(&cluster, "committed_batch"));
+    section.text(format!(
+        "That was {} transactions and {} checkpoints. No replica passed {} MB. A backup was back {:.1} s after a SIGKILL.",
+        whole(transactions as f64),
+        batches / CHECKPOINT_INTERVAL,
+        parts.iter().map(|(_, memory)| *memory).max().unwrap(),
+        restart_seconds(&mut cluster),
+    ));
 }

@@ -3,10 +3,9 @@
 use crate::etcd::Etcd;
 use crate::figures::whole;
 use crate::page::Section;
-use crate::plot::Plot;
 use crate::service::{
-    Run, Service, bank, bench, compare, highest, in_turns, median, report, running_bank, runs,
-    setting,
+    PEAKS, Run, Service, bank, bench, compare, highest, in_turns, ledger_bytes, median, report,
+    running_bank, runs, setting,
 };
 use crate::slow_link::{SlowLink, round_trip};
 use std::cell::Cell;
@@ -14,30 +13,27 @@ use std::time::Duration;
 
 const ONE_WAY: Duration = Duration::from_millis(25);
 
+/// Each peak, and then 80% of it offered.
 pub fn under_load(section: &mut Section) {
-    let (cluster, peak) = (&running_bank(""), &Cell::new(0.0));
-    let at_peak = || {
-        let run = bench(cluster, "--presign");
+    let (service, peak) = (&Service::new(""), &Cell::new(0.0));
+    let etcd = Etcd::start().map(|etcd| (etcd.best_concurrency(), etcd));
+    let noted = |run: Run| {
         peak.set(run.rate);
         run
     };
-    let offered = |percent: u32| {
-        let options =
-            move || format!("--presign --rate {:.0}", peak.get() * f64::from(percent) / 100.0);
-        setting(format!("{percent}% of it offered"), move || bench(cluster, &options()))
-    };
-    let mut rows =
-        in_turns([setting("The peak", at_peak)].into_iter().chain([80, 60, 40, 20].map(offered)));
-    compare(section, "Load", &rows, "the peak", rows[0].median.rate);
-    rows.reverse();
-    let line = |part: fn(&Run) -> f64| {
-        rows.iter().map(|row| (row.median.rate, part(&row.median))).collect()
-    };
-    section.plot(Plot {
-        title: "Latency against throughput",
-        axes: ["Transactions a second", "Milliseconds"],
-        lines: vec![("p50", line(|run| run.p50)), ("p99", line(|run| run.p99))],
-    });
+    let (name, offered) = ("80% of that offered", || 0.8 * peak.get());
+    let mut settings = Vec::new();
+    for (peak_name, options) in PEAKS {
+        let run = move |more: String| service.awake(|it| bench(it, &format!("{options} {more}")));
+        settings.push(setting(peak_name, move || noted(run(String::new()))));
+        settings.push(setting(name, move || run(format!("--rate {:.0}", offered()))));
+    }
+    if let Some((writers, etcd)) = &etcd {
+        settings.push(setting("etcd", || noted(etcd.put(*writers))));
+        settings.push(setting(name, || etcd.offer(*writers, 1, Some(offered()))));
+    }
+    let rows = in_turns(settings);
+    compare(section, "Load", &rows, "the first", rows[0].median.rate);
 }
 
 /// Each replica listens on other ports than it advertises, with a relay between the two.
@@ -72,6 +68,9 @@ pub fn lone_request(section: &mut Section) {
     section.table("One request at a time | p50, ms | p99, ms", lines);
     let round_trip = round_trip(ONE_WAY);
     section.text(format!("A bare round trip over such a link took {round_trip:.1} ms, so the median is {:.2} of them.", rows[1].median.p50 / round_trip));
+    let transactions = near.awake(|cluster| highest(cluster, "committed_index"));
+    let each = ledger_bytes(&near.0) / transactions as f64;
+    section.text(format!("Each took {} bytes of a replica's ledger folder.", whole(each)));
     if let Some(etcd) = rows.get(2) {
         section.text(format!(
             "On loopback, it is {:.1} times etcd's.",
@@ -82,29 +81,19 @@ pub fn lone_request(section: &mut Section) {
 
 pub fn overload(section: &mut Section) {
     let cluster = running_bank("");
-    let turn = |_| {
-        let peak = bench(&cluster, "--presign").rate;
-        let report =
-            report(&cluster, 2, &format!("--presign --connections 8 --rate {:.0}", 2.0 * peak));
-        [
-            peak,
-            report.tx_per_second_under_load,
-            report.transactions as f64,
-            report.busy as f64,
-            report.unsent as f64,
-        ]
+    let row = |(name, options): (&str, &str)| {
+        let turn = |_| {
+            let peak = bench(&cluster, options).rate;
+            let report =
+                report(&cluster, 2, &format!("{options} --connections 8 --rate {:.0}", 2.0 * peak));
+            [peak, report.tx_per_second_under_load, report.busy as f64, report.unsent as f64]
+        };
+        let turns: Vec<[f64; 4]> = (0..runs()).map(turn).collect();
+        let figures: [f64; 4] = std::array::from_fn(|at| median(turns.iter().map(|turn| turn[at])));
+        format!("{name} | {} | {:.2}", figures.map(whole).join(" | "), figures[1] / figures[0])
     };
-    let turns: Vec<[f64; 5]> = (0..runs()).map(turn).collect();
-    let [peak, served, answered, busy, unsent] =
-        std::array::from_fn(|at| median(turns.iter().map(|turn| turn[at])));
-    let figures = [
-        ("The peak, tx/s", whole(peak)),
-        ("Served with twice that offered, tx/s", whole(served)),
-        ("Of the peak", format!("{:.2}", served / peak)),
-        ("Requests in a run that got a receipt", whole(answered)),
-        ("Requests answered \"busy\"", whole(busy)),
-        ("Requests that the load generator had no room for", whole(unsent)),
-        ("View changes, in all runs", highest(&cluster, "view").to_string()),
-    ];
-    section.table("Overload | Figure", figures.map(|(name, figure)| format!("{name} | {figure}")));
+    let heading =
+        "Setting | The peak, tx/s | Served, tx/s | Answered \"busy\" | Not sent | Of the peak";
+    section.table(heading, PEAKS.map(row));
+    section.text(format!("There were {} view changes.", highest(&cluster, "view")));
 }

@@ -36,8 +36,9 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 type Measurement = fn(&mut Section);
 
-const SECTIONS: [(&str, Measurement); 13] = [
+const SECTIONS: [(&str, Measurement); 14] = [
     ("throughput", throughput::peak),
+    ("workloads", throughput::workloads),
     ("load", latency::under_load),
     ("lone", latency::lone_request),
     ("overload", latency::overload),
@@ -48,7 +49,7 @@ const SECTIONS: [(&str, Measurement); 13] = [
     ("sizes", receipts::sizes),
     ("receipts", receipts::checking),
     ("audit", receipts::audit),
-    ("growth", growth::memory_and_restart),
+    ("growth", growth::at_the_peak),
     ("dashboard", dashboard::open_or_not),
 ];
 

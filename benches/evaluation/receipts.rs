@@ -4,7 +4,7 @@ use crate::common::forge::Forge;
 use crate::common::founders::client_key;
 use crate::figures::whole;
 use crate::page::Section;
-use crate::service::{Service, highest, in_turns, median, runs};
+use crate::service::{PEAKS, Service, highest, in_turns, ledger_bytes, median, runs};
 use iaccf::crypto::{Claim, Digest, encode};
 use iaccf::protocol::{Batch, Receipt};
 use std::sync::Arc;
@@ -85,25 +85,26 @@ pub fn checking(section: &mut Section) {
 }
 
 pub fn audit(section: &mut Section) {
-    let service = Service::new("");
-    let served = in_turns([service.setting("", "--presign")])[0].median.rate;
-    let transactions = service.awake(|cluster| highest(cluster, "committed_index")) as f64;
-    let audited = median((0..runs()).map(|_| {
-        let start = Instant::now();
-        let report = service.0.run("audit --genesis genesis.json --data replica-0/data").json(0);
-        assert_eq!(report["verdict"], "consistent");
-        transactions / start.elapsed().as_secs_f64()
-    }));
-    let files = std::fs::read_dir(service.0.path("replica-0/data/ledger")).unwrap();
-    let bytes: u64 = files.map(|file| file.unwrap().metadata().unwrap().len()).sum();
-    let figures = [served, audited].map(whole).join(" | ");
-    section.table(
-        "Transactions | Served, tx/s | Audited, tx/s | Ratio | Ledger folder, bytes each",
-        [format!(
-            "{} | {figures} | {:.1} | {:.0}",
-            whole(transactions),
+    let row = |(name, options): (&str, &str)| {
+        let service = Service::new("");
+        let served = in_turns([service.setting("", options)])[0].median.rate;
+        let transactions = service.awake(|cluster| highest(cluster, "committed_index")) as f64;
+        let audited = median((0..runs()).map(|_| {
+            let start = Instant::now();
+            let report =
+                service.0.run("audit --genesis genesis.json --data replica-0/data").json(0);
+            assert_eq!(report["verdict"], "consistent");
+            transactions / start.elapsed().as_secs_f64()
+        }));
+        let figures = [transactions, served, audited].map(whole).join(" | ");
+        format!(
+            "{name} | {figures} | {:.1} | {:.0}",
             audited / served,
-            bytes as f64 / transactions
-        )],
+            ledger_bytes(&service.0) / transactions
+        )
+    };
+    section.table(
+        "Setting | Transactions | Served, tx/s | Audited, tx/s | Ratio | Ledger folder, bytes each",
+        PEAKS.map(row),
     );
 }

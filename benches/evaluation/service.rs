@@ -7,6 +7,11 @@ use iaccf::client::load::Report;
 use std::process::Command;
 
 pub const ACCOUNTS: u32 = 500_000;
+/// The two peaks, each with its options for `iaccf bench`. Only the second is the paper's workload.
+pub const PEAKS: [(&str, &str); 2] = [
+    ("In bundles of 256, signed live", "--bundle 256"),
+    ("Singly signed, beforehand", "--presign"),
+];
 
 /// A SmallBank service that is frozen between its turns, so that it takes nothing from the others.
 pub struct Service(pub Cluster);
@@ -78,8 +83,13 @@ pub fn report(cluster: &Cluster, lengths: usize, options: &str) -> Report {
 }
 
 pub fn bench(cluster: &Cluster, options: &str) -> Run {
-    let report = report(cluster, 1, options);
-    Run { rate: report.tx_per_second, p50: report.latency_ms.p50, p99: report.latency_ms.p99 }
+    Run::from(&report(cluster, 1, options))
+}
+
+/// The size of the first replica's ledger folder.
+pub fn ledger_bytes(cluster: &Cluster) -> f64 {
+    let files = std::fs::read_dir(cluster.path("replica-0/data/ledger")).unwrap();
+    files.map(|file| file.unwrap().metadata().unwrap().len() as f64).sum()
 }
 
 /// The highest value of a status field among the replicas.
@@ -94,6 +104,12 @@ pub fn megabytes(cluster: &Cluster) -> u64 {
 
 pub fn setting<'a>(name: impl ToString, run: impl Fn() -> Run + 'a) -> Setting<'a> {
     (name.to_string(), Box::new(run))
+}
+
+impl From<&Report> for Run {
+    fn from(report: &Report) -> Run {
+        Run { rate: report.tx_per_second, p50: report.latency_ms.p50, p99: report.latency_ms.p99 }
+    }
 }
 
 impl Run {

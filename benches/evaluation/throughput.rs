@@ -4,10 +4,10 @@ use crate::etcd::Etcd;
 use crate::figures::whole;
 use crate::page::{ROOT, Section};
 use crate::service::{
-    ACCOUNTS, Run, Service, compare, cores, highest, in_turns, megabytes, output, running_bank,
-    setting,
+    ACCOUNTS, PEAKS, Run, Service, compare, cores, in_turns, output, report, running_bank, setting,
 };
 use serde_json::{Value, json};
+use std::cell::Cell;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -37,50 +37,64 @@ fn with_module() -> Option<Service> {
     Some(Service::frozen(cluster))
 }
 
-pub fn peak(section: &mut Section) {
-    let timer = build_ceiling();
-    let (service, module) = (Service::new(""), with_module());
-    let mut short = running_bank("");
-    short.kill(3);
-    let short = Service::frozen(short);
-    let etcd = Etcd::start().map(|etcd| (etcd.best_concurrency(), etcd));
+/// Headline runs are so many times as long as the others.
+const LONG: usize = 7;
 
+/// The two peaks, beside etcd's and the ceiling.
+pub fn peak(section: &mut Section) {
+    let (timer, service) = (build_ceiling(), &Service::new(""));
+    let etcd = Etcd::start().map(|etcd| (etcd.best_concurrency(), etcd));
     let ceiling = || {
         let seconds_each: f64 = output(&mut Command::new(&timer)).trim().parse().unwrap();
         Run { rate: cores() / (4.0 * seconds_each), p50: 0.0, p99: 0.0 }
     };
+    let (errors, transactions) = (&Cell::new(0), &Cell::new(0));
+    let headline = |(name, options): (&'static str, &'static str)| {
+        setting(name, move || {
+            let report = service.awake(|cluster| report(cluster, LONG, options));
+            errors.update(|sum| sum + report.errors);
+            transactions.update(|sum| sum + report.transactions);
+            Run::from(&report)
+        })
+    };
+    let mut settings = vec![setting("Ceiling", ceiling)];
+    settings.extend(PEAKS.map(headline));
+    settings.extend(etcd.iter().map(|(writers, etcd)| {
+        let name = format!("etcd, {} writers", whole(*writers as f64));
+        setting(name, || etcd.offer(*writers, LONG, None))
+    }));
+    let rows = in_turns(settings);
+    let ceiling = rows[0].median.rate;
+    let (base_name, base) =
+        rows.get(3).map_or(("the ceiling", ceiling), |row| ("etcd", row.median.rate));
+    compare(section, "Setting", &rows[1..], base_name, base);
+    section.text(format!(
+        "The ceiling was {} tx/s, so the first two rows are {:.2} and {:.2} times that. Of their {} outcomes, {} were errors.",
+        whole(ceiling),
+        rows[1].median.rate / ceiling,
+        rows[2].median.rate / ceiling,
+        whole(transactions.get() as f64),
+        whole(errors.get() as f64),
+    ));
+}
+
+/// Other workloads, beside the paper's.
+pub fn workloads(section: &mut Section) {
+    let (service, module) = (Service::new(""), with_module());
+    let mut short = running_bank("");
+    short.kill(3);
+    let short = Service::frozen(short);
     let mut settings = vec![
-        setting("Ceiling", ceiling),
-        service.setting("Signed beforehand", "--presign"),
+        service.setting(PEAKS[1].0, PEAKS[1].1),
         service.setting("Signed live", ""),
         service.setting("10,000 client keys", "--presign --clients 10000"),
         short.setting("One backup down", "--presign"),
     ];
-    settings.extend(
-        module
-            .iter()
-            .map(|module| module.setting("SmallBank in WebAssembly", "--presign --module bank")),
-    );
-    settings.extend(etcd.iter().map(|(writers, etcd)| {
-        setting(format!("etcd, {} writers", whole(*writers as f64)), || etcd.put(*writers))
-    }));
-    let rows = in_turns(settings);
-    let (ceiling, ours) = (rows[0].median.rate, rows[1].median.rate);
-    compare(section, "Setting", &rows[1..], "the ceiling", ceiling);
-    section.text(format!(
-        "The ceiling was {} tx/s, from {:.1} µs a signature on {} cores.",
-        whole(ceiling),
-        cores() / (4.0 * ceiling) * 1e6,
-        cores()
-    ));
-    if let Some(row) = etcd.as_ref().and(rows.last()) {
-        section
-            .text(format!("The first row is {:.1} times etcd's writes.", ours / row.median.rate));
+    if let Some(module) = &module {
+        settings.push(module.setting("WebAssembly", "--presign --module bank"));
+        settings
+            .push(module.setting("WebAssembly, in bundles of 256", "--bundle 256 --module bank"));
     }
-    let (transactions, memory) =
-        service.awake(|cluster| (highest(cluster, "committed_index"), megabytes(cluster)));
-    section.text(format!(
-        "After the {} transactions of the first three rows, the largest replica used {memory} MB, mapped files aside.",
-        whole(transactions as f64)
-    ));
+    let rows = in_turns(settings);
+    compare(section, "Setting", &rows, "the first", rows[0].median.rate);
 }
