@@ -180,7 +180,7 @@ const BUGS: &[Bug] = &[
     Bug {
         name: "an enforcer that takes a member's first package as final",
         edits: &[(
-            "audit/docket.rs",
+            "audit/docket/mod.rs",
             "opener.member_key => Response::Awaited",
             "opener.member_key => if BUG { Response::FalsePackageByReplica } else { Response::Awaited }",
         )],
