@@ -46,7 +46,8 @@ fn await_log(cluster: &Cluster, words: &str) {
 
 #[test]
 fn an_honest_service_is_consistent_from_folders_or_live_and_from_a_checkpoint() {
-    let cluster = Cluster::running("--checkpoint-interval 4");
+    // View changes would add batches, and checkpoint 8 would be pruned.
+    let cluster = Cluster::running("--checkpoint-interval 4 --view-timeout-ms 20000");
     calls(&cluster, 14, "receipt.json");
     eventually("replica-1 has checkpoint 8", || {
         cluster.checkpoints(1).into_iter().find(|name| name[..20].parse() == Ok(8))
