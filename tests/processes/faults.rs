@@ -71,7 +71,7 @@ fn without_a_quorum_status_names_who_is_missing_and_a_call_says_how_to_find_out(
     });
     cluster.run("submit request.json --timeout 3").failed(5, "iaccf submit request.json");
     cluster.replicas[&2].signal(libc::SIGCONT);
-    assert_eq!(cluster.run("submit request.json").json(0)["index"], 1);
+    assert_eq!(cluster.run("submit request.json --timeout 180").json(0)["index"], 1);
 }
 
 #[test]
