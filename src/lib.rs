@@ -40,6 +40,8 @@ pub mod kv;
 pub mod ledger;
 #[cfg(feature = "server")]
 mod logging;
+#[cfg(feature = "server")]
+mod mirror;
 pub mod net;
 #[cfg(feature = "server")]
 mod priority;

@@ -7,7 +7,11 @@ pub fn steers_display(character: char) -> bool {
 
 /// `text` with such characters as `\uXXXX` escapes. Compact JSON stays equivalent JSON.
 pub fn printable(text: &str) -> String {
-    let mut shown = String::with_capacity(text.len());
+    // One more, since a line's end often follows.
+    let mut shown = String::with_capacity(text.len() + 1);
+    if text.bytes().fold(true, |is_plain, byte| is_plain & matches!(byte, b' '..=b'~')) {
+        return shown + text;
+    }
     for character in text.chars() {
         if steers_display(character) {
             shown.push_str(&format!("\\u{:04x}", u32::from(character)));

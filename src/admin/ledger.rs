@@ -1,42 +1,15 @@
-//! Browsing the committed ledger. Arguments and results go out as text, exactly as they were signed.
+//! Single batches and transactions of the committed ledger. Arguments and results go out as text, exactly as they were signed.
 
 use super::context::Admin;
 use super::error::{Answer, ApiError};
 use super::names::names;
-use crate::ledger::{Ledger, LedgerError};
+use crate::ledger::Ledger;
 use crate::protocol::{
     Batch, BatchRef, Evidence, Index, Lineage, Reply, RequestId, SeqNo, Transaction,
 };
 use actix_web::http::header::ContentDisposition;
 use actix_web::{HttpResponse, web};
-use serde::Deserialize;
 use serde_json::{Value, json};
-
-const DEFAULT_PAGE: usize = 25;
-const MAX_PAGE: usize = 100;
-/// One page reads this much at most, since the ledger writer does the reading.
-const MAX_READ_BYTES: usize = 1 << 20;
-const MAX_READ_BATCHES: usize = 256;
-/// Lists cut each text after this many characters.
-const PREVIEW_CHARACTERS: usize = 200;
-
-#[derive(Clone, Copy, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct Page {
-    before: Option<u64>,
-    limit: Option<usize>,
-}
-
-impl Page {
-    fn limit(&self) -> usize {
-        self.limit.unwrap_or(DEFAULT_PAGE).clamp(1, MAX_PAGE)
-    }
-
-    /// The highest number on the page.
-    fn top(&self) -> u64 {
-        self.before.map_or(u64::MAX, |before| before.saturating_sub(1))
-    }
-}
 
 pub(super) fn describe(
     index: Index,
@@ -53,75 +26,6 @@ pub(super) fn describe(
         "procedure": body.procedure, "arguments": cut(&body.arguments), "failed": matches!(reply, Reply::Error(_)), "reply": cut(reply.text()),
         "truncated": is_cut(&body.arguments) || is_cut(reply.text()), "write_set": transaction.outcome.write_set,
     })
-}
-
-/// Committed batches from `top` downwards, until `enough` says so or the page has read its share.
-fn read_back(
-    ledger: &Ledger,
-    top: SeqNo,
-    mut enough: impl FnMut(&Batch) -> bool,
-) -> Result<Vec<Batch>, LedgerError> {
-    let (mut batches, mut bytes) = (Vec::new(), 0);
-    while let Some(batch) = ledger.batch(top.min(ledger.committed_seq()) - batches.len() as u64)? {
-        bytes += batch.size();
-        let last =
-            enough(&batch) || bytes >= MAX_READ_BYTES || batches.len() + 1 == MAX_READ_BATCHES;
-        batches.push(batch);
-        if last {
-            break;
-        }
-    }
-    Ok(batches)
-}
-
-pub(super) async fn batches(admin: web::Data<Admin>, web::Query(page): web::Query<Page>) -> Answer {
-    let mut wanted = page.limit();
-    let enough = move |_: &Batch| {
-        wanted -= 1;
-        wanted == 0
-    };
-    let batches =
-        admin.read_ledger(move |ledger| read_back(ledger, SeqNo(page.top()), enough)).await?;
-    let rows: Vec<Value> =
-        batches.iter().map(|batch| json!({ "id": batch.id(), "header": batch.header() })).collect();
-    Ok(HttpResponse::Ok().json(json!({ "batches": rows, "next": batches.last().map(|last| last.header().seq).filter(|seq| seq.0 > 1) })))
-}
-
-pub(super) async fn transactions(
-    admin: web::Data<Admin>,
-    web::Query(page): web::Query<Page>,
-) -> Answer {
-    let (top, mut found) = (Index(page.top()), 0);
-    let enough = move |batch: &Batch| {
-        found += batch.indexed().filter(|(index, _)| *index <= top).count();
-        found >= page.limit()
-    };
-    let batches = admin
-        .read_ledger(move |ledger| {
-            read_back(
-                ledger,
-                ledger.seq_of(top.min(ledger.committed().next_index() - 1))?.unwrap_or_default(),
-                enough,
-            )
-        })
-        .await?;
-    let newest_first = batches.iter().flat_map(|batch| {
-        batch
-            .indexed()
-            .collect::<Vec<_>>()
-            .into_iter()
-            .rev()
-            .map(|(index, transaction)| (index, transaction, batch.header()))
-    });
-    let shown: Vec<_> =
-        newest_first.filter(|(index, ..)| *index <= top).take(page.limit()).collect();
-    let rows: Vec<Value> = shown
-        .iter()
-        .map(|(index, transaction, header)| {
-            describe(*index, transaction, header.seq, header.time, PREVIEW_CHARACTERS)
-        })
-        .collect();
-    Ok(HttpResponse::Ok().json(json!({ "transactions": rows, "next": shown.last().map(|(index, ..)| *index).filter(|index| index.0 > 1) })))
 }
 
 fn evidence(batch: &Batch, lineage: &Lineage) -> Value {

@@ -10,6 +10,7 @@ mod error;
 mod governance;
 mod guard;
 mod ledger;
+mod listing;
 mod live;
 mod metrics;
 mod names;

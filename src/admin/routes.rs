@@ -1,7 +1,7 @@
 //! Which handler answers at which address.
 
 use super::error::{Answer, ApiError};
-use super::{accountability, governance, ledger, live, metrics, status};
+use super::{accountability, governance, ledger, listing, live, metrics, status};
 use actix_web::http::StatusCode;
 use actix_web::web::{self, post};
 use actix_web::{HttpRequest, HttpResponse, Route, guard};
@@ -31,9 +31,9 @@ pub(super) fn routes(config: &mut web::ServiceConfig) {
         .route("/api/status", get().to(status::report))
         .route("/api/live", get().to(live::once))
         .route("/api/stream", get().to(live::stream))
-        .route("/api/batches", get().to(ledger::batches))
+        .route("/api/batches", get().to(listing::batches))
         .route("/api/batches/{seq}", get().to(ledger::batch))
-        .route("/api/transactions", get().to(ledger::transactions))
+        .route("/api/transactions", get().to(listing::transactions))
         .route("/api/transactions/{index}", get().to(ledger::transaction))
         .route("/api/transactions/{index}/receipt", get().to(ledger::receipt))
         .route("/api/requests/{id}", get().to(ledger::request))

@@ -5,7 +5,7 @@ use super::replay::Replayer;
 use super::source::head_facts;
 use super::{AuditError, Source, Workbench, require};
 use crate::crypto::{Claim, Digest};
-use crate::execution::{Invalid, RequestWindow};
+use crate::execution::{Change, Invalid, RequestWindow};
 use crate::kv::{CheckpointId, Snapshot, Snapshots};
 use crate::ledger::{Chain, Ledger};
 use crate::protocol::{Batch, ChainTip, Header, Index, Lineage, Malformed, SeqNo, UnknownRules};
@@ -14,6 +14,14 @@ use std::sync::Arc;
 
 /// A group ends with the batch that takes it to this size, or with a checkpoint batch.
 const GROUP_BYTES: usize = 2 << 20;
+/// If changes are kept, it also ends with the batch that takes those to this size.
+const GROUP_CHANGE_BYTES: usize = 16 << 20;
+
+/// A good batch, with what its transactions wrote.
+pub(crate) struct Replayed {
+    pub batch: Arc<Batch>,
+    pub changes: Vec<Change>,
+}
 
 /// The first thing wrong with a chain.
 pub(super) struct Flaw {
@@ -38,6 +46,8 @@ pub(super) struct Checker {
     pub unknown_rules: Option<UnknownRules>,
     /// The last few checkpoints, each saved only once all before it was found good.
     pub snapshots: Option<Snapshots>,
+    /// The last group, if [`keep_changes`](Self::keep_changes) was called.
+    pub replayed: Vec<Replayed>,
 }
 
 /// What a good ledger holds.
@@ -63,6 +73,10 @@ impl std::fmt::Display for Flaw {
             }
         }
     }
+}
+
+fn change_bytes(batches: &[Replayed]) -> usize {
+    batches.iter().flat_map(|batch| &batch.changes).map(Change::size).sum()
 }
 
 /// The batch at `place`, whose parts must match their hashes.
@@ -125,6 +139,7 @@ impl Checker {
             unknown_rules: None,
             bench: bench.clone(),
             snapshots,
+            replayed: Vec::new(),
         })
     }
 
@@ -181,7 +196,12 @@ impl Checker {
             replayer,
             unknown_rules: None,
             snapshots,
+            replayed: Vec::new(),
         })
+    }
+
+    pub fn keep_changes(&mut self) {
+        self.replayer.executor.journal.turn_on();
     }
 
     /// Checks the next group of batches. Returns those that are good, and what stopped it, if anything
@@ -227,8 +247,14 @@ impl Checker {
             }),
         }));
         flaws.extend(replayed?);
+        if change_bytes(&self.replayed) >= GROUP_CHANGE_BYTES {
+            let left = self.tip.seq() + self.replayed.len() as u64 + 1;
+            group.truncate(self.replayed.len());
+            flaws.retain(|flaw| flaw.place < left);
+        }
         let flaw = flaws.into_iter().min_by_key(|flaw| flaw.place);
         group.retain(|(_, tip)| flaw.as_ref().is_none_or(|flaw| tip.seq() < flaw.place));
+        self.replayed.truncate(group.len());
         if let Some((_, tip)) = group.last() {
             self.tip = tip.clone();
             if flaw.is_none() && self.unknown_rules.is_none() && parameters.is_checkpoint(tip.seq())
@@ -256,10 +282,20 @@ impl Checker {
         let (signatures, replayer, unknown) =
             (&self.bench.signatures, &mut self.replayer, &mut self.unknown_rules);
         let verify = || signatures.verify(claims).iter().position(|holds| !holds);
+        let (kept, mut kept_bytes) = (&mut self.replayed, 0);
+        kept.clear();
         let mut replay = || {
             for (batch, tip) in group {
                 match unknown.is_none().then(|| replayer.apply(batch)) {
-                    None | Some(Ok(Ok(()))) => {}
+                    None => {}
+                    Some(Ok(Ok(()))) => {
+                        let Some(changes) = replayer.executor.journal.take() else { continue };
+                        kept.push(Replayed { batch: batch.clone(), changes });
+                        kept_bytes += change_bytes(&kept[kept.len() - 1..]);
+                        if kept_bytes >= GROUP_CHANGE_BYTES {
+                            break;
+                        }
+                    }
                     Some(Ok(Err(invalid))) => {
                         return Ok(Some(Flaw {
                             place: tip.seq(),

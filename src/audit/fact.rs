@@ -5,6 +5,7 @@ use crate::protocol::{
     Ballot, BatchRef, Certificate, CommitCertificate, CommitProof, Handover, Header, Inclusion,
     Lineage, Malformed, Offence, Prepared, Receipt, Voted,
 };
+use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
 /// Says that a quorum committed a batch.
@@ -21,6 +22,22 @@ pub struct Fact {
     pub(super) pressing: bool,
     /// A request in the claimed batch that should never have been ordered.
     pub(super) forbidden: Option<Arc<(Header, Inclusion)>>,
+}
+
+/// All that it takes to hold a service to one of its batches later.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Landmark {
+    pub header: Header,
+    pub(super) proof: CommitProof,
+    pub(super) handovers: Vec<Handover>,
+}
+
+impl Landmark {
+    /// Checks it against the genesis of `lineage`.
+    pub fn facts(&self, lineage: &Lineage) -> Result<Vec<Fact>, Malformed> {
+        let facts = Fact::with_handovers(&self.header, &self.proof, &self.handovers, lineage)?;
+        Ok(facts.into_iter().map(|fact| Fact { pressing: true, ..fact }).collect())
+    }
 }
 
 impl Fact {

@@ -2,17 +2,32 @@
 //! evidence should every replica later rewrite theirs.
 
 use super::checker::Checker;
-use super::live::{Line, append_piece, open_copy};
-use super::{Audit, AuditError, AuditReport, Conclusion, Fact, LiveReplica, Source, Workbench};
-use crate::client::Client;
+use super::heads::{Heads, Sample};
+use super::live::{append_piece, open_copy};
+use super::{
+    Audit, AuditError, AuditReport, Conclusion, Fact, Landmark, LiveReplica, Replayed, Source,
+    Workbench,
+};
+use crate::client::{Client, ClientError, Cursor, Pieces, Progress, pieces};
 use crate::disk::Folder;
 use crate::kv::Snapshots;
 use crate::ledger::{Chain, Ledger};
-use crate::protocol::{Index, Lineage, SeqNo};
+use crate::net::ChainPiece;
+use crate::protocol::{BatchId, CommitProof, Header, Index, Lineage, SeqNo};
+use futures_util::StreamExt as _;
 use std::cmp::Reverse;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 use tokio::runtime::Handle;
+
+/// How long a step waits for a push.
+const STEP_PATIENCE: Duration = Duration::from_millis(100);
+/// How often the replicas that have moved are compared with the copy: when nothing comes, and under load.
+const QUIET_COMPARISONS: Duration = Duration::from_millis(500);
+const BUSY_COMPARISONS: Duration = Duration::from_secs(5);
+/// How long a last comparison waits for the slowest replica.
+const LAST_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Its methods block, so use it on another thread than the runtime's.
 pub struct Follower {
@@ -21,10 +36,14 @@ pub struct Follower {
     runtime: Handle,
     copy: Ledger,
     checker: Checker,
-    /// From the receipts, and of the copy's last batch.
+    /// What follows the copy's last batch.
+    feed: Pieces,
+    heads: Heads,
+    compared_at: Instant,
     receipts: Vec<Fact>,
-    head: Vec<Fact>,
-    turn: usize,
+    /// Whether they have been held against the copy as it stands.
+    receipts_compared: bool,
+    trouble: Option<ClientError>,
     _lock: crate::files::FolderLock,
 }
 
@@ -60,15 +79,25 @@ impl Follower {
         runtime: Handle,
         receipts: Vec<Fact>,
     ) -> Result<Follower, AuditError> {
+        Follower::open_at(folder, SeqNo(u64::MAX), bench, client, runtime, receipts)
+    }
+
+    /// Like [`open`](Self::open), but every batch after `seen` is replayed.
+    pub(crate) fn open_at(
+        folder: &Path,
+        seen: SeqNo,
+        bench: Workbench,
+        client: Client,
+        runtime: Handle,
+        receipts: Vec<Fact>,
+    ) -> Result<Follower, AuditError> {
         let lock = crate::files::lock_folder(folder)?;
         let copy = open_copy(Arc::new(Folder::create(&folder.join("ledger"))?), &bench.lineage)?;
         let disk = Arc::new(Folder::create(&folder.join("checkpoints"))?);
         let snapshots = || Some(Snapshots::new(disk.clone()));
-        let (last, mut head) = (copy.committed(), Vec::new());
-        let lineage = bench.lineage.follow(&copy.lineage().handovers_to(u64::MAX))?;
-        if let Some(proof) = (last.seq.0 > 0).then(|| copy.proof(&last)).transpose()?.flatten() {
-            head = Fact::with_handovers(&last, &proof, &lineage.handovers_to(u64::MAX), &lineage)?;
-        }
+        let handovers = copy.lineage().handovers_to(u64::MAX);
+        let lineage = bench.lineage.follow(&handovers)?;
+        runtime.block_on(client.learn(handovers));
         let (chain, saved) = (whole(&copy)?, Snapshots::new(disk.clone()));
         let resume = |id| {
             Checker::from_checkpoint(
@@ -84,9 +113,43 @@ impl Follower {
             .list()?
             .into_iter()
             .rev()
+            .filter(|id| id.seq <= seen)
             .find_map(resume)
             .map_or_else(|| Checker::from_genesis(&bench, snapshots()), Ok)?;
-        Ok(Follower { bench, client, runtime, copy, checker, receipts, head, turn: 0, _lock: lock })
+        Ok(Follower {
+            feed: pieces(client.clone(), lineage, Cursor::after(&copy.committed())),
+            bench,
+            client,
+            runtime,
+            copy,
+            checker,
+            heads: Heads::default(),
+            compared_at: Instant::now(),
+            receipts,
+            receipts_compared: false,
+            trouble: None,
+            _lock: lock,
+        })
+    }
+
+    /// From now on, each step leaves what it found good for [`take_replayed`](Self::take_replayed).
+    pub(crate) fn keep_changes(&mut self) {
+        self.checker.keep_changes();
+    }
+
+    /// The batches that the last step replayed and found good.
+    pub(crate) fn take_replayed(&mut self) -> Vec<Replayed> {
+        std::mem::take(&mut self.checker.replayed)
+    }
+
+    /// Why no replica has served it, if that has happened since the last call.
+    pub(crate) fn take_trouble(&mut self) -> Option<ClientError> {
+        self.trouble.take()
+    }
+
+    /// The landmark of a batch in the copy.
+    pub(crate) fn landmark(&self, header: &Header) -> Result<Option<Landmark>, AuditError> {
+        Ok(self.copy.proof(header)?.map(|proof| self.landmark_of(header, proof)))
     }
 
     /// The last batch found good, and its last index.
@@ -117,10 +180,16 @@ impl Follower {
         self.checker.tip.seq() == self.copy.committed_seq()
     }
 
-    /// Does a little work with the next replica in turn. Returns a report only when something is wrong.
+    /// Checks the next few batches, or waits a moment for a replica to push some. Returns a report only
+    /// when something is wrong.
     pub fn step(&mut self, notes: &mut Vec<String>) -> Result<Option<AuditReport>, AuditError> {
         if self.receipts.iter().any(|fact| fact.offence().is_some()) {
             return self.investigate(Vec::new()).map(Some);
+        }
+        if !std::mem::replace(&mut self.receipts_compared, true)
+            && self.contradicts(self.receipts.iter().map(place_of))?
+        {
+            return self.investigate_fork(Vec::new());
         }
         if !self.is_idle() {
             let (_, flaw) = self.checker.advance(&self.copy, &whole(&self.copy)?)?;
@@ -130,40 +199,111 @@ impl Follower {
                 |report| Ok(Some(report)),
             );
         }
-        let lines = Line::all(&self.client, &self.runtime);
-        self.turn += 1;
-        let line = &lines[self.turn % lines.len()];
-        match self.compare_with(line) {
-            Ok(None) => Ok(None),
-            Ok(Some(rivals)) => Ok(Some(self.investigate(rivals)?)
-                .filter(|report| !matches!(report.conclusion, Conclusion::Consistent { .. }))),
-            Err(AuditError::Unsound(reason)) => {
-                notes.push(format!("{} was passed over: {reason}", line.name));
-                Ok(None)
+        let push = async { tokio::time::timeout(STEP_PATIENCE, self.feed.next()).await };
+        let progress = self.runtime.block_on(push).ok().flatten();
+        let interval = if progress.is_some() { BUSY_COMPARISONS } else { QUIET_COMPARISONS };
+        let mut samples = self.heads.take();
+        match progress {
+            Some(Progress::Piece(piece)) => self.append(&piece, notes)?,
+            Some(Progress::Fork(piece)) => samples.push(("a replica".into(), Ok(piece))),
+            Some(Progress::PassedOver(note)) => notes.push(note),
+            Some(Progress::Failed(error)) => {
+                notes.push(error.to_string());
+                self.trouble = Some(error);
             }
-            Err(local) => Err(local),
+            None => {}
         }
+        if self.compared_at.elapsed() >= interval {
+            self.compared_at = Instant::now();
+            samples.extend(self.heads.ask(&self.client, &self.runtime, self.copy.committed_seq()));
+        }
+        self.compare(samples, notes)
     }
 
-    /// Takes the replica's next piece. Returns the facts that contradict the copy, if any do.
-    fn compare_with(&mut self, line: &Line) -> Result<Option<Vec<Fact>>, AuditError> {
-        let facts = match line.piece_after(self.copy.committed_seq())? {
-            Some(piece) => {
-                let facts = line.facts_of(&piece)?;
-                if !append_piece(&mut self.copy, &piece)? {
-                    return Ok(Some(facts));
-                }
-                self.head = facts;
-                Vec::new()
+    /// Compares every replica with the copy now, for a run that is about to end.
+    pub(crate) fn compare_all(
+        &mut self,
+        notes: &mut Vec<String>,
+    ) -> Result<Option<AuditReport>, AuditError> {
+        let deadline = Instant::now() + LAST_PATIENCE;
+        let mut samples = self.heads.ask(&self.client, &self.runtime, self.copy.committed_seq());
+        while self.heads.is_waiting() && Instant::now() < deadline {
+            std::thread::sleep(STEP_PATIENCE / 20);
+            samples.extend(self.heads.take());
+        }
+        self.compare(samples, notes)
+    }
+
+    fn append(&mut self, piece: &ChainPiece, notes: &mut Vec<String>) -> Result<(), AuditError> {
+        match append_piece(&mut self.copy, piece) {
+            Ok(true) => self.receipts_compared = false,
+            Ok(false) | Err(AuditError::Unsound(_)) => {
+                notes.push("a replica was passed over: its chain runs on past a handover".into());
+                let (known, cursor) =
+                    (self.client.overview().lineage, Cursor::after(&self.copy.committed()));
+                self.feed = pieces(self.client.clone(), known, cursor);
             }
-            None => line.head_facts()?,
-        };
-        for fact in facts.iter().chain(&self.receipts) {
-            if self.copy.id_at(fact.claimed.seq)?.is_some_and(|ours| ours != fact.claimed.id) {
-                return Ok(Some(facts));
+            Err(local) => return Err(local),
+        }
+        Ok(())
+    }
+
+    fn compare(
+        &self,
+        samples: Vec<Sample>,
+        notes: &mut Vec<String>,
+    ) -> Result<Option<AuditReport>, AuditError> {
+        for (name, piece) in samples {
+            match piece.map_err(AuditError::Unsound).and_then(|piece| self.rivals_in(&piece)) {
+                Ok(None) => {}
+                Ok(Some(rivals)) => return self.investigate_fork(rivals),
+                Err(AuditError::Unsound(reason)) => {
+                    notes.push(format!("{name} was passed over: {reason}"))
+                }
+                Err(local) => return Err(local),
             }
         }
         Ok(None)
+    }
+
+    /// The facts of `piece`, if it contradicts the copy. Retired keys' batches count too, as evidence.
+    fn rivals_in(&self, piece: &ChainPiece) -> Result<Option<Vec<Fact>>, AuditError> {
+        let mut lineage = self.client.overview().lineage;
+        let (first, last) = piece.verify(&mut lineage)?;
+        let handovers = lineage.handovers_to(lineage.epoch(&last.configuration)?.number);
+        let ends = handovers.iter().map(|handover| (handover.header.seq, handover.header.id()));
+        let batches = piece.batches.iter().map(|batch| (batch.header().seq, batch.id()));
+        if !self.contradicts(ends.chain([(first.seq - 1, first.parent)]).chain(batches))? {
+            return Ok(None);
+        }
+        Ok(Some(Fact::with_handovers(last, &piece.proof, &handovers, &lineage)?))
+    }
+
+    /// Whether the copy has another batch in any of these places.
+    fn contradicts(
+        &self,
+        batches: impl IntoIterator<Item = (SeqNo, BatchId)>,
+    ) -> Result<bool, AuditError> {
+        for (seq, id) in batches {
+            if self.copy.id_at(seq)?.is_some_and(|ours| ours != id) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// A malformed chain may lack the handover to its own configuration.
+    fn landmark_of(&self, header: &Header, proof: CommitProof) -> Landmark {
+        let handovers = match self.copy.lineage().epoch(&header.configuration) {
+            Ok(epoch) => self.copy.lineage().handovers_to(epoch.number),
+            Err(_) => self.client.overview().lineage.handovers_to(u64::MAX),
+        };
+        Landmark { header: header.clone(), proof, handovers }
+    }
+
+    fn investigate_fork(&self, rivals: Vec<Fact>) -> Result<Option<AuditReport>, AuditError> {
+        Ok(Some(self.investigate(rivals)?)
+            .filter(|report| !matches!(report.conclusion, Conclusion::Consistent { .. })))
     }
 
     fn investigate(&self, rivals: Vec<Fact>) -> Result<AuditReport, AuditError> {
@@ -172,8 +312,18 @@ impl Follower {
             .map(|replica| Box::new(replica) as Box<dyn Source>);
         let sources =
             std::iter::once(Box::new(OwnCopy(&self.copy)) as Box<dyn Source>).chain(live).collect();
-        let facts = [&self.head[..], &self.receipts, &rivals].concat();
+        let (last, mut head) = (self.copy.committed(), Vec::new());
+        if let Some(Landmark { header, proof, handovers }) =
+            (last.seq.0 > 0).then(|| self.landmark(&last)).transpose()?.flatten()
+        {
+            head = Fact::with_handovers(&header, &proof, &handovers, &self.bench.lineage)?;
+        }
+        let facts = [&head[..], &self.receipts, &rivals].concat();
         Audit { bench: &self.bench, facts, sources, from_checkpoint: None, progress: &|_, _| {} }
             .run()
     }
+}
+
+fn place_of(fact: &Fact) -> (SeqNo, BatchId) {
+    (fact.claimed.seq, fact.claimed.id)
 }

@@ -38,7 +38,8 @@ pub(super) struct Line {
 
 /// Opens the copy of a ledger on `disk`, starting an empty one if need be.
 pub(super) fn open_copy(disk: Arc<dyn Disk>, lineage: &Lineage) -> Result<Ledger, AuditError> {
-    if disk.list()?.is_empty() {
+    // A kill can leave the first segment half written, under another name.
+    if disk.list()?.iter().all(|name| name.ends_with(".tmp")) {
         Ledger::create(&*disk, Salt(random_bytes()))?;
     }
     Ok(Ledger::open(disk, lineage, PublicKey([0; 32]), SEGMENT_BYTES)?.0)
@@ -112,14 +113,14 @@ impl Line {
         Err(AuditError::unsound("it is too busy"))
     }
 
-    pub fn piece_after(&self, seq: SeqNo) -> Result<Option<Arc<ChainPiece>>, AuditError> {
+    fn piece_after(&self, seq: SeqNo) -> Result<Option<Arc<ChainPiece>>, AuditError> {
         self.ask(ClientMessage::FetchChain(seq), PATIENCE, |answer| {
             if let ServerMessage::Chain(_, piece) = answer { Some(piece) } else { None }
         })
     }
 
     /// The facts that `piece` proves.
-    pub fn facts_of(&self, piece: &ChainPiece) -> Result<Vec<Fact>, AuditError> {
+    fn facts_of(&self, piece: &ChainPiece) -> Result<Vec<Fact>, AuditError> {
         let last = piece
             .batches
             .last()
@@ -134,7 +135,7 @@ impl Line {
     }
 
     /// The facts of the newest batch that the replica says it has committed.
-    pub fn head_facts(&self) -> Result<Vec<Fact>, AuditError> {
+    fn head_facts(&self) -> Result<Vec<Fact>, AuditError> {
         let status = self
             .client
             .overview()

@@ -8,6 +8,7 @@ mod collect;
 mod docket;
 mod fact;
 mod follow;
+mod heads;
 mod judge;
 mod live;
 mod package;
@@ -20,9 +21,11 @@ mod verdict;
 mod workbench;
 
 pub use auditor::{Audit, AuditReport, Conclusion};
+pub(crate) use checker::Replayed;
 pub use checker::{LedgerSummary, verify_ledger};
 pub use docket::{Case, CaseKind, Docket, Penalty, Response, Standing};
 pub use fact::Fact;
+pub(crate) use fact::Landmark;
 pub use follow::Follower;
 #[doc(hidden)]
 pub use judge::verify_proof;

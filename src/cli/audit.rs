@@ -1,18 +1,16 @@
 //! `iaccf audit`
 
 use super::evidence::Evidence;
+use super::follow::{Noted, Stopping};
 use super::output::{Exit, Failure, Printer};
 use crate::audit::{AuditReport, Conclusion, Fact, Follower, Workbench};
 use crate::files;
 use crate::protocol::SeqNo;
 use serde_json::json;
-use std::path::PathBuf;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 use tokio::runtime::Handle;
 
-const FOLLOW_PAUSE: Duration = Duration::from_millis(100);
 const FOLLOW_REPORTS: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args, Clone)]
@@ -47,74 +45,79 @@ pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Fai
         )));
     }
     let (bench, facts) = (Workbench::new(&lineage)?, options.evidence.facts(&lineage)?);
-    if let Err(error) = files::check_output(&options.proof, files::Kind::Proof) {
-        printer.warn(&[format!("a proof could not be saved: {error}")]);
-    }
-    let stopping = Arc::new(AtomicBool::new(false));
-    if options.follow {
-        let (signal, stopping) = (super::replica::stop_signal()?, stopping.clone());
-        tokio::spawn(async move {
-            signal.await;
-            stopping.store(true, Ordering::Relaxed);
-        });
-    }
+    check_proof_path(&options.proof, printer);
+    let stopping = options.follow.then(Stopping::listen).transpose()?;
     let connected = options.evidence.connect(options.key.clone(), &lineage).await?;
     let (client, runtime, printer) =
         (connected.as_ref().map(|connected| connected.client.clone()), Handle::current(), *printer);
     let work = move || {
-        let report = match client {
-            Some(client) if options.follow => follow(
+        let report = match (client, stopping) {
+            (Some(client), Some(stopping)) => follow(
                 Follower::open(&options.state, bench.clone(), client, runtime, facts)?,
                 &stopping,
                 &printer,
             )?,
-            client => {
+            (client, _) => {
                 options.evidence.audit(&bench, facts, client, options.from_checkpoint.map(SeqNo))?
             }
         };
-        conclude(report, &options, &printer)
+        let scope = Scope {
+            receipts: options.evidence.receipts.len(),
+            from_checkpoint: options.from_checkpoint,
+        };
+        conclude(report, scope, &options.proof, &printer)
     };
     tokio::task::spawn_blocking(work).await?
 }
 
+/// Warns now, and not only once there is a proof to save.
+pub(super) fn check_proof_path(path: &Path, printer: &Printer) {
+    if let Err(error) = files::check_output(path, files::Kind::Proof) {
+        printer.warn(&[format!("a proof could not be saved: {error}")]);
+    }
+}
+
 fn follow(
     mut follower: Follower,
-    stopping: &AtomicBool,
+    stopping: &Stopping,
     printer: &Printer,
 ) -> Result<AuditReport, Failure> {
     let (mut told, mut told_at, mut noted) =
-        (follower.position(), Instant::now(), std::collections::BTreeSet::new());
+        (follower.position(), Instant::now(), Noted::default());
     printer.note(format!("Following from batch {}.", told.0));
-    while !stopping.load(Ordering::Relaxed) {
-        let (before, mut notes) = (follower.position(), Vec::new());
+    while !stopping.is_asked() {
+        let mut notes = Vec::new();
         if let Some(report) = follower.step(&mut notes)? {
             return Ok(report);
         }
-        notes
-            .into_iter()
-            .filter(|note| noted.len() < 1024 && noted.insert(note.clone()))
-            .for_each(|note| printer.note(note));
+        noted.print(notes, printer);
         if follower.position() != told && told_at.elapsed() >= FOLLOW_REPORTS {
             (told, told_at) = (follower.position(), Instant::now());
             printer.note(format!("Consistent up to batch {}, index {}.", told.0, told.1));
-        }
-        if follower.position() == before && follower.is_idle() {
-            std::thread::sleep(FOLLOW_PAUSE);
         }
     }
     Ok(follower.report()?)
 }
 
-fn conclude(
+/// What an audit was asked to cover.
+#[derive(Default)]
+pub(super) struct Scope {
+    receipts: usize,
+    from_checkpoint: Option<u64>,
+}
+
+/// Prints the verdict, and saves any proof at `path`.
+pub(super) fn conclude(
     AuditReport { conclusion, owed, notes }: AuditReport,
-    options: &Options,
+    asked: Scope,
+    path: &Path,
     printer: &Printer,
 ) -> Result<Exit, Failure> {
     printer.warn(&notes);
     let (exit, mut document, mut lines) = match conclusion {
         Conclusion::Consistent { batches, transactions, from_checkpoint } => {
             let mut document = json!({ "verdict": "consistent", "blamed": [], "batches": batches, "transactions": transactions });
-            if let Some(asked) = options.from_checkpoint {
+            if let Some(asked) = asked.from_checkpoint {
                 document["from_checkpoint"] = json!(from_checkpoint);
                 printer.warn((asked != from_checkpoint.0).then(|| format!("no source supplied checkpoint {asked}, so the audit began at genesis")).as_slice());
             }
@@ -128,15 +131,15 @@ fn conclude(
                 document,
                 vec![format!(
                     "Consistent{scope}: one correct execution explains {} and the ledger up to index {transactions}, batch {batches}.",
-                    crate::text::counted(options.evidence.receipts.len() as u64, "receipt")
+                    crate::text::counted(asked.receipts as u64, "receipt")
                 )],
             )
         }
         Conclusion::Misbehaviour(proof) => {
-            printer.kept(files::save(&options.proof, files::Kind::Proof, |file| {
+            printer.kept(files::save(path, files::Kind::Proof, |file| {
                 std::io::copy(&mut proof.reader(), file).map(drop)
             })?);
-            let (verdict, path) = (&proof.verdict, options.proof.display());
+            let (verdict, path) = (&proof.verdict, path.display());
             let document = json!({ "verdict": "misbehaviour", "blamed": verdict.blamed, "statements": verdict.statements, "reason": verdict.reason, "proof": path.to_string() });
             let closing = format!(
                 "The proof is in {path}. Anyone can check it with `iaccf enforcer verify`."

@@ -1,7 +1,7 @@
 //! The flags that every client command shares.
 
 use super::output::Failure;
-use crate::client::{Client, ClientOptions, Profile};
+use crate::client::{Client, ClientOptions, Overview, Profile};
 use crate::files;
 use crate::protocol::Lineage;
 use std::path::{Path, PathBuf};
@@ -77,10 +77,30 @@ impl std::ops::Deref for Connected {
     }
 }
 
-impl Drop for Connected {
-    fn drop(&mut self) {
+impl Connected {
+    /// Runs `work`, and caches each handover as it comes, since a long run may end with a kill.
+    pub async fn remembering<T>(&self, work: impl Future<Output = T>) -> T {
+        let (mut work, mut cached) = (std::pin::pin!(work), 0);
+        loop {
+            let is_news = |overview: &Overview| overview.lineage.current().number > cached;
+            let overview = tokio::select! {
+                done = &mut work => return done,
+                overview = self.client.wait_until(Duration::MAX, is_news) => overview,
+            };
+            cached = overview.lineage.current().number;
+            self.remember();
+        }
+    }
+
+    fn remember(&self) {
         if let Err(error) = self.profile.remember(&self.client.overview().lineage, None) {
             tracing::warn!("{error}");
         }
+    }
+}
+
+impl Drop for Connected {
+    fn drop(&mut self) {
+        self.remember();
     }
 }

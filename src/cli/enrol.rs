@@ -32,7 +32,7 @@ struct Tally {
     quota: u64,
 }
 
-fn read_key(text: &str, printer: &Printer) -> Result<PublicKey, Failure> {
+pub(super) fn read_key(text: &str, printer: &Printer) -> Result<PublicKey, Failure> {
     let path = Path::new(text);
     text.parse().or_else(|_| Ok(super::key::public_of(&KeyFile::read_public(path)?, path, printer)))
 }

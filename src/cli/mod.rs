@@ -11,17 +11,20 @@ mod enforcer;
 mod enrol;
 mod evidence;
 mod excess;
+mod follow;
 mod genesis;
 mod gov;
 mod key;
 mod ledger;
 mod local;
+mod mirror;
 mod module;
 mod output;
 mod receipt;
 mod replica;
 mod rules;
 mod status;
+mod watch;
 
 use crate::logging;
 use clap::{CommandFactory as _, Parser, Subcommand};
@@ -72,6 +75,10 @@ enum Command {
     /// Fetch and verify receipts
     #[command(subcommand)]
     Receipt(receipt::Command),
+    /// Print verified transactions as they commit, one JSON object a line
+    Watch(watch::Options),
+    /// Keep a SQLite database of every transaction, every change and the current state
+    Mirror(mirror::Options),
     /// Propose and vote on changes to the service
     #[command(subcommand)]
     Gov(gov::Command),
@@ -123,6 +130,8 @@ async fn dispatch(command: Command, printer: &Printer) -> Result<Exit, Failure> 
         Command::Call(options) => call::call(options, printer).await,
         Command::Submit(options) => call::submit(options, printer).await,
         Command::Receipt(command) => receipt::run(command, printer).await,
+        Command::Watch(options) => watch::run(options, printer).await,
+        Command::Mirror(options) => mirror::run(options, printer).await,
         Command::Gov(command) => gov::run(command, printer).await,
         Command::Module(command) => module::run(command, printer),
         Command::Ledger(command) => ledger::run(command, printer),

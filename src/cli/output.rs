@@ -51,6 +51,7 @@ impl<E: std::error::Error + 'static> From<E> for Failure {
                 exit: Exit::NoAnswer,
                 message: format!("{error}; see `iaccf status`, or raise --timeout"),
             },
+            Some(ClientError::Forked(_)) => Failure::does_not_verify(error),
             _ => Failure::error(error),
         }
     }
@@ -115,7 +116,13 @@ impl Printer {
 }
 
 fn write_line(line: &str) {
-    if let Err(error) = writeln!(std::io::stdout(), "{}", printable(line)) {
+    write_lines(&[line])
+}
+
+/// Prints them with one write.
+pub(super) fn write_lines(lines: &[impl AsRef<str>]) {
+    let text: String = lines.iter().map(|line| printable(line.as_ref()) + "\n").collect();
+    if let Err(error) = std::io::stdout().write_all(text.as_bytes()) {
         // A reader such as `head` has seen enough.
         let closed = error.kind() == std::io::ErrorKind::BrokenPipe;
         if !closed {

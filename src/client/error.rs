@@ -1,6 +1,6 @@
 //! Why a client got no answer.
 
-use crate::protocol::Refusal;
+use crate::protocol::{Refusal, SeqNo};
 
 /// What to do when none of the replicas that a client knows answers.
 pub(crate) const ALL_GONE: &str = "if these replicas have all moved or been replaced, add a live one's client address to `addresses` in the profile";
@@ -21,4 +21,9 @@ pub enum ClientError {
     /// The tokio runtime has ended.
     #[error("the client's runtime has stopped")]
     Stopped,
+    /// A quorum committed this batch, though it does not follow the one before it in a feed.
+    #[error(
+        "a quorum committed batch {0}, which does not follow what was committed before it, so more than f replicas misbehaved; run `iaccf audit` with the receipts that you hold"
+    )]
+    Forked(SeqNo),
 }

@@ -5,7 +5,7 @@ use super::error::ALL_GONE;
 use super::{Answer, ClientError, Session};
 use crate::crypto::{PublicKey, SecretKey, random_bytes};
 use crate::net::{ClientMessage, Endpoint, ReplicaState, ReplicaStatus, ServerMessage};
-use crate::protocol::{Index, Lineage, Receipt, Refusal, Request, RequestBody, Salt};
+use crate::protocol::{Handover, Index, Lineage, Receipt, Refusal, Request, RequestBody, Salt};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
@@ -84,7 +84,7 @@ impl Overview {
     }
 
     /// What seems to be wrong, in a few words.
-    fn trouble(&self) -> String {
+    pub(super) fn trouble(&self) -> String {
         let describe = |(replica, status): (
             &crate::protocol::Replica,
             Option<&Result<ReplicaStatus, String>>,
@@ -224,16 +224,24 @@ impl Client {
             enough.then_some(*receipt).ok_or(Refusal::Busy)
         });
         let receipt = receipt.await?;
-        self.commands
-            .send(Command::Learn(receipt.handovers.clone()))
-            .await
-            .map_err(|_| ClientError::Stopped)?;
+        self.learn(receipt.handovers.clone()).await;
         Ok(receipt)
     }
 
     /// The key that it connects and signs with.
     pub(crate) fn key(&self) -> &Arc<SecretKey> {
         &self.key
+    }
+
+    /// How long it keeps trying.
+    pub(crate) fn timeout(&self) -> Duration {
+        self.timeout
+    }
+
+    /// Moves on to the configurations that these handovers lead to, as far as they verify.
+    pub(crate) async fn learn(&self, handovers: Vec<Handover>) {
+        // This fails only once the runtime has stopped.
+        let _ = self.commands.send(Command::Learn(handovers)).await;
     }
 
     /// What is known of the service right now.

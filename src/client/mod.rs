@@ -16,6 +16,7 @@ mod answer;
 mod assembler;
 mod driver;
 mod error;
+mod feed;
 mod governance;
 mod handle;
 mod links;
@@ -29,6 +30,10 @@ mod session;
 pub use answer::Answer;
 pub(crate) use error::ALL_GONE;
 pub use error::ClientError;
+#[doc(hidden)]
+pub use feed::Cursor;
+pub use feed::{Committed, Feed};
+pub(crate) use feed::{Pieces, Progress, pieces};
 pub use handle::{Client, ClientOptions, Overview, Submitted};
 pub use profile::Profile;
 pub use rules::Releases;

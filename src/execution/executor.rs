@@ -3,7 +3,7 @@
 use super::governance::{self, Charter, Register};
 use super::run::Run;
 use super::wasm::Modules;
-use super::{Application, Arguments, Invalid, RequestWindow};
+use super::{Application, Arguments, Invalid, Journal, RequestWindow};
 use crate::crypto::{Digest, PublicKey};
 use crate::kv::{
     CheckpointId, Manifest, Overlay, Snapshots, Store, StoreError, StoreReader, WriteMap,
@@ -26,6 +26,7 @@ pub struct Executor {
     committed: Header,
     uncommitted: VecDeque<Arc<Batch>>,
     costly: Vec<(RequestId, u32)>,
+    pub(crate) journal: Journal,
 }
 
 /// What governance has decided about who may read.
@@ -75,6 +76,7 @@ impl Executor {
             committed,
             uncommitted: VecDeque::new(),
             costly: Vec::new(),
+            journal: Journal::default(),
         }
     }
 
@@ -319,6 +321,7 @@ impl Executor {
         let charter = Charter::load(&draft)?;
         self.modules.start_batch();
         self.costly.clear();
+        self.journal.take();
         Ok(Run {
             lineage: &self.lineage,
             application: &*self.application,
@@ -331,6 +334,7 @@ impl Executor {
             modules: &mut self.modules,
             fuel: 0,
             costly: &mut self.costly,
+            journal: &mut self.journal,
         })
     }
 

@@ -6,6 +6,7 @@ mod arguments;
 mod executor;
 mod founding;
 pub mod governance;
+mod journal;
 mod run;
 pub mod wasm;
 mod window;
@@ -16,6 +17,7 @@ pub use arguments::Arguments;
 pub(crate) use executor::Roll;
 pub use executor::{Executor, Proposed, Screening};
 pub use founding::{Founding, FoundingError, genesis_state};
+pub(crate) use journal::{Change, Journal};
 pub use run::Invalid;
 #[doc(hidden)]
 pub use window::RequestWindow;

@@ -3,7 +3,7 @@
 use super::application::into_reply;
 use super::governance::{self, Charter};
 use super::wasm::Modules;
-use super::{Application, Arguments, Context, Failure, RequestWindow};
+use super::{Application, Arguments, Context, Failure, Journal, RequestWindow};
 use crate::crypto::{Digest, Tag};
 use crate::kv::{Draft, Key, StoreError, Value, WriteMap};
 use crate::protocol::{
@@ -56,6 +56,7 @@ pub(super) struct Run<'a> {
     /// Burnt by modules so far.
     pub fuel: u64,
     pub costly: &'a mut Vec<(RequestId, u32)>,
+    pub journal: &'a mut Journal,
 }
 
 impl Run<'_> {
@@ -80,6 +81,7 @@ impl Run<'_> {
             self.draft.undo_transaction();
         }
         let (write_set, written) = summarise(self.draft.transaction_writes());
+        self.journal.note(index, self.draft.transaction_writes());
         self.draft.keep_transaction();
         self.bytes += request.size() + reply.text().len() + written;
         self.window.push(index, *request.id());

@@ -1,6 +1,6 @@
 //! What clients and replicas say to each other. A variant's position is its number on the wire.
 
-use super::{ChainPiece, CheckpointMessage, Release};
+use super::{ChainPiece, CheckpointMessage, PushedPiece, Release};
 use crate::crypto::Digest;
 use crate::protocol::{
     Authenticator, Batch, BatchId, BatchRef, CommitProof, Demand, Handover, Header, Index, Opening,
@@ -33,6 +33,10 @@ pub enum ClientMessage {
     Demand(Box<Demand>),
     /// Asks what the replica runs. Only one whose greeting has a revision understands it.
     Release,
+    /// Asks to be pushed the batches after this one, as they commit. It needs revision 1.
+    Watch(SeqNo),
+    /// Says that there is room for one more pushed piece.
+    Took,
 }
 
 /// What a client wants from one replica for the requests that it sends there.
@@ -75,6 +79,8 @@ pub enum ServerMessage {
     Seal(Digest, Result<Box<Seal>, Refusal>),
     /// What the replica runs, and the rules in force there, once it has a state.
     Release(Release, Option<Rules>),
+    /// The next piece for a client that watches. A refusal ends the watch.
+    Pushed(Result<PushedPiece, Refusal>),
 }
 
 /// What a client lacks to complete one receipt, the certificate aside.
@@ -145,6 +151,7 @@ impl ClientMessage {
             ClientMessage::Status
             | ClientMessage::Submit(..)
             | ClientMessage::Release
+            | ClientMessage::Took
             | ClientMessage::FetchHandovers(_) => return None,
             ClientMessage::FetchReceipt(index) => ServerMessage::Receipt(*index, Err(refusal)),
             ClientMessage::FetchChain(after) => ServerMessage::Chain(*after, Err(refusal)),
@@ -152,6 +159,7 @@ impl ClientMessage {
             ClientMessage::FetchTail(_, id) => ServerMessage::Tail(*id, Err(refusal)),
             ClientMessage::Checkpoint(_) => ServerMessage::Checkpoint(Err(refusal)),
             ClientMessage::Demand(demand) => ServerMessage::Seal(demand.digest(), Err(refusal)),
+            ClientMessage::Watch(_) => ServerMessage::Pushed(Err(refusal)),
         })
     }
 }

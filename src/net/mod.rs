@@ -3,6 +3,7 @@
 mod client_messages;
 mod connection;
 mod dial;
+mod feed;
 mod peer_messages;
 mod tls;
 
@@ -13,6 +14,7 @@ pub use connection::{
     Connection, ConnectionError, Contact, Endpoint, Frame, FrameReader, FrameWriter,
     MAX_CLIENT_FRAME_BYTES, MAX_FRAME_BYTES,
 };
+pub use feed::{FEED_WINDOW, PushedPiece};
 pub use peer_messages::{
     ChainPiece, CheckpointMessage, Heartbeat, MAX_FORWARDED_REQUESTS, MAX_PIECE_BATCHES,
     PeerMessage, PrePrepare, Release, Reminder,

@@ -5,12 +5,13 @@ use super::package::Packing;
 use super::search::Search;
 use crate::actors::messages::{ConnectionId, Probe, ReadFrom, ToExecution, ToNetwork};
 use crate::actors::runtime::{Outbox, Work};
-use crate::crypto::PublicKey;
+use crate::crypto::{Digest, PublicKey};
 use crate::ledger::{Ledger, LedgerError};
 use crate::net::{
-    ChainPiece, ClientMessage, MAX_FRAME_BYTES, MAX_PIECE_BATCHES, PeerMessage, ServerMessage,
+    ChainPiece, ClientMessage, MAX_FRAME_BYTES, MAX_PIECE_BATCHES, PeerMessage, PushedPiece,
+    ServerMessage,
 };
-use crate::protocol::{Batch, BatchId, Index, Refusal, SeqNo};
+use crate::protocol::{Batch, BatchId, BatchRef, Index, Refusal, SeqNo};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -28,6 +29,7 @@ pub(super) enum Job {
     Chain(PublicKey, SeqNo),
     Batch(PublicKey, SeqNo, BatchId),
     Client(ConnectionId, ClientMessage),
+    Feed(SeqNo),
     Package(Box<Packing>),
     Probe(Option<Probe<Ledger>>),
     Announce(BTreeSet<Index>),
@@ -64,8 +66,9 @@ impl Job {
                 .send(ToExecution::Batches(*number, read_piece(ledger, start_of(ledger, *from)?)?)),
             Job::Chain(peer, after) => {
                 if let Some(piece) = chain_after(ledger, *after)? {
-                    let messages =
-                        anchor_of(ledger, &piece)?.into_iter().chain([PeerMessage::Chain(piece)]);
+                    let anchor = anchor_of(ledger, &piece)?;
+                    let anchor = anchor.map(|(last, path)| PeerMessage::Anchor(last, path));
+                    let messages = anchor.into_iter().chain([PeerMessage::Chain(piece)]);
                     messages.for_each(|message| out.send_to(*peer, message));
                 }
             }
@@ -76,6 +79,7 @@ impl Job {
             Job::Client(client, query) => answer(ledger, query)?
                 .into_iter()
                 .for_each(|answer| out.send(ToNetwork::ToClient(*client, answer))),
+            Job::Feed(after) => out.send(ToNetwork::Feed(*after, push_after(ledger, *after)?)),
             Job::Package(packing) => return packing.step(ledger, out),
             Job::Probe(probe) => probe.take().into_iter().for_each(|probe| probe.run(ledger)),
             Job::Announce(indices) => return announce(ledger, indices, out),
@@ -91,6 +95,7 @@ impl Job {
                 .refused(Refusal::Busy)
                 .into_iter()
                 .for_each(|refusal| out.send(ToNetwork::ToClient(client, refusal))),
+            Job::Feed(after) => out.send(ToNetwork::Feed(after, None)),
             Job::Package(packing) => packing.reply(Err(Refusal::Busy), out),
             Job::Search(search) => search.refuse(Refusal::Busy, out),
             Job::Read(..) | Job::Chain(..) | Job::Batch(..) | Job::Announce(_) | Job::Probe(_) => {}
@@ -104,7 +109,9 @@ impl Job {
                 Job::Chain(other, _) | Job::Batch(other, ..),
             ) => one == other,
             (Job::Client(one, _), Job::Client(other, _)) => one == other,
-            (Job::Package(_), Job::Package(_)) | (Job::Probe(_), Job::Probe(_)) => true,
+            (Job::Package(_), Job::Package(_))
+            | (Job::Probe(_), Job::Probe(_))
+            | (Job::Feed(_), Job::Feed(_)) => true,
             _ => false,
         }
     }
@@ -143,6 +150,11 @@ fn chain_after(ledger: &Ledger, after: SeqNo) -> Result<Option<Arc<ChainPiece>>,
     Ok(proof.map(|proof| Arc::new(ChainPiece { batches, proof })))
 }
 
+fn push_after(ledger: &Ledger, after: SeqNo) -> Result<Option<PushedPiece>, LedgerError> {
+    let Some(piece) = chain_after(ledger, after)? else { return Ok(None) };
+    Ok(Some(PushedPiece { anchor: anchor_of(ledger, &piece)?.map(|(_, path)| path), piece }))
+}
+
 fn answer(ledger: &Ledger, query: &ClientMessage) -> Result<Option<ServerMessage>, LedgerError> {
     let absent = Refusal::NotFound;
     Ok(Some(match *query {
@@ -178,10 +190,13 @@ fn announce(
 }
 
 /// What ties `piece` to the handover of its configuration, if that has ended and we have come so far.
-fn anchor_of(ledger: &Ledger, piece: &ChainPiece) -> Result<Option<PeerMessage>, LedgerError> {
+fn anchor_of(
+    ledger: &Ledger,
+    piece: &ChainPiece,
+) -> Result<Option<(BatchRef, Vec<Digest>)>, LedgerError> {
     let Some(last) = piece.batches.last().map(|batch| batch.reference()) else { return Ok(None) };
     let end = ledger.lineage().end_of(&last.configuration).filter(|end| last.seq < end.seq);
     let Some(end) = end else { return Ok(None) };
     let Some(chain) = crate::ledger::Chain::to(ledger, end.seq, end.id())? else { return Ok(None) };
-    Ok(Some(PeerMessage::Anchor(last, chain.history_path(ledger, last.seq, end.seq)?)))
+    Ok(Some((last, chain.history_path(ledger, last.seq, end.seq)?)))
 }

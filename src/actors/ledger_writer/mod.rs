@@ -166,6 +166,7 @@ impl Machine for LedgerWriter {
             ToLedger::ServeClient(client, query) => {
                 self.queue_query(Job::Client(client, query), out)
             }
+            ToLedger::ReadFeed(after) => self.queue_query(Job::Feed(after), out),
             ToLedger::Probe(probe) => self.queue_query(Job::Probe(Some(probe)), out),
             ToLedger::SaveProof(charge) => {
                 self.save_proof(&charge, out).map_err(LedgerError::from)?

@@ -17,6 +17,7 @@ use std::sync::Arc;
 /// | `Read` | `Batches` to execution |
 /// | `Search`, `Announce` | `Ran`, `Refuse` or `Committed` to the network |
 /// | `ServeChain`, `ServeBatch`, `ServeClient` | The answer, through the network |
+/// | `ReadFeed` | `Feed` to the network |
 /// | `Repair` | `Damaged` to consensus, as it does whenever that list changes |
 /// | `SaveProof` | Nothing; it keeps the proof |
 ///
@@ -57,6 +58,8 @@ pub enum ToLedger {
     SaveProof(Box<Charge>),
     /// From the admin server.
     Probe(Probe<Ledger>),
+    /// From the network: read the committed batches after this one, for the clients that watch.
+    ReadFeed(SeqNo),
 }
 
 /// Where a read starts.
@@ -73,7 +76,10 @@ impl Letter for ToLedger {
         match self {
             ToLedger::Search(requests) => Some(requests.iter().map(Request::size).sum()),
             ToLedger::Announce(indices) => Some(8 * indices.len()),
-            ToLedger::ServeChain(..) | ToLedger::ServeBatch(..) | ToLedger::Probe(_) => Some(0),
+            ToLedger::ServeChain(..)
+            | ToLedger::ServeBatch(..)
+            | ToLedger::Probe(_)
+            | ToLedger::ReadFeed(_) => Some(0),
             ToLedger::ServeClient(_, query) => bcs::serialized_size(query).ok(),
             ToLedger::Write { .. }
             | ToLedger::Repair(_)

@@ -2,9 +2,9 @@
 
 use super::Letter;
 use crate::crypto::PublicKey;
-use crate::net::{ClientMessage, Contact, PeerMessage, ReplicaStatus, ServerMessage};
+use crate::net::{ClientMessage, Contact, PeerMessage, PushedPiece, ReplicaStatus, ServerMessage};
 use crate::protocol::{
-    Access, Batch, CommitProof, Index, Lineage, Opening, Refusal, Request, RequestId, Rules,
+    Access, Batch, CommitProof, Index, Lineage, Opening, Refusal, Request, RequestId, Rules, SeqNo,
 };
 use std::sync::Arc;
 
@@ -23,6 +23,7 @@ pub struct ConnectionId(pub u64);
 /// | `FromClient`, `ClientGone` | Requests to the verifier, and reads to the ledger writer or checkpoint. It answers status and handovers itself. |
 /// | `Opened`, `Committed`, `Refuse` | The replies to the clients that wait |
 /// | `Ran`; `Committed` with no proof | `Announce` to the ledger writer, for the results that are wanted |
+/// | `FromClient` with `Watch`; `Feed` | `ReadFeed` to the ledger writer as batches commit; the piece to the clients that watch |
 /// | `ToPeers`, `ToClient` | A `Transmit` to the sockets |
 /// | `Membership`, `Readers`, `ReadersChanged`, `Rules`, `Status` | `Transmit::Dial` for the first; it remembers them all |
 ///
@@ -60,6 +61,8 @@ pub enum ToNetwork {
     Rules(Rules),
     /// From consensus.
     Status(ReplicaStatus),
+    /// From the ledger writer: the committed batches after this one, if it can give any now.
+    Feed(SeqNo, Option<PushedPiece>),
 }
 
 /// Whom a peer message is for.
@@ -90,6 +93,8 @@ pub enum Transmit {
         /// Every replica, present or retired.
         known: Vec<PublicKey>,
     },
+    /// To several clients' connections, encoded once.
+    Clients(Vec<ConnectionId>, ServerMessage),
 }
 
 impl Letter for ToNetwork {

@@ -6,6 +6,7 @@ mod limiter;
 mod shedding;
 pub(super) mod transport;
 mod waiters;
+mod watchers;
 
 pub use crate::actors::messages::{Audience, ConnectionId, ToNetwork, Transmit};
 pub use crate::net::Contact;
@@ -22,6 +23,7 @@ use crate::net::{
 use crate::protocol::{Access, Header, Index, Lineage, Refusal, Request, Rules};
 use limiter::{Limiter, Sealing};
 use waiters::{Admission, Waiters};
+use watchers::Watchers;
 
 /// Handovers in one answer to a client.
 const MAX_HANDOVERS: usize = 32;
@@ -52,6 +54,7 @@ pub struct Network {
     /// The index after the last batch that consensus has announced as committed.
     announced: Index,
     waiters: Waiters,
+    watchers: Watchers,
     limiter: Limiter,
     sealing: Sealing,
     sweep_due: Millis,
@@ -81,6 +84,7 @@ impl Network {
             status,
             announced: committed.next_index(),
             waiters,
+            watchers: Watchers::default(),
             limiter: Limiter::default(),
             sweep_due: 0,
         }
@@ -147,6 +151,7 @@ impl Network {
         let reply = match message {
             ClientMessage::Status => ServerMessage::Status(self.status.clone()),
             ClientMessage::Release => ServerMessage::Release(Release::own(), self.rules),
+            ClientMessage::Took => return self.watchers.on_took(client, now.monotonic, out),
             ClientMessage::Submit(interest, requests) => {
                 return self.on_submit(client, interest, requests, now, out);
             }
@@ -172,6 +177,7 @@ impl Network {
                     ClientMessage::Checkpoint(question) => {
                         return out.send(ToCheckpoint::Client(client, question));
                     }
+                    ClientMessage::Watch(after) => return self.watchers.add(client, key, after),
                     ClientMessage::Demand(demand)
                         if !self.sealing.begin(key, client, now.monotonic) =>
                     {
@@ -249,7 +255,17 @@ impl Machine for Network {
             ToNetwork::FromClient(client, key, message) => {
                 self.on_client(client, key, message, now, out)
             }
-            ToNetwork::ClientGone(client) => self.waiters.forget_client(client),
+            ToNetwork::ClientGone(client) => {
+                self.waiters.forget_client(client);
+                self.watchers.forget(client);
+            }
+            ToNetwork::Feed(after, read) => {
+                let may_read = |key: &PublicKey| {
+                    self.readers.as_ref().is_some_and(|readers| readers.admits(key))
+                        || self.lineage.replica(key).is_some()
+                };
+                self.watchers.on_read((after, read), may_read, now.monotonic, out)
+            }
             ToNetwork::ToPeers(audience, message) => self.send_to_peers(audience, message, out),
             ToNetwork::ToClient(client, message) => {
                 if matches!(message, ServerMessage::Seal(..)) {
@@ -287,11 +303,13 @@ impl Machine for Network {
         Ok(())
     }
 
-    fn tick(&mut self, now: Now, _: &mut Outbox) -> Result<(), Halt> {
+    fn tick(&mut self, now: Now, out: &mut Outbox) -> Result<(), Halt> {
         self.waiters.tick(&self.lineage);
+        self.watchers.tick(self.status.committed_seq, now.monotonic, out);
         if now.monotonic >= self.sweep_due {
             self.sweep_due = now.monotonic + 1000;
             self.limiter = Limiter::default();
+            self.watchers.renew_allowances();
             self.waiters.sweep(now.monotonic);
         }
         Ok(())

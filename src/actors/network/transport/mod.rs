@@ -98,6 +98,11 @@ impl Transport {
                     outlet.push(Frame::of(&message));
                 }
             }
+            Transmit::Clients(clients, message) => {
+                let (frame, links) = (Frame::of(&message), self.links());
+                let outlets = clients.iter().filter_map(|client| links.clients.get(client));
+                outlets.for_each(|outlet| outlet.push(frame.clone()));
+            }
             Transmit::Dial { contacts, known } => {
                 self.links().known = known.into_iter().collect();
                 self.contacts.send_replace(contacts.into_iter().collect());
