@@ -14,6 +14,7 @@
 
 mod answer;
 mod assembler;
+mod bundler;
 mod driver;
 mod error;
 mod feed;
@@ -23,6 +24,7 @@ mod links;
 #[cfg(feature = "server")]
 #[doc(hidden)]
 pub mod load;
+mod many;
 mod profile;
 mod rules;
 mod session;
@@ -35,6 +37,7 @@ pub use feed::Cursor;
 pub use feed::{Committed, Feed};
 pub(crate) use feed::{Pieces, Progress, pieces};
 pub use handle::{Client, ClientOptions, Overview, Submitted};
+pub use many::Interrupted;
 pub use profile::Profile;
 pub use rules::Releases;
 #[doc(hidden)]
