@@ -1,43 +1,81 @@
-// The committed transactions or batches, newest first, a page at a time.
+// The committed transactions or batches, a page at a time.
 
 import { card } from '../components/card.js';
 import { ledgerBar } from '../components/ledger-bar.js';
+import { ledgerFilter } from '../components/ledger-filter.js';
 import { badge, batchLink, digest, transactionLink } from '../components/marks.js';
 import { awaited, empty } from '../components/notice.js';
 import { table } from '../components/table.js';
 import { transactionTable } from '../components/transactions.js';
 import { h } from '../lib/dom.js';
-import { clock, NONE, number, words } from '../lib/format.js';
+import { capitalize, clock, NONE, number, words } from '../lib/format.js';
 import { ask, Resource } from '../lib/resource.js';
 
 /** @import { BatchSummary, Page, Transaction } from '../lib/types.js' */
-/** @typedef {{ transactions?: Transaction[], batches?: BatchSummary[], next: number | null }} Listing */
+/**
+ * @typedef {object} Listing
+ * @property {Transaction[]} [transactions]
+ * @property {BatchSummary[]} [batches]
+ * @property {number | null} next
+ * @property {{ first: number, last: number } | null} [searched]
+ */
 
-/** @param {() => void} redraw @param {'transactions' | 'batches'} kind @param {string | undefined} before @returns {Page} */
-export function ledger(redraw, kind, before) {
+/** The address has the API's own parameters. @param {() => void} redraw @param {'transactions' | 'batches'} kind @returns {Page} */
+export function ledger(redraw, kind, search = '') {
+  const query = new URLSearchParams(search);
+  const [from, before] = [query.get('from'), query.get('before')];
+  const isFiltered = query.has('procedure') || query.has('client');
   /** @type {Resource<Listing>} */
-  const listing = new Resource(() => ask(before ? `${kind}?before=${before}` : kind), redraw);
-  const base = kind === 'batches' ? '#/ledger/batches' : '#/ledger';
+  const listing = new Resource(() => ask(`${kind}?${query}`), redraw);
+  // A search reads much of the ledger, so it is not repeated.
+  const isLive = !isFiltered && from === null && before === null;
+
+  /** A link to this list with other bounds. @param {string} label @param {Record<string, string | null>} bounds */
+  const link = (label, bounds) => {
+    const changed = new URLSearchParams(query);
+    for (const [name, value] of Object.entries(bounds)) {
+      if (value === null) changed.delete(name);
+      else changed.set(name, value);
+    }
+    const base = kind === 'batches' ? '#/ledger/batches' : '#/ledger';
+    return h('a', { class: 'button', href: changed.size ? `${base}?${changed}` : base }, label);
+  };
+
+  /** @param {Listing['searched']} searched */
+  const describe = (searched) => {
+    if (isLive) return 'Newest first, refreshed every few seconds.';
+    const order = from === null ? 'newest first' : 'oldest first';
+    if (isFiltered && searched) return `Searched indices ${number(searched.first)} to ${number(searched.last)}, ${order}.`;
+    const bounds = [from !== null && `from ${number(Number(from))}`, before !== null && `before ${number(Number(before))}`];
+    return `${capitalize([...bounds, order].filter(Boolean).join(', '))}.`;
+  };
 
   /** @param {Listing} listing */
-  const show = ({ transactions, batches, next }) => card(
+  const show = ({ transactions, batches, next, searched }) => card(
     {
       title: words(kind),
-      note: before ? `Before ${number(Number(before))}, newest first.` : 'Newest first, refreshed every few seconds.',
+      note: describe(searched),
       aside: h('div', { class: 'actions' },
-        before && h('a', { class: 'button', href: base }, 'Newest'),
-        next !== null && h('a', { class: 'button', href: `${base}?before=${next}` }, 'Older')),
+        (from !== null || before !== null) && link('Newest', { from: null, before: null }),
+        from !== '1' && link('Oldest', { from: '1', before: null }),
+        next !== null && (from === null ? link('Older', { before: String(next) }) : link('Newer', { from: String(next) }))),
     },
     (transactions?.length && transactionTable(transactions)) ||
       (batches?.length && batchTable(batches)) ||
-      empty(`No ${kind} here`, ['Make one with ', h('code', {}, 'iaccf call'), '.']),
+      (isFiltered
+        ? empty('Nothing matches here', ['A page searches only part of a long ledger. To search it all, use ', h('code', {}, 'iaccf mirror'), '.'])
+        : empty(`No ${kind} here`, ['Make one with ', h('code', {}, 'iaccf call'), '.'])),
   );
 
   return {
     title: 'Ledger',
     summary: 'What this replica has committed.',
-    refresh: ({ status }) => listing.follow(before ?? String(status.committed_batch)),
-    view: () => [ledgerBar(kind === 'batches' ? 'Batches' : 'Transactions'), awaited(listing, `the ${kind}`, show)],
+    refresh: ({ status }) => listing.follow(isLive ? String(status.committed_batch) : search),
+    view: () => [
+      ledgerBar(kind === 'batches' ? 'Batches' : 'Transactions'),
+      kind === 'transactions' && ledgerFilter(query),
+      awaited(listing, `the ${kind}`, show),
+    ],
   };
 }
 

@@ -44,6 +44,64 @@ describe('receipts and proofs', () => {
     await dashboard.assertAccessible();
   });
 
+  it('pages forwards and backwards through the API, with filters', async () => {
+    const walk = async (kind, query, bound, start) => {
+      const rows = [];
+      for (let next = start; next !== null;) {
+        const answer = await api.ask(`/api/${kind}?${query}&${bound}=${next}`);
+        rows.push(...answer[kind]);
+        ({ next } = answer);
+      }
+      return rows;
+    };
+    const end = (await api.ask('/api/transactions?limit=1')).searched.last + 1;
+    const all = await walk('transactions', `limit=100&before=${end}`, 'from', 0);
+    assert.deepEqual(all.map(({ index }) => index), Array.from({ length: end - 1 }, (_, at) => at + 1));
+    const [{ procedure, client }] = all;
+    for (const filter of [{ procedure }, { client }, { procedure, client }, { procedure: 'smallbank' }]) {
+      const expected = all.filter((row) => Object.entries(filter).every(([name, value]) => row[name] === value));
+      const query = `limit=30&${new URLSearchParams(filter)}`;
+      assert.ok(expected.length < all.length);
+      assert.deepEqual(await walk('transactions', query, 'from', 1), expected);
+      assert.deepEqual(await walk('transactions', query, 'before', end), expected.toReversed());
+    }
+    assert.deepEqual(await api.ask('/api/transactions?procedure=none&from=3&before=9'), { transactions: [], next: null, searched: { first: 3, last: 8 } });
+    assert.deepEqual(await api.ask(`/api/transactions?from=${end}`), { transactions: [], next: null, searched: null });
+    assert.deepEqual((await walk('batches', 'limit=2&before=6', 'from', 1)).map((batch) => batch.header.seq), [1, 2, 3, 4, 5]);
+    for (const path of ['transactions?client=12', 'transactions?from=-1', 'batches?procedure=x']) await api.ask(`/api/${path}`, { status: 400 });
+  });
+
+  it('filters the ledger by procedure and client', async () => {
+    const shown = async (query) => {
+      const { transactions, searched: { first, last } } = await api.ask(`/api/transactions?${query}`);
+      await dashboard.sees(`Searched indices ${first.toLocaleString('en')} to ${last.toLocaleString('en')},`);
+      assert.deepEqual(await page.locator('tbody td:first-child').allTextContents(), transactions.map(({ index }) => index.toLocaleString('en')));
+      return transactions;
+    };
+    await dashboard.visit('ledger');
+    await page.getByLabel('Procedure').fill('smallbank.balance');
+    await page.getByRole('button', { name: 'Filter' }).click();
+    await shown('procedure=smallbank.balance');
+    await page.getByRole('link', { name: 'Oldest' }).click();
+    const from = (await shown('procedure=smallbank.balance&from=1')).at(-1).index + 1;
+    await page.getByRole('link', { name: 'Newer' }).click();
+    const [{ client }] = await shown(`procedure=smallbank.balance&from=${from}`);
+    await dashboard.assertAccessible();
+    await page.getByLabel('Procedure').fill('');
+    await page.getByLabel('Client key').fill(client);
+    await page.getByRole('button', { name: 'Filter' }).click();
+    await shown(`client=${client}&from=${from}`);
+
+    const markup = '<img src=x>&from=2#';
+    await page.getByLabel('Procedure').fill(markup);
+    await page.getByRole('button', { name: 'Filter' }).click();
+    await dashboard.sees('Nothing matches here');
+    assert.equal(await page.getByLabel('Procedure').inputValue(), markup);
+    await page.getByRole('link', { name: 'Clear' }).click();
+    await dashboard.sees('refreshed every few seconds');
+    assert.equal(await page.getByLabel('Procedure').inputValue(), '');
+  });
+
   it('downloads a receipt that the command line accepts', async () => {
     await dashboard.visit(`ledger/transactions/${header.first_index}`);
     const [download] = await Promise.all([page.waitForEvent('download'), page.getByRole('link', { name: 'Download receipt' }).click()]);
