@@ -14,6 +14,7 @@ static DECODER: LazyLock<fn(&[u8])> =
         Ok("snapshot") => decoders::snapshot,
         Ok("receipt") => decoders::receipt,
         Ok("proof") => decoders::proof,
+        Ok("feed") => decoders::feed,
         other => panic!("IACCF_DECODER names no decoder: {other:?}"),
     });
 

@@ -8,7 +8,7 @@ use iaccf::actors::network::{ConnectionId, ToNetwork};
 use iaccf::actors::verifier::SignatureCheck;
 use iaccf::actors::{BoxedMachine, Envelope, Halt, Letter, Machines, Now, Outbox, Parts, Work};
 use iaccf::audit::{OfflineLedger, Workbench, verify_ledger, verify_proof_from};
-use iaccf::client::Session;
+use iaccf::client::{Cursor, Session};
 use iaccf::crypto::{Claim, Digest, decode, encode};
 use iaccf::disk::Disk as _;
 use iaccf::execution::apps::Kv;
@@ -24,6 +24,7 @@ use std::sync::{Arc, LazyLock};
 pub const SEGMENT: &str = "00000000.log";
 
 static GENESIS: LazyLock<Lineage> = LazyLock::new(|| Forge::kv().lineage);
+static LINEAGE: LazyLock<Lineage> = LazyLock::new(|| history().lineage);
 static BATCHES: LazyLock<Vec<Arc<Batch>>> = LazyLock::new(|| history().batches);
 
 /// A short chain with a view change and a handover, from which seeds are made.
@@ -227,6 +228,18 @@ pub fn receipt(bytes: &[u8]) {
     if let Some(receipt) = receipt.filter(|receipt| receipt.verify(&GENESIS).is_ok()) {
         let batch = BATCHES.iter().find(|batch| *batch.header() == receipt.header).unwrap();
         assert!(batch.indexed().any(|ran| ran == (receipt.index, &receipt.transaction)));
+    }
+}
+
+/// A pushed piece, for a reader at the start that knows the handover or does not. One that it believes
+/// must be the true chain.
+pub fn feed(bytes: &[u8]) {
+    let Some(pushed) = canonical(bytes) else { return };
+    for mut lineage in [GENESIS.clone(), LINEAGE.clone()] {
+        if Cursor::after(&GENESIS.genesis().header()).check(&pushed, &mut lineage).is_ok() {
+            let batches = &pushed.piece.batches;
+            assert_eq!(encode(batches), encode(&&BATCHES[..batches.len()]));
+        }
     }
 }
 

@@ -7,20 +7,21 @@ use crate::common::memory::MemoryDisk;
 use iaccf::audit::Rule;
 use iaccf::crypto::{Digest, encode};
 use iaccf::disk::Disk as _;
+use iaccf::ledger::{Chain, Ledger};
 use iaccf::net::{
-    ChainPiece, ClientMessage, Heartbeat, Interest, PeerMessage, PrePrepare, ResultEntry,
-    ServerMessage,
+    ChainPiece, ClientMessage, Heartbeat, Interest, PeerMessage, PrePrepare, PushedPiece,
+    ResultEntry, ServerMessage,
 };
-use iaccf::protocol::{Ballot as _, Index, SeqNo, View};
+use iaccf::protocol::{Ballot as _, CommitProof, Index, SeqNo, View};
 use proptest::prelude::*;
 use std::sync::{Arc, LazyLock};
 
 /// A name, the decoder, and good inputs for it.
 type Target = (&'static str, fn(&[u8]), Vec<Vec<u8>>);
 
-static TARGETS: LazyLock<[Target; 5]> = LazyLock::new(|| {
+static TARGETS: LazyLock<[Target; 6]> = LazyLock::new(|| {
     let (forge, log) = (history(), Arc::new(MemoryDisk::default()));
-    forge.write_ledger(log.clone(), u64::MAX);
+    let ledger = forge.write_ledger(log.clone(), u64::MAX);
     let snapshots = forge.checkpoints.list().unwrap();
     let receipts = [Index(1), forge.tip.header().first_index].map(|index| forge.receipt(index));
     [
@@ -40,6 +41,7 @@ static TARGETS: LazyLock<[Target; 5]> = LazyLock::new(|| {
                 .collect(),
         ),
         ("proof", decoders::proof, proofs()),
+        ("feed", decoders::feed, pushes(&forge, &ledger)),
     ]
 });
 
@@ -66,6 +68,8 @@ fn conversations(forge: &Forge) -> Vec<Vec<u8>> {
     let queries = [
         frame(4, &ClientMessage::FetchReceipt(Index(1))),
         frame(4, &ClientMessage::FetchChain(SeqNo(0))),
+        frame(4, &ClientMessage::Watch(SeqNo(0))),
+        frame(4, &ClientMessage::Took),
         frame(4, &ClientMessage::FetchTail(SeqNo(3), batch.id())),
         frame(2, &PeerMessage::FetchRequests(batch.id(), vec![0])),
         frame(2, &PeerMessage::Prepared(forge.tail(SeqNo(3)))),
@@ -104,6 +108,19 @@ fn conversations(forge: &Forge) -> Vec<Vec<u8>> {
         .concat(),
         answers.concat(),
     ]
+}
+
+/// The first batches with their anchor, and the whole chain with its handover.
+fn pushes(forge: &Forge, ledger: &Ledger) -> Vec<Vec<u8>> {
+    let end = &forge.handovers[0].handover.header;
+    let chain = Chain::to(ledger, end.seq, end.id()).unwrap().unwrap();
+    let push = |(length, anchor): (usize, _)| {
+        let batches = forge.batches[..length].to_vec();
+        let proof = CommitProof::direct(forge.certificate(&batches[length - 1].id()));
+        encode(&PushedPiece { piece: Arc::new(ChainPiece { batches, proof }), anchor })
+    };
+    let anchor = chain.history_path(ledger, SeqNo(3), end.seq).unwrap();
+    [(3, Some(anchor)), (forge.batches.len(), None)].map(push).into()
 }
 
 fn proofs() -> Vec<Vec<u8>> {

@@ -20,7 +20,7 @@ const FOUNDERS: [&str; 3] = ["replica-0", "replica-1", "replica-2"];
 const QUIET: Duration = Duration::from_secs(60);
 
 /// Replica `number` at the cluster's addresses, endorsed by member `owner`.
-fn replica_in(cluster: &Cluster, number: usize, owner: usize) -> Replica {
+pub fn replica_in(cluster: &Cluster, number: usize, owner: usize) -> Replica {
     let [peer_address, client_address] = [0, 1].map(|offset| cluster.address(number, offset));
     Replica { peer_address, client_address, ..founders::replica(number, owner) }
 }
@@ -30,7 +30,7 @@ fn forge_in(cluster: &Cluster) -> Forge {
 }
 
 /// A forge whose replicas have the cluster's addresses. The folder has its genesis, and a profile.
-fn forge_of(cluster: &Cluster, size: usize, signers: &[usize]) -> Forge {
+pub fn forge_of(cluster: &Cluster, size: usize, signers: &[usize]) -> Forge {
     let mut founding = founders::founding(size, SMALL);
     founding.configuration.replicas =
         (0..size).map(|number| replica_in(cluster, number, number)).collect();
