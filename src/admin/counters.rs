@@ -37,6 +37,9 @@ pub(super) struct Metrics {
     view_changes: Counters,
     outcomes: Counters,
     refusals: Counters,
+    queries: Counters,
+    query_fuel: Counter,
+    query_latency: Histogram,
     bad_messages: Counter,
     checkpoints: Counter,
     latency: Histogram,
@@ -68,6 +71,12 @@ impl Metrics {
             "reason",
             &REFUSALS,
         );
+        let queries = counters(
+            "queries",
+            "Queries answered or refused, by outcome",
+            "outcome",
+            &["result", "error", "busy", "too_large", "unlisted", "not_found"],
+        );
         let mut histogram = |name: &str, help: &str, start: f64, length: u16| {
             let histogram = Histogram::new(exponential_buckets(start, 2.0, length));
             registry.register(name, help, histogram.clone());
@@ -83,6 +92,10 @@ impl Metrics {
             histogram("batch_transactions", "Transactions in a committed batch", 1.0, 14);
         let sync_time =
             histogram("sync_seconds", "One write and sync of the ledger", 0.000_125, 15);
+        let query_latency =
+            histogram("query_latency_seconds", "From a query's arrival to its answer", 0.001, 15);
+        let query_fuel = Counter::default();
+        registry.register("query_fuel", "Fuel charged for queries", query_fuel.clone());
         let (bad_messages, checkpoints) = (Counter::default(), Counter::default());
         registry.register(
             "bad_peer_messages",
@@ -95,6 +108,9 @@ impl Metrics {
             view_changes,
             outcomes,
             refusals,
+            queries,
+            query_fuel,
+            query_latency,
             bad_messages,
             checkpoints,
             latency,
@@ -128,6 +144,18 @@ impl Metrics {
             Observation::Latencies(latencies) => latencies.iter().for_each(|(latency, count)| {
                 (0..*count).for_each(|_| self.latency.observe(*latency as f64 / 1000.0))
             }),
+            Observation::Query { outcome, fuel, waited } => {
+                let label = match outcome {
+                    Ok(true) => "result",
+                    Ok(false) => "error",
+                    Err(refusal) => refusal_label(*refusal),
+                };
+                self.queries.get_or_create(&[("outcome", label)]).inc();
+                self.query_fuel.inc_by(*fuel);
+                if outcome.is_ok() {
+                    self.query_latency.observe(*waited as f64 / 1000.0);
+                }
+            }
             Observation::Synced(time) => self.sync_time.observe(time.as_secs_f64()),
             Observation::BadMessage => {
                 self.bad_messages.inc();

@@ -168,7 +168,10 @@ impl Observatory {
                     seen.note("governance", "info", format!("Rules {rules} are in force"));
                 }
             }
-            Observation::Refused(..) | Observation::Synced(_) | Observation::BadMessage => {}
+            Observation::Refused(..)
+            | Observation::Query { .. }
+            | Observation::Synced(_)
+            | Observation::BadMessage => {}
         }
     }
 }

@@ -138,11 +138,21 @@ fn report(answer: Answer, receipt: Option<&Path>, printer: &Printer) -> Result<E
             "a quorum ran the request at index {index}, though its signature is wrong; give its receipt to `iaccf audit`"
         )));
     }
-    let printed = Printed { index, reply: answer.reply().into() };
-    printer.show(&printed, [format!("index {index}: {}", printed.reply)])?;
-    let Reply::Error(reason) = answer.reply() else { return Ok(Exit::Done) };
     let body = answer.transaction().request.body();
-    printer.warn(excess::behind_outcome(reason, &body.procedure, &body.arguments).as_slice());
+    show_reply(index, answer.reply(), (&body.procedure, &body.arguments), printer)
+}
+
+/// Prints what `procedure` replied to `arguments`.
+pub(super) fn show_reply(
+    index: Index,
+    reply: &Reply,
+    (procedure, arguments): (&str, &str),
+    printer: &Printer,
+) -> Result<Exit, Failure> {
+    let printed = Printed { index, reply: reply.into() };
+    printer.show(&printed, [format!("index {index}: {}", printed.reply)])?;
+    let Reply::Error(reason) = reply else { return Ok(Exit::Done) };
+    printer.warn(excess::behind_outcome(reason, procedure, arguments).as_slice());
     Ok(Exit::ErrorOutcome)
 }
 

@@ -32,7 +32,7 @@ struct Tally {
     quota: u64,
 }
 
-fn read_key(text: &str, printer: &Printer) -> Result<PublicKey, Failure> {
+pub(super) fn read_key(text: &str, printer: &Printer) -> Result<PublicKey, Failure> {
     let path = Path::new(text);
     text.parse().or_else(|_| Ok(super::key::public_of(&KeyFile::read_public(path)?, path, printer)))
 }
@@ -96,7 +96,8 @@ pub(super) async fn enroller(
     }
     let (key, client) = (read_key(key, printer)?, connection.connect()?);
     super::rules::require(Feature::Enrolment, &client).await?;
-    let (found, _) = call::<Enroller>(&client, "gov.enroller", json!({ "key": key })).await?;
+    let found: Enroller =
+        super::query::read_governance(&client, "gov.enroller", json!({ "key": key })).await?;
     printer.show(
         &found,
         [format!("{} enrolled {key}.", found.member.as_deref().unwrap_or("No member has"))],

@@ -4,6 +4,7 @@ use super::call::call_governance as call;
 use super::connect::{self, Connected};
 use super::module::read_module;
 use super::output::{Exit, Failure, Printer, table};
+use super::query::read_governance;
 use super::{enrol, rules};
 use crate::client::Client;
 use crate::crypto::Digest;
@@ -247,8 +248,8 @@ fn standing(summary: &ProposalSummary) -> Vec<String> {
 }
 
 async fn show(client: &Connected, id: Digest, printer: &Printer) -> Result<Exit, Failure> {
-    let (Proposal { summary, actions }, _) =
-        call(client, "gov.show", json!({ "proposal": id })).await?;
+    let Proposal { summary, actions } =
+        read_governance(client, "gov.show", json!({ "proposal": id })).await?;
     let changes: Vec<String> = actions.iter().map(Action::to_string).collect();
     let lineage = client.overview().lineage;
     let risks = match lineage.epoch(&summary.configuration) {
@@ -270,7 +271,7 @@ async fn show(client: &Connected, id: Digest, printer: &Printer) -> Result<Exit,
 async fn list(client: &Connected, printer: &Printer) -> Result<Exit, Failure> {
     let mut proposals: Vec<ProposalSummary> = Vec::new();
     loop {
-        let (page, _): (Vec<ProposalSummary>, _) = call(
+        let page: Vec<ProposalSummary> = read_governance(
             client,
             "gov.list",
             json!({ "before": proposals.last().map(|last| last.proposed_at) }),

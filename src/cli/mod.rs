@@ -17,7 +17,9 @@ mod key;
 mod ledger;
 mod local;
 mod module;
+mod module_list;
 mod output;
+mod query;
 mod receipt;
 mod replica;
 mod rules;
@@ -67,6 +69,8 @@ enum Command {
     Status(connect::Options),
     /// Run a procedure, and verify its receipt
     Call(call::Call),
+    /// Run a procedure without ordering it: no writes, no receipt, and nobody to blame
+    Query(query::Options),
     /// Send a request that `call --sign-only` saved
     Submit(call::Submit),
     /// Fetch and verify receipts
@@ -75,7 +79,7 @@ enum Command {
     /// Propose and vote on changes to the service
     #[command(subcommand)]
     Gov(gov::Command),
-    /// Write, check and try a stored procedure, with no cluster
+    /// Write, check and try a stored procedure, or list those installed
     #[command(subcommand)]
     Module(module::Command),
     /// Read and check a replica's data folder
@@ -121,10 +125,11 @@ async fn dispatch(command: Command, printer: &Printer) -> Result<Exit, Failure> 
         Command::Genesis(command) => genesis::run(command, printer),
         Command::Status(options) => status::run(options, printer).await,
         Command::Call(options) => call::call(options, printer).await,
+        Command::Query(options) => query::run(options, printer).await,
         Command::Submit(options) => call::submit(options, printer).await,
         Command::Receipt(command) => receipt::run(command, printer).await,
         Command::Gov(command) => gov::run(command, printer).await,
-        Command::Module(command) => module::run(command, printer),
+        Command::Module(command) => module::run(command, printer).await,
         Command::Ledger(command) => ledger::run(command, printer),
         Command::Audit(options) => audit::run(options, printer).await,
         Command::Enforcer(command) => enforcer::run(command, printer).await,

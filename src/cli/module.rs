@@ -29,6 +29,8 @@ pub(super) enum Command {
     },
     /// Check a .wasm or .wat file as governance will, and list its procedures
     Check { file: PathBuf },
+    /// List the modules that a service has installed
+    List(super::connect::Options),
     /// Call one procedure against a scratch store
     Run {
         file: PathBuf,
@@ -91,8 +93,9 @@ pub(super) fn read_module(path: &Path) -> Result<(Vec<u8>, ModuleInfo), Failure>
     Ok((code, info))
 }
 
-pub(super) fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> {
+pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> {
     match command {
+        Command::List(connection) => super::module_list::run(connection, printer).await,
         Command::New { dir, language } => {
             files::create_folder(&dir)?;
             let template = TEMPLATES.get_dir(&language).into_iter().flat_map(Dir::files);

@@ -1,6 +1,7 @@
 //! The task that runs a [`Session`] over real connections.
 
 use super::links::{LinkEvent, maintain};
+use super::query::{Asked, Querying};
 use super::{Answer, Output, Overview, Session};
 use crate::crypto::PublicKey;
 use crate::net::{ClientMessage, Contact, Endpoint, Frame, Release, ServerMessage};
@@ -27,6 +28,7 @@ pub(super) enum Command {
     /// Sends a query to one replica. The sender is dropped if that is not connected.
     Ask(PublicKey, ClientMessage, oneshot::Sender<ServerMessage>),
     Learn(Vec<Handover>),
+    Query(Asked),
 }
 
 pub(super) struct Driver {
@@ -43,6 +45,7 @@ pub(super) struct Driver {
     outdated: BTreeSet<PublicKey>,
     callers: HashMap<RequestId, SmallVec<[Caller; 1]>>,
     questions: Vec<(PublicKey, ClientMessage, oneshot::Sender<ServerMessage>)>,
+    querying: Querying,
 }
 
 impl Driver {
@@ -64,6 +67,7 @@ impl Driver {
             outdated: BTreeSet::new(),
             callers: HashMap::new(),
             questions: Vec::new(),
+            querying: Querying::default(),
         }
     }
 
@@ -118,6 +122,7 @@ impl Driver {
                 }
             }
             Command::Learn(handovers) => self.session.learn(&handovers),
+            Command::Query(asked) => self.querying.begin(asked),
         }
     }
 
@@ -127,11 +132,15 @@ impl Driver {
                 self.outdated.extend((revision == 0).then_some(key));
                 self.outlets.insert(key, outlet);
                 self.session.on_connected(key, self.now());
+                self.querying.inquiries.on_connected(key);
             }
             LinkEvent::Down(key, reason) => {
                 self.disconnect(&key);
                 self.overview
                     .send_modify(|overview| drop(overview.replicas.insert(key, Err(reason))));
+            }
+            LinkEvent::Message(key, message @ ServerMessage::Query(..)) => {
+                self.querying.inquiries.on_message(key, message, self.session.lineage().current())
             }
             LinkEvent::Message(key, message) => {
                 if let ServerMessage::Status(status) = &message {
@@ -168,6 +177,7 @@ impl Driver {
             }
             std::mem::replace(&mut overview.min_index, min_index) != min_index || moved
         });
+        self.querying.settle(lineage.current(), &self.outlets, &self.outdated, self.now());
         for output in self.session.settle(self.now()) {
             match output {
                 Output::Send(keys, message) => {
@@ -189,6 +199,7 @@ impl Driver {
     }
 
     fn forget_abandoned(&mut self) {
+        self.querying.forget_abandoned();
         self.questions.retain(|(_, _, reply)| !reply.is_closed());
         self.callers.retain(|id, callers| {
             callers.retain(|(reply, _)| !reply.is_closed());

@@ -21,4 +21,9 @@ pub enum ClientError {
     /// The tokio runtime has ended.
     #[error("the client's runtime has stopped")]
     Stopped,
+    /// More than f replicas run a release that has no queries.
+    #[error(
+        "too many replicas run release 0.1.0, which answers no queries; make a call instead, or have them upgraded"
+    )]
+    Outdated,
 }

@@ -9,7 +9,7 @@ use crate::protocol::{Index, Lineage, Receipt, Refusal, Request, RequestBody, Sa
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::sync::{Semaphore, mpsc, oneshot, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 /// Requests in flight. Further calls wait for room.
@@ -47,7 +47,7 @@ pub struct Overview {
 pub struct Client {
     key: Arc<SecretKey>,
     timeout: Duration,
-    commands: mpsc::Sender<Command>,
+    pub(super) commands: mpsc::Sender<Command>,
     room: Arc<Semaphore>,
     overview: watch::Receiver<Overview>,
 }
@@ -85,6 +85,12 @@ impl Overview {
 
     /// What seems to be wrong, in a few words.
     fn trouble(&self) -> String {
+        self.trouble_or(
+            "every replica is up, so the service is busy or the request's min_index is still ahead",
+        )
+    }
+
+    pub(super) fn trouble_or(&self, if_all_are_up: &str) -> String {
         let describe = |(replica, status): (
             &crate::protocol::Replica,
             Option<&Result<ReplicaStatus, String>>,
@@ -96,8 +102,7 @@ impl Overview {
         };
         let troubles: Vec<String> = self.current().filter_map(describe).collect();
         if troubles.is_empty() {
-            "every replica is up, so the service is busy or the request's min_index is still ahead"
-                .into()
+            if_all_are_up.into()
         } else if self.current().any(|(_, status)| status.is_some_and(Result::is_ok)) {
             troubles.join("; ")
         } else {
@@ -236,6 +241,11 @@ impl Client {
         &self.key
     }
 
+    /// How long a call or a query keeps trying.
+    pub(crate) fn timeout(&self) -> Duration {
+        self.timeout
+    }
+
     /// What is known of the service right now.
     pub fn overview(&self) -> Overview {
         self.overview.borrow().clone()
@@ -316,15 +326,22 @@ impl Client {
         }
     }
 
-    async fn enqueue(&self, request: Request, lookup: bool) -> Result<Submitted, ClientError> {
-        let deadline = Instant::now() + self.timeout;
-        let permit = match self.room.clone().try_acquire_owned() {
-            Ok(permit) => permit,
+    pub(super) async fn wait_for_room(
+        &self,
+        deadline: Instant,
+    ) -> Result<OwnedSemaphorePermit, ClientError> {
+        match self.room.clone().try_acquire_owned() {
+            Ok(permit) => Ok(permit),
             Err(_) => timeout_at(deadline, self.room.clone().acquire_owned())
                 .await
                 .map_err(|_| ClientError::Refused(Refusal::Busy))?
-                .map_err(|_| ClientError::Stopped)?,
-        };
+                .map_err(|_| ClientError::Stopped),
+        }
+    }
+
+    async fn enqueue(&self, request: Request, lookup: bool) -> Result<Submitted, ClientError> {
+        let deadline = Instant::now() + self.timeout;
+        let permit = self.wait_for_room(deadline).await?;
         let (sender, reply) = oneshot::channel();
         self.commands
             .send(Command::Submit { request, lookup, caller: (sender, permit) })

@@ -18,18 +18,23 @@ mod driver;
 mod error;
 mod governance;
 mod handle;
+mod inquiries;
 mod links;
 #[cfg(feature = "server")]
 #[doc(hidden)]
 pub mod load;
 mod profile;
+mod query;
 mod rules;
 mod session;
 
+pub use crate::net::QueryAnswer;
 pub use answer::Answer;
 pub(crate) use error::ALL_GONE;
 pub use error::ClientError;
 pub use handle::{Client, ClientOptions, Overview, Submitted};
+#[doc(hidden)]
+pub use inquiries::{Inquiries, InquiryOutput};
 pub use profile::Profile;
 pub use rules::Releases;
 #[doc(hidden)]

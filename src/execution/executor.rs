@@ -98,6 +98,11 @@ impl Executor {
         &mut self.overlay
     }
 
+    /// The store and the application that it runs on.
+    pub(crate) fn parts(&self) -> (Arc<dyn Store>, Arc<dyn Application>) {
+        (self.store.clone(), self.application.clone())
+    }
+
     /// Where the request with this id ran, if that is within the window.
     pub fn ran_at(&self, id: &RequestId) -> Option<Index> {
         self.window.find(id)

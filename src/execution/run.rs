@@ -1,9 +1,10 @@
 //! Executing one batch's requests against a draft of the state.
 
 use super::application::into_reply;
-use super::governance::{self, Charter};
+use super::dispatch::{Call, Procedures};
+use super::governance::Charter;
 use super::wasm::Modules;
-use super::{Application, Arguments, Context, Failure, RequestWindow};
+use super::{Application, Failure, RequestWindow};
 use crate::crypto::{Digest, Tag};
 use crate::kv::{Draft, Key, StoreError, Value, WriteMap};
 use crate::protocol::{
@@ -145,31 +146,11 @@ impl Run<'_> {
             return Ok(Charter::announce(rules, &mut self.draft)?);
         }
         let body = request.body();
-        let (space, procedure) =
-            body.procedure.split_once('.').ok_or_else(Failure::unknown_procedure)?;
-        let mut context = Context {
-            draft: &mut self.draft,
-            space,
-            caller: body.client,
-            index,
-            time: self.header.time,
-            written: 0,
-        };
-        if space == "gov" {
-            governance::call(
-                procedure,
-                &Arguments::parse(&body.arguments)?,
-                (&self.header.configuration, self.application.name()),
-                &mut context,
-            )
-        } else if space == self.application.name() {
-            self.application.call(procedure, &Arguments::parse(&body.arguments)?, &mut context)
-        } else {
-            let (reply, fuel) =
-                self.modules.call(procedure, &body.arguments, &self.charter.runtime, &mut context);
-            self.fuel += fuel;
-            reply
-        }
+        let call =
+            Call { caller: body.client, procedure: &body.procedure, arguments: &body.arguments };
+        let (application, runtime) = (self.application, &self.charter.runtime);
+        let procedures = Procedures { application, modules: self.modules, runtime };
+        procedures.call(call, (&self.header, index), &mut self.draft, &mut self.fuel)
     }
 }
 

@@ -9,6 +9,7 @@ mod overlay;
 mod salvage;
 mod snapshots;
 mod store;
+mod timeline;
 mod write_map;
 
 pub use crate::protocol::{CheckpointId, ChunkRef, Manifest};
@@ -19,4 +20,5 @@ pub(crate) use overlay::Layers;
 pub use overlay::{Draft, Overlay};
 pub use snapshots::{Download, Snapshot, Snapshots};
 pub use store::{Entries, Key, OwnedEntries, Store, StoreError, StorePosition, StoreReader, Value};
+pub(crate) use timeline::Timeline;
 pub use write_map::WriteMap;

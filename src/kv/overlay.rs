@@ -40,13 +40,12 @@ impl Overlay {
     pub fn draft<'a>(&'a self, store: &'a dyn StoreReader) -> Draft<'a> {
         let frozen = self.frozen.iter().map(Arc::as_ref);
         let layers = frozen.chain([&self.committed]).chain(self.batches.iter().map(Arc::as_ref));
-        Draft {
-            below: Layers::new(store, layers),
-            batch: WriteMap::default(),
-            transaction: BTreeMap::new(),
-            batch_gaps: Gaps::default(),
-            transaction_gaps: Gaps::default(),
-        }
+        Layers::new(store, layers).draft()
+    }
+
+    /// The writes of each uncommitted batch, oldest first.
+    pub(crate) fn uncommitted(&self) -> &VecDeque<Arc<WriteMap>> {
+        &self.batches
     }
 
     /// Adds an executed batch.
@@ -97,6 +96,17 @@ impl<'a> Layers<'a> {
         layers: impl DoubleEndedIterator<Item = &'a WriteMap>,
     ) -> Layers<'a> {
         Layers { newest_first: layers.rev().filter(|layer| !layer.is_empty()).collect(), store }
+    }
+
+    /// Starts a batch on top.
+    pub fn draft(self) -> Draft<'a> {
+        Draft {
+            below: self,
+            batch: WriteMap::default(),
+            transaction: BTreeMap::new(),
+            batch_gaps: Gaps::default(),
+            transaction_gaps: Gaps::default(),
+        }
     }
 
     /// The value under `key`.

@@ -42,6 +42,19 @@ impl WriteMap {
         }
     }
 
+    /// Forgets what was written under `key`, so that the layers below show through.
+    pub(super) fn remove(&mut self, key: &[u8]) {
+        if let Some(value) = self.writes.remove(key) {
+            self.bytes -= ENTRY_OVERHEAD + key.len() + value.map_or(0, |value| value.len());
+            self.order.get_mut().map(|order| order.remove(key));
+        }
+    }
+
+    /// Every write, in no order.
+    pub(super) fn iter(&self) -> impl Iterator<Item = (&Key, &Option<Value>)> {
+        self.writes.iter()
+    }
+
     /// Takes over the writes of a later layer.
     pub fn absorb(&mut self, later: WriteMap) {
         later.writes.into_iter().for_each(|(key, value)| self.insert(key, value));

@@ -1,6 +1,6 @@
 //! What clients and replicas say to each other. A variant's position is its number on the wire.
 
-use super::{ChainPiece, CheckpointMessage, Release};
+use super::{ChainPiece, CheckpointMessage, Query, QueryAnswer, Release};
 use crate::crypto::Digest;
 use crate::protocol::{
     Authenticator, Batch, BatchId, BatchRef, CommitProof, Demand, Handover, Header, Index, Opening,
@@ -33,6 +33,8 @@ pub enum ClientMessage {
     Demand(Box<Demand>),
     /// Asks what the replica runs. Only one whose greeting has a revision understands it.
     Release,
+    /// Asks for a procedure to be run without ordering it. This too needs a revision.
+    Query(Arc<Query>),
 }
 
 /// What a client wants from one replica for the requests that it sends there.
@@ -75,6 +77,8 @@ pub enum ServerMessage {
     Seal(Digest, Result<Box<Seal>, Refusal>),
     /// What the replica runs, and the rules in force there, once it has a state.
     Release(Release, Option<Rules>),
+    /// With the query's `id` and `at`. `NotFound` says that the state there is no longer kept.
+    Query(u64, Option<SeqNo>, Result<Box<QueryAnswer>, Refusal>),
 }
 
 /// What a client lacks to complete one receipt, the certificate aside.
@@ -152,6 +156,7 @@ impl ClientMessage {
             ClientMessage::FetchTail(_, id) => ServerMessage::Tail(*id, Err(refusal)),
             ClientMessage::Checkpoint(_) => ServerMessage::Checkpoint(Err(refusal)),
             ClientMessage::Demand(demand) => ServerMessage::Seal(demand.digest(), Err(refusal)),
+            ClientMessage::Query(query) => ServerMessage::Query(query.id, query.at, Err(refusal)),
         })
     }
 }

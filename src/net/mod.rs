@@ -4,6 +4,7 @@ mod client_messages;
 mod connection;
 mod dial;
 mod peer_messages;
+mod query;
 mod tls;
 
 pub use client_messages::{
@@ -17,4 +18,5 @@ pub use peer_messages::{
     ChainPiece, CheckpointMessage, Heartbeat, MAX_FORWARDED_REQUESTS, MAX_PIECE_BATCHES,
     PeerMessage, PrePrepare, Release, Reminder,
 };
+pub use query::{Query, QueryAnswer};
 pub(crate) use tls::provider;

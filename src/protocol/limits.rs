@@ -39,3 +39,8 @@ pub const MAX_ENROLLED_KEYS: u64 = 1_000_000;
 pub const MAX_KEYS_PER_ENROLMENT: usize = 1000;
 /// Client keys admitted to a closed service.
 pub const MAX_CLIENT_KEYS: usize = 100_000;
+
+/// Bytes in the arguments of `procedure`.
+pub(crate) fn max_argument_bytes(procedure: &str) -> usize {
+    if procedure == "gov.propose" { MAX_PROPOSAL_BYTES } else { MAX_ARGUMENT_BYTES }
+}

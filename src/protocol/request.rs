@@ -194,8 +194,7 @@ impl Request {
     /// Checks what needs neither state nor a signature check.
     pub fn check_form(&self, service: &Digest) -> Result<(), Refusal> {
         let body = self.body();
-        let limit =
-            if body.procedure == "gov.propose" { MAX_PROPOSAL_BYTES } else { MAX_ARGUMENT_BYTES };
+        let limit = super::limits::max_argument_bytes(&body.procedure);
         if body.procedure.len() > MAX_PROCEDURE_BYTES || body.arguments.len() > limit {
             return Err(Refusal::TooLarge);
         }

@@ -29,6 +29,7 @@ mod old_binary;
 mod operator;
 mod outputs;
 mod probes;
+mod queries;
 mod rules;
 #[cfg(target_os = "linux")]
 mod surroundings;

@@ -27,7 +27,7 @@ mod witness;
 
 pub use crate::actors::messages::{LeaveReason, NewView, ToConsensus};
 
-use crate::actors::messages::Millis;
+use crate::actors::messages::{Millis, ToNetwork};
 use crate::actors::runtime::{Halt, Machine, Now, Outbox, Work};
 use crate::crypto::{PublicKey, SecretKey};
 use crate::ledger::Recovered;
@@ -183,6 +183,9 @@ impl Machine for Consensus {
             ToConsensus::Leave { .. } => {}
             ToConsensus::NewView(advice) => self.on_new_view(*advice),
             ToConsensus::Forward => self.forward_oldest(out),
+            ToConsensus::TellLock => out.send(ToNetwork::Lock(
+                self.may_sign().then(|| (self.epoch.id, self.signer.lock())),
+            )),
         }
         Ok(())
     }

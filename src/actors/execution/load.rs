@@ -67,6 +67,7 @@ impl Execution {
         }
         if let Stage::Running(running) = &mut self.stage {
             running.undo_all(out);
+            running.lender.end(out);
         }
         self.stage = Stage::windowing(StorePosition {
             seq: checkpoint.seq,

@@ -1,11 +1,12 @@
 //! Execution: the state and its overlay. It runs what consensus orders ahead of the commit, and
 //! replays from the ledger whatever committed without it.
 
+mod lend;
 mod load;
 mod running;
 mod screen;
 
-pub use crate::actors::messages::{Order, Origin, ToExecution};
+pub use crate::actors::messages::{LentState, Loan, Order, Origin, ToExecution};
 
 use crate::actors::messages::{ReadFrom, ToConsensus, ToLedger};
 use crate::actors::runtime::{Halt, Machine, Now, Outbox, Work};
@@ -143,7 +144,7 @@ impl Execution {
 impl Machine for Execution {
     type Message = ToExecution;
 
-    fn handle(&mut self, message: ToExecution, _: Now, out: &mut Outbox) -> Result<(), Halt> {
+    fn handle(&mut self, message: ToExecution, now: Now, out: &mut Outbox) -> Result<(), Halt> {
         match message {
             ToExecution::Screen(origin, requests) => self.screen(origin, requests, out)?,
             ToExecution::Recheck(requests) => self.recheck(requests, out)?,
@@ -177,15 +178,21 @@ impl Machine for Execution {
                     probe.run(&running.executor);
                 }
             }
+            ToExecution::Lend => {
+                if let Some(running) = self.running() {
+                    running.lender.on_wanted(&mut running.executor, now.monotonic, out);
+                }
+            }
             ToExecution::Loaded(checkpoint, loaded) => self.on_loaded(checkpoint, loaded, out),
         }
         Ok(())
     }
 
-    fn settle(&mut self, _: Now, out: &mut Outbox) -> Result<Work, Halt> {
+    fn settle(&mut self, now: Now, out: &mut Outbox) -> Result<Work, Halt> {
         let worked = self.step(out)?;
         if let Some(running) = self.running() {
             running.tidy(out)?;
+            running.flush(now.monotonic, out);
         }
         self.report_readiness(out);
         Ok(Work::more_if(worked))

@@ -1,7 +1,8 @@
 //! Executing, undoing and committing batches, and handing state to the checkpoint actor.
 
+use super::lend::Lender;
 use crate::actors::messages::{
-    Observation, Order, Origin, ToCheckpoint, ToConsensus, ToNetwork, ToVerifier,
+    Millis, Observation, Order, Origin, ToCheckpoint, ToConsensus, ToNetwork, ToVerifier,
 };
 use crate::actors::runtime::{Halt, Outbox};
 use crate::crypto::{Digest, PublicKey};
@@ -18,6 +19,8 @@ const FLUSH_BATCHES: u64 = 2000;
 const FLUSH_TRANSACTIONS: u64 = 500_000;
 /// With this much waiting for the store, execution waits too.
 const MAX_UNFLUSHED_BYTES: usize = 4 * FLUSH_BYTES;
+/// A flush waits for queries through so many checkpoints at most, since each adds a layer to read through.
+const MAX_HELD_CHECKPOINTS: u64 = 16;
 
 #[derive(PartialEq, Eq)]
 pub(super) enum Step {
@@ -36,6 +39,9 @@ pub(super) struct Running {
     /// Where the last flush ended.
     flushed: (SeqNo, Index),
     flushing: bool,
+    /// A flush that waits, until this time at most, so that queries can still read the states before it.
+    held_flush: Option<(Millis, ToCheckpoint)>,
+    pub lender: Lender,
     /// Whether the charter in the state may differ from what other actors last heard.
     charter_changed: bool,
     /// As the network actor last heard it.
@@ -54,6 +60,8 @@ impl Running {
             tentative: BTreeMap::new(),
             flushed,
             flushing: false,
+            held_flush: None,
+            lender: Lender::default(),
             charter_changed: true,
             roll: Roll::default(),
             enrolments: BTreeSet::new(),
@@ -135,6 +143,7 @@ impl Running {
             .position(|batch| batch.id() == *id)
             .map_or(0, |at| at + 1);
         for batch in std::iter::from_fn(|| self.executor.commit()).take(count) {
+            self.lender.on_committed(batch.id(), out);
             if let Some(digest) = self.tentative.remove(&batch.id()) {
                 self.checkpoint = (Some(batch.id()), digest);
                 // The next header names a newer one, but a peer may still be fetching this.
@@ -159,7 +168,7 @@ impl Running {
         self.flushing = false;
     }
 
-    /// Starts a flush if one is due, and passes on a changed charter.
+    /// Passes on a changed charter.
     pub fn tidy(&mut self, out: &mut Outbox) -> Result<(), Halt> {
         if std::mem::take(&mut self.charter_changed) {
             let rules = self.executor.rules()?;
@@ -177,18 +186,35 @@ impl Running {
             }
             out.send(ToNetwork::ReadersChanged(readers));
         }
+        Ok(())
+    }
+
+    /// Starts a flush if one is due.
+    pub fn flush(&mut self, now: Millis, out: &mut Outbox) {
         let (seq, next_index) =
             (self.executor.committed().seq, self.executor.committed().next_index());
         let due = seq >= self.flushed.0 + FLUSH_BATCHES.min(self.parameters.checkpoint_interval)
             || next_index >= self.flushed.1 + FLUSH_TRANSACTIONS
-            || self.executor.overlay().unflushed_bytes() >= FLUSH_BYTES;
+            || self.executor.overlay().unflushed_bytes().max(self.lender.bytes()) >= FLUSH_BYTES;
         if let Some(checkpoint) = self.checkpoint.1.filter(|_| due && !self.flushing) {
             (self.flushing, self.flushed) = (true, (seq, next_index));
             let position =
                 StorePosition { seq, batch: Some(self.executor.committed().id()), checkpoint };
-            out.send(ToCheckpoint::Flush(self.executor.overlay().freeze(), position));
+            let flush = ToCheckpoint::Flush(self.executor.overlay().freeze(), position);
+            self.held_flush = Some((self.lender.before_flush(&mut self.executor, now, out), flush));
         }
-        Ok(())
+        // Queries give way long before execution would have to wait, or memory would grow.
+        let is_pressing = self.executor.overlay().unflushed_bytes() >= 2 * FLUSH_BYTES
+            || self.lender.bytes() >= FLUSH_BYTES
+            || (seq - self.flushed.0.0).0 / MAX_HELD_CHECKPOINTS
+                >= self.parameters.checkpoint_interval;
+        if let Some((_, flush)) = self.held_flush.take_if(|(until, _)| is_pressing || now >= *until)
+        {
+            out.send(flush);
+        }
+        if self.lender.bytes() >= 2 * FLUSH_BYTES {
+            self.lender.end(out);
+        }
     }
 
     /// Any member can propose at will, so the enrolled keys are listed anew only when a vote requires it.
@@ -268,6 +294,7 @@ impl Running {
     fn after_batch(&mut self, batch: &Arc<Batch>, out: &mut Outbox) -> Result<(), Halt> {
         self.charter_changed |= batch.has_governance();
         self.enrolments.extend(Executor::enrolments(batch));
+        self.lender.on_ran(&mut self.executor, out);
         let costly = self.executor.take_costly();
         if !costly.is_empty() {
             out.send(ToConsensus::Costly(costly));

@@ -22,6 +22,7 @@ use std::sync::Arc;
 /// | `Synced` | The votes, openings and view-changes that waited for it, and `Opened` to the network |
 /// | `Leave`, `NewView`, `Forward` | A view-change, a first batch, or the oldest requests |
 /// | `Configuration`, `ExecutionReady`, `Damaged` | The handover when it is due; `Repair` to the ledger writer with a peer's copy |
+/// | `TellLock` | Exactly one `Lock` to the network, no lower than any batch that it has opened |
 /// | Ticks and commits | Heartbeats; `Progress` to view change; `Committed`, `Status` and `Membership` to the network; `Sources` to checkpoint |
 ///
 /// It must never break the ordering rules (`docs/protocol.md`), send a signed message before
@@ -88,6 +89,8 @@ pub enum ToConsensus {
     NewView(Box<NewView>),
     /// From view change: pass the oldest waiting requests to the primary.
     Forward,
+    /// From the network: queries wait to learn the lock.
+    TellLock,
 }
 
 /// A quorum of view-changes, and the tail of the highest lock among them.

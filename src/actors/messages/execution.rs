@@ -20,6 +20,7 @@ use std::sync::Arc;
 /// | `Digested`, `Flushed`, `Loaded` | To checkpoint: `Snapshot` every C batches, `Flush` for committed writes, and `Prune` |
 /// | A change of rules, by governance or an undo | `Configuration` and `Recheck` to consensus, and `Readers` and `Rules` to the network |
 /// | A batch that enrols or revokes keys | `ReadersChanged` to the network, and `Recheck` to consensus if a key has gone |
+/// | `Lend` | A `Loan` to the network, and another for each batch that it runs or commits, until it says that the loan has ended |
 ///
 /// It must never let an outcome depend on anything local, write to the store, flush a batch that the ledger writer has not
 /// called committed, or read the store during a `Load`. Consensus votes on its word, so a mistake here is blamed too.
@@ -50,6 +51,8 @@ pub enum ToExecution {
     Loaded(CheckpointId, bool),
     /// From the admin server. It is dropped unrun while there is no state.
     Probe(Probe<Executor>),
+    /// From the network, a few times a second while there are queries: they need the state.
+    Lend,
 }
 
 /// Who wants requests screened.
@@ -83,7 +86,7 @@ impl Letter for ToExecution {
     fn droppable_size(&self) -> Option<usize> {
         match self {
             ToExecution::Screen(_, requests) => Some(requests.iter().map(Request::size).sum()),
-            ToExecution::Probe(_) => Some(0),
+            ToExecution::Probe(_) | ToExecution::Lend => Some(0),
             _ => None,
         }
     }

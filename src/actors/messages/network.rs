@@ -1,10 +1,11 @@
 //! The mailbox of the network actor.
 
-use super::Letter;
+use super::{Letter, Loan, Queried};
 use crate::crypto::PublicKey;
 use crate::net::{ClientMessage, Contact, PeerMessage, ReplicaStatus, ServerMessage};
 use crate::protocol::{
-    Access, Batch, CommitProof, Index, Lineage, Opening, Refusal, Request, RequestId, Rules,
+    Access, Batch, BatchId, CommitProof, Index, Lineage, Opening, Rank, Refusal, Request,
+    RequestId, Rules,
 };
 use std::sync::Arc;
 
@@ -25,8 +26,10 @@ pub struct ConnectionId(pub u64);
 /// | `Ran`; `Committed` with no proof | `Announce` to the ledger writer, for the results that are wanted |
 /// | `ToPeers`, `ToClient` | A `Transmit` to the sockets |
 /// | `Membership`, `Readers`, `ReadersChanged`, `Rules`, `Status` | `Transmit::Dial` for the first; it remembers them all |
+/// | A client's `Query`; `Lock`, `Loan`, `Queried` | `TellLock` to consensus and `Lend` to execution; then the answer, from a chore |
 ///
-/// It must never serve ledger data to a key without the right to read, or pass on a stranger's consensus messages.
+/// It must never serve ledger data to a key without the right to read, pass on a stranger's consensus messages, or answer a
+/// query from a state that is uncommitted or below the lock (`docs/protocol.md`).
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum ToNetwork {
@@ -60,6 +63,13 @@ pub enum ToNetwork {
     Rules(Rules),
     /// From consensus.
     Status(ReplicaStatus),
+    /// From consensus: the answer to `TellLock`, with the configuration that the lock is in. `None`
+    /// while the replica may not sign, since it may then have forgotten an opening.
+    Lock(Option<(BatchId, Option<Rank>)>),
+    /// From execution.
+    Loan(Loan),
+    /// From its own chore: one round of queries has ended.
+    Queried(Vec<Queried>),
 }
 
 /// Whom a peer message is for.
@@ -98,6 +108,7 @@ impl Letter for ToNetwork {
             ToNetwork::FromPeer(_, message) => Some(message.size()),
             ToNetwork::FromClient(_, _, ClientMessage::Submit(_, requests))
             | ToNetwork::Refuse(_, requests) => Some(requests.iter().map(Request::size).sum()),
+            ToNetwork::FromClient(_, _, ClientMessage::Query(query)) => Some(query.size()),
             ToNetwork::FromClient(..) => Some(0),
             _ => None,
         }

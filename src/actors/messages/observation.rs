@@ -39,6 +39,15 @@ pub enum Observation {
     Rules(Rules),
     /// A proof with this id is on disk.
     ProofSaved(Digest),
+    /// A query was answered or refused.
+    Query {
+        /// Whether the procedure gave a result, or why it was not run.
+        outcome: Result<bool, Refusal>,
+        /// What it cost.
+        fuel: u64,
+        /// Since it came.
+        waited: Millis,
+    },
 }
 
 /// How consensus stands.

@@ -3,17 +3,18 @@
 //! The machine here decides; the tasks in `transport` hold the sockets.
 
 mod limiter;
+mod queries;
 mod shedding;
 pub(super) mod transport;
 mod waiters;
 
-pub use crate::actors::messages::{Audience, ConnectionId, ToNetwork, Transmit};
+pub use crate::actors::messages::{Audience, ConnectionId, Queried, ToNetwork, Transmit};
 pub use crate::net::Contact;
 
 use crate::actors::messages::{
     Millis, Observation, Origin, ToCheckpoint, ToConsensus, ToLedger, ToVerifier,
 };
-use crate::actors::runtime::{Halt, Machine, Now, Outbox};
+use crate::actors::runtime::{Halt, Machine, Now, Outbox, Work};
 use crate::crypto::PublicKey;
 use crate::net::{
     CheckpointMessage, ClientMessage, Interest, PeerMessage, Release, ReplicaState, ReplicaStatus,
@@ -21,6 +22,7 @@ use crate::net::{
 };
 use crate::protocol::{Access, Header, Index, Lineage, Refusal, Request, Rules};
 use limiter::{Limiter, Sealing};
+use queries::Queries;
 use waiters::{Admission, Waiters};
 
 /// Handovers in one answer to a client.
@@ -52,6 +54,7 @@ pub struct Network {
     /// The index after the last batch that consensus has announced as committed.
     announced: Index,
     waiters: Waiters,
+    queries: Queries,
     limiter: Limiter,
     sealing: Sealing,
     sweep_due: Millis,
@@ -81,19 +84,26 @@ impl Network {
             status,
             announced: committed.next_index(),
             waiters,
+            queries: Queries::default(),
             limiter: Limiter::default(),
             sweep_due: 0,
         }
     }
 
-    /// Checks the right to read ledger data, and the rate.
-    fn admit_read(&mut self, key: &PublicKey, cost: u32) -> Result<(), Refusal> {
+    /// Checks the right to read ledger data, and says whether `key` is a replica's.
+    fn check_reader(&self, key: &PublicKey) -> Result<bool, Refusal> {
         let known = self.lineage.replica(key).is_some();
         match &self.readers {
             Some(readers) if !known && !readers.admits(key) => Err(Refusal::Unlisted),
             None if !known => Err(Refusal::Busy),
-            _ => self.limiter.spend(key, cost, known).then_some(()).ok_or(Refusal::Busy),
+            _ => Ok(known),
         }
+    }
+
+    /// Checks the right to read ledger data, and the rate.
+    fn admit_read(&mut self, key: &PublicKey, cost: u32) -> Result<(), Refusal> {
+        let known = self.check_reader(key)?;
+        self.limiter.spend(key, cost, known).then_some(()).ok_or(Refusal::Busy)
     }
 
     fn on_readers_changed(&mut self, changes: Vec<(PublicKey, bool)>) {
@@ -149,6 +159,21 @@ impl Network {
             ClientMessage::Release => ServerMessage::Release(Release::own(), self.rules),
             ClientMessage::Submit(interest, requests) => {
                 return self.on_submit(client, interest, requests, now, out);
+            }
+            ClientMessage::Query(query) if query.epoch < self.lineage.current().number => {
+                return self.on_client(
+                    client,
+                    key,
+                    ClientMessage::FetchHandovers(query.epoch),
+                    now,
+                    out,
+                );
+            }
+            ClientMessage::Query(query) => {
+                return match self.check_reader(&key) {
+                    Ok(_) => self.queries.add((key, client), query, now.monotonic, out),
+                    Err(refusal) => queries::refuse(client, &query, refusal, out),
+                };
             }
             ClientMessage::FetchHandovers(_) if !self.limiter.spend(&key, STRANGER_COST, false) => {
                 return;
@@ -227,7 +252,13 @@ impl Network {
         out.send(Transmit::Peers(keys, message));
     }
 
-    fn on_membership(&mut self, lineage: Lineage, contacts: Vec<Contact>, out: &mut Outbox) {
+    fn on_membership(
+        &mut self,
+        lineage: Lineage,
+        contacts: Vec<Contact>,
+        now: Now,
+        out: &mut Outbox,
+    ) {
         self.lineage = lineage;
         self.status.epoch = self.lineage.current().number;
         let replicas = self.lineage.epochs().iter().flat_map(|epoch| &epoch.configuration.replicas);
@@ -236,6 +267,10 @@ impl Network {
         self.waiters.clients().for_each(|client| {
             out.send(Transmit::Client(client, ServerMessage::Status(self.status.clone())))
         });
+        for (client, key, held) in self.queries.take_outdated(self.lineage.current(), now.monotonic)
+        {
+            self.on_client(client, key, ClientMessage::FetchHandovers(held), now, out);
+        }
     }
 }
 
@@ -249,7 +284,10 @@ impl Machine for Network {
             ToNetwork::FromClient(client, key, message) => {
                 self.on_client(client, key, message, now, out)
             }
-            ToNetwork::ClientGone(client) => self.waiters.forget_client(client),
+            ToNetwork::ClientGone(client) => {
+                self.waiters.forget_client(client);
+                self.queries.forget_client(client, now.monotonic);
+            }
             ToNetwork::ToPeers(audience, message) => self.send_to_peers(audience, message, out),
             ToNetwork::ToClient(client, message) => {
                 if matches!(message, ServerMessage::Seal(..)) {
@@ -264,6 +302,7 @@ impl Machine for Network {
             ToNetwork::Committed(batch, proof) => {
                 self.announced = self.announced.max(batch.header().next_index());
                 self.waiters.reach(batch.header());
+                self.queries.on_committed(&batch);
                 self.waiters.on_committed(&batch, proof, now.monotonic, out);
             }
             ToNetwork::Ran(mut requests) => {
@@ -275,7 +314,9 @@ impl Machine for Network {
                 out.send(Observation::Refused(refusal, requests.len()));
                 self.waiters.on_refused(refusal, &requests, out);
             }
-            ToNetwork::Membership(lineage, contacts) => self.on_membership(lineage, contacts, out),
+            ToNetwork::Membership(lineage, contacts) => {
+                self.on_membership(lineage, contacts, now, out)
+            }
             ToNetwork::Readers(readers) => self.readers = Some(readers),
             ToNetwork::ReadersChanged(changes) => self.on_readers_changed(changes),
             ToNetwork::Rules(rules) => self.rules = Some(rules),
@@ -283,11 +324,20 @@ impl Machine for Network {
                 // A client that is told of an epoch will ask for its handover.
                 self.status = ReplicaStatus { epoch: self.lineage.current().number, ..status };
             }
+            ToNetwork::Lock(lock) => self.queries.on_lock(lock, self.lineage.current()),
+            ToNetwork::Loan(loan) => self.queries.on_loan(loan, now.monotonic, out),
+            ToNetwork::Queried(done) => self.queries.on_queried(done, now.monotonic, out),
         }
         Ok(())
     }
 
-    fn tick(&mut self, now: Now, _: &mut Outbox) -> Result<(), Halt> {
+    fn settle(&mut self, now: Now, out: &mut Outbox) -> Result<Work, Halt> {
+        self.queries.settle(self.lineage.current(), now.monotonic, out);
+        Ok(Work::Done)
+    }
+
+    fn tick(&mut self, now: Now, out: &mut Outbox) -> Result<(), Halt> {
+        self.queries.tick(now.monotonic, out);
         self.waiters.tick(&self.lineage);
         if now.monotonic >= self.sweep_due {
             self.sweep_due = now.monotonic + 1000;

@@ -56,7 +56,7 @@ pub struct ReplicaBuilder {
     parts: Parts,
     machines: Machines,
     decorators: Vec<Decorator>,
-    pool: Arc<SignaturePool>,
+    chores: Chores,
     listeners: [TcpListener; 2],
     limits: ConnectionLimits,
     lock: files::FolderLock,
@@ -125,8 +125,8 @@ impl ReplicaBuilder {
             settings.listen("peer_listen", &settings.peer_listen)?,
             settings.listen("client_listen", &settings.client_listen)?,
         ];
-        let pool = SignaturePool::new(settings.verifier_threads.into())
-            .map(Arc::new)
+        let chores = SignaturePool::new(settings.verifier_threads.into())
+            .and_then(|pool| Chores::new(Arc::new(pool)))
             .map_err(|error| FileError::content(source, format!("`verifier_threads`: {error}")))?;
         let parts = Parts {
             key,
@@ -138,7 +138,7 @@ impl ReplicaBuilder {
                 Folder::create(&data.checkpoints()).map_err(StoreError::from)?,
             ),
             proof_disk: Arc::new(Folder::create(&data.proofs()).map_err(StoreError::from)?),
-            signatures: pool.clone(),
+            signatures: chores.pool.clone(),
             segment_bytes: SEGMENT_BYTES,
             join: settings.join.clone(),
         };
@@ -149,7 +149,7 @@ impl ReplicaBuilder {
             parts,
             machines,
             decorators: Vec::new(),
-            pool,
+            chores,
             listeners,
             limits,
             lock,
@@ -219,12 +219,20 @@ impl ReplicaBuilder {
 
     /// Starts the actors. An actix system must be running.
     pub fn start(self) -> RunningReplica {
-        let ReplicaBuilder { settings, parts, machines, decorators, pool, listeners, limits, lock } =
-            self;
+        let ReplicaBuilder {
+            settings,
+            parts,
+            machines,
+            decorators,
+            chores,
+            listeners,
+            limits,
+            lock,
+        } = self;
         let (alarm, halts) = mpsc::channel(1);
         let mut wiring = Wiring {
             alarm: Alarm(alarm),
-            chores: Chores { pool, gauges: Arc::default() },
+            chores,
             clock: Clock(Instant::now()),
             places: Vec::new(),
             launches: Vec::new(),

@@ -135,18 +135,27 @@ impl From<Chore> for Envelope {
 
 /// Computation that would hold an actor up, and so is done on the pool while the actor carries on.
 /// What it sends is in no order with what the actor sends later. The actor must keep its chores few.
-pub struct Chore(Box<dyn FnOnce(&mut Outbox) + Send>);
+pub struct Chore {
+    work: Box<dyn FnOnce(&mut Outbox) + Send>,
+    pub(super) is_aside: bool,
+}
 
 impl Chore {
     /// Wraps `work`, which must not wait for anything.
     pub fn new(work: impl FnOnce(&mut Outbox) + Send + 'static) -> Chore {
-        Chore(Box::new(work))
+        Chore { work: Box::new(work), is_aside: false }
+    }
+
+    /// The same, for work whose length a client chooses. It gets a thread beside the pool, so that no
+    /// signature waits behind it.
+    pub(in crate::actors) fn aside(work: impl FnOnce(&mut Outbox) + Send + 'static) -> Chore {
+        Chore { work: Box::new(work), is_aside: true }
     }
 
     /// Does it, and returns what it sent.
     pub fn run(self) -> Outbox {
         let mut out = Outbox::default();
-        (self.0)(&mut out);
+        (self.work)(&mut out);
         out
     }
 }

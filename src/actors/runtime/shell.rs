@@ -3,6 +3,7 @@
 use super::mailbox::{Gauges, Queue};
 use super::{Addressed, BoxedMachine, Envelope, Halt, Mailboxes, Now, Outbox, Work};
 use crate::actors::messages::Millis;
+use crate::priority::Priority;
 use crate::signatures::SignaturePool;
 use actix::{
     Actor, ActorContext as _, AsyncContext as _, Context, Handler, Message, WrapFuture as _,
@@ -50,10 +51,20 @@ pub(in crate::actors) struct Pulse {
 #[derive(Clone)]
 pub(in crate::actors) struct Chores {
     pub pool: Arc<SignaturePool>,
+    /// The one thread for chores that are set aside.
+    pub aside: Arc<rayon::ThreadPool>,
     pub gauges: Arc<Gauges>,
 }
 
 impl Chores {
+    pub fn new(pool: Arc<SignaturePool>) -> Result<Chores, rayon::ThreadPoolBuildError> {
+        let aside = rayon::ThreadPoolBuilder::new()
+            .num_threads(1)
+            .start_handler(|_| Priority::Queries.adopt())
+            .thread_name(|_| "queries".into());
+        Ok(Chores { pool, aside: Arc::new(aside.build()?), gauges: Arc::default() })
+    }
+
     fn spawn(&self, chore: impl FnOnce() + Send + 'static) {
         let gauges = self.gauges.clone();
         gauges.depth.fetch_add(1, Relaxed);
@@ -129,11 +140,15 @@ impl<M: Addressed> Shell<M> {
 
     fn deliver(&self, out: &mut Outbox) {
         for envelope in out.drain() {
-            if matches!(envelope, Envelope::Chore(_)) {
-                let mailboxes = self.mailboxes.clone();
-                self.chores.spawn(move || mailboxes.deliver(envelope));
-            } else {
+            let Envelope::Chore(chore) = &envelope else {
                 self.mailboxes.deliver(envelope);
+                continue;
+            };
+            let mailboxes = self.mailboxes.clone();
+            if chore.is_aside {
+                self.chores.aside.spawn_fifo(move || mailboxes.deliver(envelope));
+            } else {
+                self.chores.spawn(move || mailboxes.deliver(envelope));
             }
         }
     }

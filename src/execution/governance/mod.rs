@@ -15,5 +15,5 @@ pub(super) use charter::{CODE, Charter, MODULE, initial_state, key};
 pub(super) use enrolment::named_keys;
 pub use proposal::{Proposal, ProposalState, ProposalSummary};
 pub use register::Register;
-pub(super) use register::register;
+pub(super) use register::{modules, register};
 pub(super) use voting::call;

@@ -46,8 +46,9 @@ pub(super) fn proposals_before<'a>(
         }))
 }
 
-pub fn register(draft: &Draft) -> Result<Register, StoreError> {
-    let (charter, mut modules) = (Charter::load(draft)?, Vec::new());
+/// The installed modules, by name.
+pub fn modules(draft: &Draft) -> Result<Vec<(String, ModuleInfo)>, StoreError> {
+    let mut modules = Vec::new();
     for entry in draft.scan(MODULE)? {
         let (place, info) = entry?;
         let Some(name) = place.strip_prefix(MODULE) else { break };
@@ -56,6 +57,11 @@ pub fn register(draft: &Draft) -> Result<Register, StoreError> {
             decode(info).map_err(|_| damaged())?,
         ));
     }
+    Ok(modules)
+}
+
+pub fn register(draft: &Draft) -> Result<Register, StoreError> {
+    let (charter, modules) = (Charter::load(draft)?, modules(draft)?);
     let proposals =
         proposals_before(u64::MAX, draft)?.take(RECENT_PROPOSALS).collect::<Result<_, _>>()?;
     let usage = |quota: &Quota| Ok((quota.member.clone(), quota.used(draft)?, quota.keys));
