@@ -96,7 +96,8 @@ pub(super) async fn enroller(
     }
     let (key, client) = (read_key(key, printer)?, connection.connect()?);
     super::rules::require(Feature::Enrolment, &client).await?;
-    let (found, _) = call::<Enroller>(&client, "gov.enroller", json!({ "key": key })).await?;
+    let found: Enroller =
+        super::query::read_governance(&client, "gov.enroller", json!({ "key": key })).await?;
     printer.show(
         &found,
         [format!("{} enrolled {key}.", found.member.as_deref().unwrap_or("No member has"))],

@@ -26,4 +26,9 @@ pub enum ClientError {
         "a quorum committed batch {0}, which does not follow what was committed before it, so more than f replicas misbehaved; run `iaccf audit` with the receipts that you hold"
     )]
     Forked(SeqNo),
+    /// More than f replicas run a release that has no queries.
+    #[error(
+        "too many replicas run release 0.1.0, which answers no queries; make a call instead, or have them upgraded"
+    )]
+    Outdated,
 }

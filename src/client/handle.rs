@@ -11,7 +11,7 @@ use crate::protocol::{Handover, Index, Lineage, Receipt, Refusal, Request, Reque
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::sync::{Semaphore, mpsc, oneshot, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 /// Calls in flight. Further ones wait for room.
@@ -52,7 +52,7 @@ pub struct Overview {
 pub struct Client {
     key: Arc<SecretKey>,
     timeout: Duration,
-    commands: mpsc::Sender<Command>,
+    pub(super) commands: mpsc::Sender<Command>,
     room: Arc<Semaphore>,
     support: Arc<Support>,
     bundler: Option<Bundler>,
@@ -93,6 +93,12 @@ impl Overview {
 
     /// What seems to be wrong, in a few words.
     pub(super) fn trouble(&self) -> String {
+        self.trouble_or(
+            "every replica is up, so the service is busy or the request's min_index is still ahead",
+        )
+    }
+
+    pub(super) fn trouble_or(&self, if_all_are_up: &str) -> String {
         let describe = |(replica, status): (
             &crate::protocol::Replica,
             Option<&Result<ReplicaStatus, String>>,
@@ -104,8 +110,7 @@ impl Overview {
         };
         let troubles: Vec<String> = self.current().filter_map(describe).collect();
         if troubles.is_empty() {
-            "every replica is up, so the service is busy or the request's min_index is still ahead"
-                .into()
+            if_all_are_up.into()
         } else if self.current().any(|(_, status)| status.is_some_and(Result::is_ok)) {
             troubles.join("; ")
         } else {
@@ -259,7 +264,7 @@ impl Client {
         &self.key
     }
 
-    /// How long it keeps trying.
+    /// How long a call or a query keeps trying.
     pub(crate) fn timeout(&self) -> Duration {
         self.timeout
     }
@@ -350,16 +355,23 @@ impl Client {
         }
     }
 
-    async fn enqueue(&self, request: Request, lookup: bool) -> Result<Submitted, ClientError> {
-        let deadline = Instant::now() + self.timeout;
-        let calls = request.calls() as u32;
-        let permit = match self.room.clone().try_acquire_many_owned(calls) {
-            Ok(permit) => permit,
+    pub(super) async fn wait_for_room(
+        &self,
+        calls: u32,
+        deadline: Instant,
+    ) -> Result<OwnedSemaphorePermit, ClientError> {
+        match self.room.clone().try_acquire_many_owned(calls) {
+            Ok(permit) => Ok(permit),
             Err(_) => timeout_at(deadline, self.room.clone().acquire_many_owned(calls))
                 .await
                 .map_err(|_| ClientError::Refused(Refusal::Busy))?
-                .map_err(|_| ClientError::Stopped)?,
-        };
+                .map_err(|_| ClientError::Stopped),
+        }
+    }
+
+    async fn enqueue(&self, request: Request, lookup: bool) -> Result<Submitted, ClientError> {
+        let deadline = Instant::now() + self.timeout;
+        let permit = self.wait_for_room(request.calls() as u32, deadline).await?;
         let (sender, reply) = oneshot::channel();
         self.commands
             .send(Command::Submit { request, lookup, caller: (sender, permit) })

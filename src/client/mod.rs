@@ -20,15 +20,18 @@ mod error;
 mod feed;
 mod governance;
 mod handle;
+mod inquiries;
 mod links;
 #[cfg(feature = "server")]
 #[doc(hidden)]
 pub mod load;
 mod many;
 mod profile;
+mod query;
 mod rules;
 mod session;
 
+pub use crate::net::QueryAnswer;
 pub use answer::Answer;
 pub(crate) use error::ALL_GONE;
 pub use error::ClientError;
@@ -37,6 +40,8 @@ pub use feed::Cursor;
 pub use feed::{Committed, Feed};
 pub(crate) use feed::{Pieces, Progress, pieces};
 pub use handle::{Client, ClientOptions, Overview, Submitted};
+#[doc(hidden)]
+pub use inquiries::{Inquiries, InquiryOutput};
 pub use many::Interrupted;
 pub use profile::Profile;
 pub use rules::Releases;

@@ -1,9 +1,10 @@
 //! Executing one batch's requests against a draft of the state.
 
 use super::application::into_reply;
-use super::governance::{self, Charter};
+use super::dispatch::{Call, Procedures};
+use super::governance::Charter;
 use super::wasm::Modules;
-use super::{Application, Arguments, Context, Failure, Journal, RequestWindow};
+use super::{Application, Failure, Journal, RequestWindow};
 use crate::crypto::{Digest, Tag};
 use crate::kv::{Draft, Key, StoreError, Value, WriteMap};
 use crate::protocol::{
@@ -208,32 +209,11 @@ impl Run<'_> {
         if let Some(rules) = request.announces() {
             return Ok(Charter::announce(rules, &mut self.draft)?);
         }
-        let arguments = request.arguments();
-        let (space, procedure) =
-            request.procedure().split_once('.').ok_or_else(Failure::unknown_procedure)?;
-        let mut context = Context {
-            draft: &mut self.draft,
-            space,
-            caller: request.head().client,
-            index,
-            time: self.header.time,
-            written: 0,
-        };
-        if space == "gov" {
-            governance::call(
-                procedure,
-                &Arguments::parse(arguments)?,
-                (&self.header.configuration, self.application.name()),
-                &mut context,
-            )
-        } else if space == self.application.name() {
-            self.application.call(procedure, &Arguments::parse(arguments)?, &mut context)
-        } else {
-            let (reply, fuel) =
-                self.modules.call(procedure, arguments, &self.charter.runtime, &mut context);
-            self.used.fuel += fuel;
-            reply
-        }
+        let (procedure, arguments) = (request.procedure(), request.arguments());
+        let call = Call { caller: request.head().client, procedure, arguments };
+        let (application, runtime) = (self.application, &self.charter.runtime);
+        let procedures = Procedures { application, modules: self.modules, runtime };
+        procedures.call(call, (&self.header, index), &mut self.draft, &mut self.used.fuel)
     }
 }
 

@@ -5,6 +5,7 @@ mod connection;
 mod dial;
 mod feed;
 mod peer_messages;
+mod query;
 mod tls;
 
 pub use client_messages::{
@@ -19,4 +20,5 @@ pub use peer_messages::{
     ChainPiece, CheckpointMessage, Heartbeat, MAX_FORWARDED_REQUESTS, MAX_PIECE_BATCHES,
     PeerMessage, PrePrepare, Release, Reminder,
 };
+pub use query::{Query, QueryAnswer};
 pub(crate) use tls::provider;

@@ -263,8 +263,7 @@ impl Request {
     /// Checks what needs neither state nor a signature check.
     pub fn check_form(&self, service: &Digest) -> Result<(), Refusal> {
         let check = |(procedure, arguments): (&str, &str)| {
-            let limit =
-                if procedure == "gov.propose" { MAX_PROPOSAL_BYTES } else { MAX_ARGUMENT_BYTES };
+            let limit = super::limits::max_argument_bytes(procedure);
             if procedure.len() > MAX_PROCEDURE_BYTES || arguments.len() > limit {
                 return Err(Refusal::TooLarge);
             }

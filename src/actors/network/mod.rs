@@ -3,19 +3,20 @@
 //! The machine here decides; the tasks in `transport` hold the sockets.
 
 mod limiter;
+mod queries;
 mod results;
 mod shedding;
 pub(super) mod transport;
 mod waiters;
 mod watchers;
 
-pub use crate::actors::messages::{Audience, ConnectionId, ToNetwork, Transmit};
+pub use crate::actors::messages::{Audience, ConnectionId, Queried, ToNetwork, Transmit};
 pub use crate::net::Contact;
 
 use crate::actors::messages::{
     Millis, Observation, Origin, ToCheckpoint, ToConsensus, ToLedger, ToVerifier,
 };
-use crate::actors::runtime::{Halt, Machine, Now, Outbox};
+use crate::actors::runtime::{Halt, Machine, Now, Outbox, Work};
 use crate::crypto::PublicKey;
 use crate::net::{
     CheckpointMessage, ClientMessage, Interest, PeerMessage, Release, ReplicaState, ReplicaStatus,
@@ -23,6 +24,7 @@ use crate::net::{
 };
 use crate::protocol::{Access, Header, Index, Lineage, Refusal, Request, Rules};
 use limiter::{Limiter, Sealing};
+use queries::Queries;
 use waiters::{Admission, MAX_PER_CONNECTION, Waiters};
 use watchers::Watchers;
 
@@ -56,6 +58,7 @@ pub struct Network {
     announced: Index,
     waiters: Waiters,
     watchers: Watchers,
+    queries: Queries,
     limiter: Limiter,
     sealing: Sealing,
     sweep_due: Millis,
@@ -86,19 +89,26 @@ impl Network {
             announced: committed.next_index(),
             waiters,
             watchers: Watchers::default(),
+            queries: Queries::default(),
             limiter: Limiter::default(),
             sweep_due: 0,
         }
     }
 
-    /// Checks the right to read ledger data, and the rate.
-    fn admit_read(&mut self, key: &PublicKey, cost: u32) -> Result<(), Refusal> {
+    /// Checks the right to read ledger data, and says whether `key` is a replica's.
+    fn check_reader(&self, key: &PublicKey) -> Result<bool, Refusal> {
         let known = self.lineage.replica(key).is_some();
         match &self.readers {
             Some(readers) if !known && !readers.admits(key) => Err(Refusal::Unlisted),
             None if !known => Err(Refusal::Busy),
-            _ => self.limiter.spend(key, cost, known).then_some(()).ok_or(Refusal::Busy),
+            _ => Ok(known),
         }
+    }
+
+    /// Checks the right to read ledger data, and the rate.
+    fn admit_read(&mut self, key: &PublicKey, cost: u32) -> Result<(), Refusal> {
+        let known = self.check_reader(key)?;
+        self.limiter.spend(key, cost, known).then_some(()).ok_or(Refusal::Busy)
     }
 
     fn on_readers_changed(&mut self, changes: Vec<(PublicKey, bool)>) {
@@ -155,6 +165,21 @@ impl Network {
             ClientMessage::Took => return self.watchers.on_took(client, now.monotonic, out),
             ClientMessage::Submit(interest, requests) => {
                 return self.on_submit(client, interest, requests, now, out);
+            }
+            ClientMessage::Query(query) if query.epoch < self.lineage.current().number => {
+                return self.on_client(
+                    client,
+                    key,
+                    ClientMessage::FetchHandovers(query.epoch),
+                    now,
+                    out,
+                );
+            }
+            ClientMessage::Query(query) => {
+                return match self.check_reader(&key) {
+                    Ok(_) => self.queries.add((key, client), query, now.monotonic, out),
+                    Err(refusal) => queries::refuse(client, &query, refusal, out),
+                };
             }
             ClientMessage::FetchHandovers(_) if !self.limiter.spend(&key, STRANGER_COST, false) => {
                 return;
@@ -248,7 +273,13 @@ impl Network {
         out.send(Transmit::Peers(keys, message));
     }
 
-    fn on_membership(&mut self, lineage: Lineage, contacts: Vec<Contact>, out: &mut Outbox) {
+    fn on_membership(
+        &mut self,
+        lineage: Lineage,
+        contacts: Vec<Contact>,
+        now: Now,
+        out: &mut Outbox,
+    ) {
         self.lineage = lineage;
         self.status.epoch = self.lineage.current().number;
         let replicas = self.lineage.epochs().iter().flat_map(|epoch| &epoch.configuration.replicas);
@@ -257,6 +288,10 @@ impl Network {
         self.waiters.clients().for_each(|client| {
             out.send(Transmit::Client(client, ServerMessage::Status(self.status.clone())))
         });
+        for (client, key, held) in self.queries.take_outdated(self.lineage.current(), now.monotonic)
+        {
+            self.on_client(client, key, ClientMessage::FetchHandovers(held), now, out);
+        }
     }
 }
 
@@ -272,6 +307,7 @@ impl Machine for Network {
             }
             ToNetwork::ClientGone(client) => {
                 self.waiters.forget_client(client);
+                self.queries.forget_client(client, now.monotonic);
                 self.watchers.forget(client);
             }
             ToNetwork::Feed(after, read) => {
@@ -295,6 +331,7 @@ impl Machine for Network {
             ToNetwork::Committed(batch, proof) => {
                 self.announced = self.announced.max(batch.header().next_index());
                 self.waiters.reach(batch.header());
+                self.queries.on_committed(&batch);
                 self.waiters.on_committed(&batch, proof, now.monotonic, out);
             }
             ToNetwork::Ran(mut requests) => {
@@ -306,7 +343,9 @@ impl Machine for Network {
                 out.send(Observation::Refused(refusal, requests.len()));
                 self.waiters.on_refused(refusal, &requests, out);
             }
-            ToNetwork::Membership(lineage, contacts) => self.on_membership(lineage, contacts, out),
+            ToNetwork::Membership(lineage, contacts) => {
+                self.on_membership(lineage, contacts, now, out)
+            }
             ToNetwork::Readers(readers) => self.readers = Some(readers),
             ToNetwork::ReadersChanged(changes) => self.on_readers_changed(changes),
             ToNetwork::Rules(rules) => self.rules = Some(rules),
@@ -314,11 +353,20 @@ impl Machine for Network {
                 // A client that is told of an epoch will ask for its handover.
                 self.status = ReplicaStatus { epoch: self.lineage.current().number, ..status };
             }
+            ToNetwork::Lock(lock) => self.queries.on_lock(lock, self.lineage.current()),
+            ToNetwork::Loan(loan) => self.queries.on_loan(loan, now.monotonic, out),
+            ToNetwork::Queried(done) => self.queries.on_queried(done, now.monotonic, out),
         }
         Ok(())
     }
 
+    fn settle(&mut self, now: Now, out: &mut Outbox) -> Result<Work, Halt> {
+        self.queries.settle(self.lineage.current(), now.monotonic, out);
+        Ok(Work::Done)
+    }
+
     fn tick(&mut self, now: Now, out: &mut Outbox) -> Result<(), Halt> {
+        self.queries.tick(now.monotonic, out);
         self.waiters.tick(&self.lineage);
         self.watchers.tick(self.status.committed_seq, now.monotonic, out);
         if now.monotonic >= self.sweep_due {

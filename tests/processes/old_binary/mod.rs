@@ -2,6 +2,7 @@
 
 mod audits;
 mod feed;
+mod queries;
 mod replicas;
 
 use crate::cluster::{Cluster, Said};
