@@ -128,9 +128,9 @@ pub(super) async fn transactions(
     for _ in 0..if is_filtered { MAX_FILTERED_READS } else { 1 } {
         let (procedure, client) = (page.procedure.clone(), page.client);
         let matches = move |transaction: &Transaction| {
-            let body = transaction.request.body();
-            procedure.as_ref().is_none_or(|procedure| *procedure == body.procedure)
-                && client.is_none_or(|client| client == body.client)
+            let request = &transaction.request;
+            procedure.as_ref().is_none_or(|procedure| procedure == request.procedure())
+                && client.is_none_or(|client| client == request.head().client)
         };
         let read = admin.read_ledger(move |ledger| search(ledger, walk, matches)).await?;
         for (index, seq, time, transaction) in &read.found {

@@ -6,13 +6,8 @@ use super::connect::{self, Connected};
 use super::output::{Exit, Failure, Printer};
 use super::{enrol, excess};
 use crate::client::ClientError;
-use crate::net::Release;
 use crate::protocol::{Refusal, Reply};
 use serde::de::DeserializeOwned;
-use std::time::Duration;
-
-/// With some replicas of release 0.1.0 about, the others get this long to make a quorum.
-const MIXED_PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 pub(super) struct Options {
@@ -47,25 +42,11 @@ pub(super) async fn query_if_able<T: DeserializeOwned>(
     procedure: &str,
     arguments: &serde_json::Value,
 ) -> Result<Option<T>, Failure> {
-    let some_cannot = async {
-        loop {
-            tokio::time::sleep(MIXED_PATIENCE.min(client.timeout() / 2)).await;
-            let releases = client.releases(MIXED_PATIENCE).await.replicas;
-            if releases.values().any(|release| *release == Release::FORMAT_1) {
-                return;
-            }
-        }
-    };
-    let arguments = arguments.to_string();
-    let answer = tokio::select! {
-        answer = client.query(procedure, &arguments) => answer,
-        () = some_cannot => return Ok(None),
-    };
+    let answer = client.query_if_able(procedure, &arguments.to_string()).await?;
     match answer.map(|answer| answer.reply) {
-        Ok(Reply::Result(result)) => Ok(Some(serde_json::from_str(&result)?)),
-        Ok(Reply::Error(message)) => Err(Failure { exit: Exit::ErrorOutcome, message }),
-        Err(ClientError::Outdated) => Ok(None),
-        Err(error) => Err(error.into()),
+        Some(Reply::Result(result)) => Ok(Some(serde_json::from_str(&result)?)),
+        Some(Reply::Error(message)) => Err(Failure { exit: Exit::ErrorOutcome, message }),
+        None => Ok(None),
     }
 }
 

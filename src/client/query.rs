@@ -3,11 +3,15 @@
 use super::driver::Command;
 use super::{Client, ClientError, Inquiries, InquiryOutput};
 use crate::crypto::PublicKey;
-use crate::net::{Frame, QueryAnswer};
+use crate::net::{Frame, QueryAnswer, Release};
 use crate::protocol::Epoch;
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 use tokio::time::{Instant, timeout_at};
+
+/// With some replicas of release 0.1.0 about, the others get this long to make a quorum.
+const MIXED_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Whoever waits for a query, and the room that it takes among the requests in flight.
 type Asker = (oneshot::Sender<Result<QueryAnswer, ClientError>>, OwnedSemaphorePermit);
@@ -39,6 +43,30 @@ impl Client {
         arguments: &str,
     ) -> Result<QueryAnswer, ClientError> {
         self.query_as(self.key().public(), procedure, arguments).await
+    }
+
+    /// Like [`query`](Self::query), but `None` if too few of the replicas can answer one.
+    pub(crate) async fn query_if_able(
+        &self,
+        procedure: &str,
+        arguments: &str,
+    ) -> Result<Option<QueryAnswer>, ClientError> {
+        let some_cannot = async {
+            loop {
+                tokio::time::sleep(MIXED_PATIENCE.min(self.timeout() / 2)).await;
+                let releases = self.releases(MIXED_PATIENCE).await.replicas;
+                if releases.values().any(|release| *release == Release::FORMAT_1) {
+                    return;
+                }
+            }
+        };
+        tokio::select! {
+            answer = self.query(procedure, arguments) => match answer {
+                Err(ClientError::Outdated) => Ok(None),
+                other => other.map(Some),
+            },
+            () = some_cannot => Ok(None),
+        }
     }
 
     /// Like [`query`](Self::query), with any key as the procedure's caller.

@@ -201,8 +201,9 @@ fn add_transactions(sql: &Connection, batches: &[Replayed]) -> rusqlite::Result<
     for Replayed { batch, .. } in batches {
         let time = integer(batch.header().time);
         for (index, transaction) in batch.indexed() {
-            let (body, mut client) = (transaction.request.body(), [0; 64]);
-            hex::encode_to_slice(body.client.0, &mut client).expect("two digits for each byte");
+            let (request, mut client) = (&transaction.request, [0; 64]);
+            hex::encode_to_slice(request.head().client.0, &mut client)
+                .expect("two digits for each byte");
             let (result, error) = match &transaction.outcome.reply {
                 Reply::Result(result) => (Some(result), None),
                 Reply::Error(error) => (None, Some(error)),
@@ -212,8 +213,8 @@ fn add_transactions(sql: &Connection, batches: &[Replayed]) -> rusqlite::Result<
                 index,
                 time,
                 client,
-                body.procedure,
-                body.arguments,
+                request.procedure(),
+                request.arguments(),
                 result,
                 error
             ])?;

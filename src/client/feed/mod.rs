@@ -83,9 +83,14 @@ impl Client {
         }
     }
 
-    /// The index of the newest committed transaction.
+    /// The index of the newest committed transaction: no lower than that of any receipt given so far.
+    /// Replicas of release 0.1.0 only say where they stand, which may be a moment behind.
     pub async fn level(&self) -> Result<Index, ClientError> {
-        Ok(self.min_index().await? - 1)
+        // Any query tells the index, and one that names no procedure costs least.
+        match self.query_if_able("", "{}").await? {
+            Some(answer) => Ok(answer.index),
+            None => Ok(self.min_index().await? - 1),
+        }
     }
 
     /// A place in the chain shortly before `from`, or before its end if it is not that long yet.
@@ -141,10 +146,10 @@ impl Feed {
                 continue;
             }
             let position = (self.cursor.0 - header.first_index.0) as usize;
-            let body = batch.transactions()[position].request.body();
+            let request = &batch.transactions()[position].request;
             self.cursor = self.cursor + 1;
-            if self.procedure.as_ref().is_none_or(|procedure| *procedure == body.procedure)
-                && self.client.is_none_or(|client| client == body.client)
+            if self.procedure.as_ref().is_none_or(|procedure| procedure == request.procedure())
+                && self.client.is_none_or(|client| client == request.head().client)
             {
                 return Ok(Some(Committed { batch: batch.clone(), position }));
             }
