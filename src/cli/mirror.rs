@@ -60,7 +60,6 @@ pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Fai
             finished?;
             return printer.show(&json!({ "index": index }), [held]);
         };
-        // A proof matters more than a write that failed.
         printer.note(finished.map_or_else(|error| format!("warning: {error}"), |()| held));
         conclude(report, Scope::default(), &options.proof, &printer)
     };
@@ -87,17 +86,19 @@ impl Run {
                 // The database has batches that no replica supplies.
                 return Ok(Some(self.mirror.follower.report()?));
             }
-            match self.mirror.step(&mut notes) {
+            let outcome = self.mirror.step(&mut notes);
+            let trouble = self.mirror.follower.take_trouble();
+            let is_fatal =
+                |error: &ClientError| self.gives_up || !matches!(error, ClientError::NoQuorum(_));
+            if let Some(error) = trouble.filter(is_fatal) {
+                return Err(error.into());
+            }
+            noted.print(notes, &self.printer);
+            match outcome {
                 Ok(None) => {}
                 Err(MirrorError::Audit(error)) => return Err(error.into()),
                 ending => return Ok(ending?),
             }
-            match self.mirror.follower.take_trouble() {
-                Some(ClientError::NoQuorum(_)) if !self.gives_up => {}
-                Some(error) => return Err(error.into()),
-                None => {}
-            }
-            noted.print(notes, &self.printer);
             let end = self.level.or(self.client.overview().min_index.map(|next| next - 1));
             progress.show(&self.mirror, end);
         }

@@ -79,9 +79,15 @@ impl Mirror {
     /// One step of the follower. Whatever else comes of it, the good batches are written.
     pub fn step(&mut self, notes: &mut Vec<String>) -> Result<Option<AuditReport>, MirrorError> {
         let outcome = self.follower.step(notes);
-        let group = self.next_group()?;
-        self.writer.send(group)?;
-        Ok(outcome?)
+        let written = self.next_group().and_then(|group| self.writer.send(group));
+        match outcome {
+            // A proof matters more than a write that failed.
+            Ok(Some(report)) => {
+                notes.extend(written.err().map(|error| format!("warning: {error}")));
+                Ok(Some(report))
+            }
+            other => written.and(other.map_err(MirrorError::from)),
+        }
     }
 
     /// Waits until the database has every batch that was found good.

@@ -2,7 +2,7 @@
 
 use super::bundle::{Bundle, Excerpt, Membership, Names};
 use super::calls::Calls;
-use super::limits::{MAX_ARGUMENT_BYTES, MAX_PROCEDURE_BYTES, MAX_PROPOSAL_BYTES};
+use super::limits::{MAX_PROCEDURE_BYTES, max_argument_bytes};
 use super::{Index, Refusal, Rules, Version};
 use crate::crypto::{Claim, Digest, PublicKey, SecretKey, Signature, Tag, fixed_bytes};
 use serde::de::Error as _;
@@ -263,7 +263,7 @@ impl Request {
     /// Checks what needs neither state nor a signature check.
     pub fn check_form(&self, service: &Digest) -> Result<(), Refusal> {
         let check = |(procedure, arguments): (&str, &str)| {
-            let limit = super::limits::max_argument_bytes(procedure);
+            let limit = max_argument_bytes(procedure);
             if procedure.len() > MAX_PROCEDURE_BYTES || arguments.len() > limit {
                 return Err(Refusal::TooLarge);
             }

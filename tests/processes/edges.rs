@@ -38,7 +38,9 @@ pub fn forge_of(cluster: &Cluster, size: usize, signers: &[usize]) -> Forge {
     forge.signers = signers.to_vec();
     forge.start_view(View(0));
     write_json(&cluster.path("genesis.json"), forge.lineage.genesis()).unwrap();
-    write_secret_key(&cluster.path("client.key"), client_key(0)).unwrap();
+    if !cluster.path("client.key").exists() {
+        write_secret_key(&cluster.path("client.key"), client_key(0)).unwrap();
+    }
     cluster.write("client.toml", "genesis = 'genesis.json'\nkey = 'client.key'");
     forge
 }

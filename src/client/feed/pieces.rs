@@ -67,7 +67,7 @@ struct Reader {
     turn: usize,
     pause: Duration,
     debt: Debt,
-    /// How long it has waited with no connection, or for a batch that a correct replica has.
+    /// How long it has waited with no connection or no quorum, or for a batch that a correct replica has.
     unserved: Duration,
     last_trouble: String,
     /// The replicas that have denied the right to read since the last piece.
@@ -98,7 +98,8 @@ impl Reader {
             // Any longer, and it is the reader that was away.
             let waited = began.elapsed().min(TICK + LONGEST_PAUSE);
             let is_overdue = self.debt.add(waited, self.cursor.seq, &overview);
-            let is_idle = source.is_connected && !self.debt.is_owed(self.cursor.seq);
+            let is_idle =
+                source.is_connected && has_quorum(&overview) && !self.debt.is_owed(self.cursor.seq);
             self.unserved =
                 if is_idle && arrival.is_err() { Duration::ZERO } else { self.unserved + waited };
             let (progress, stays) = match arrival {
@@ -231,8 +232,14 @@ impl Reader {
             return None;
         }
         self.unserved = Duration::ZERO;
-        let any_answers = overview.current().any(|(_, status)| status.is_some_and(Result::is_ok));
-        let trouble = if any_answers { self.last_trouble.clone() } else { overview.trouble() };
+        let trouble =
+            if has_quorum(overview) { self.last_trouble.clone() } else { overview.trouble() };
         Some(Progress::Failed(ClientError::NoQuorum(trouble)))
     }
+}
+
+/// Without one, silence does not show that nothing has committed.
+fn has_quorum(overview: &Overview) -> bool {
+    let answering = overview.current().filter(|(_, status)| status.is_some_and(Result::is_ok));
+    answering.count() >= overview.lineage.current().configuration.quorum()
 }

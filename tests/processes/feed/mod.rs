@@ -128,8 +128,11 @@ fn the_feed_has_no_gap_across_a_failover_a_handover_an_outage_and_its_own_restar
     let (answers, _) = traffic.finish(&cluster, 4);
     await_line(&cluster, "first.out", answers.iter().map(|answer| answer.index().0).max().unwrap());
 
+    cluster.replicas.retain(|number, _| *number == 4);
+    cluster.run("watch --from 1 --procedure none --timeout 1").failed(5, "replica-1 at");
     cluster.replicas.clear();
     cluster.run("watch --from 2 --timeout 1").failed(5, "use --from 2");
+    cluster.run("mirror --db mirror.db --timeout 1").failed(5, "too few replicas");
     (1..=4).for_each(|number| cluster.start(number));
     let call = || {
         cluster.run(r#"call smallbank.balance {"account":0} --timeout 90"#).json(0)["index"]
