@@ -7,6 +7,7 @@ import { after, afterEach, before, describe, it } from 'node:test';
 import { Dashboard, launchBrowser } from './support/browser.js';
 import { Cluster } from './support/cluster.js';
 import { Contract } from './support/contract.js';
+import { until } from './support/processes.js';
 
 const UNKNOWN = '0'.repeat(64);
 
@@ -62,30 +63,33 @@ describe('receipts and proofs', () => {
       const expected = all.filter((row) => Object.entries(filter).every(([name, value]) => row[name] === value));
       const query = `limit=30&${new URLSearchParams(filter)}`;
       assert.ok(expected.length < all.length);
-      assert.deepEqual(await walk('transactions', query, 'from', 1), expected);
+      assert.deepEqual(await walk('transactions', `${query}&before=${end}`, 'from', 1), expected);
       assert.deepEqual(await walk('transactions', query, 'before', end), expected.toReversed());
     }
     assert.deepEqual(await api.ask('/api/transactions?procedure=none&from=3&before=9'), { transactions: [], next: null, searched: { first: 3, last: 8 } });
-    assert.deepEqual(await api.ask(`/api/transactions?from=${end}`), { transactions: [], next: null, searched: null });
+    assert.deepEqual(await api.ask('/api/transactions?from=999999'), { transactions: [], next: null, searched: null });
     assert.deepEqual((await walk('batches', 'limit=2&before=6', 'from', 1)).map((batch) => batch.header.seq), [1, 2, 3, 4, 5]);
     for (const path of ['transactions?client=12', 'transactions?from=-1', 'batches?procedure=x']) await api.ask(`/api/${path}`, { status: 400 });
   });
 
   it('filters the ledger by procedure and client', async () => {
-    const shown = async (query) => {
+    const shown = (query) => until(`the page for ${query}`, async () => {
       const { transactions, searched: { first, last } } = await api.ask(`/api/transactions?${query}`);
-      await dashboard.sees(`Searched indices ${first.toLocaleString('en')} to ${last.toLocaleString('en')},`);
       assert.deepEqual(await page.locator('tbody td:first-child').allTextContents(), transactions.map(({ index }) => index.toLocaleString('en')));
+      assert.equal(await page.getByText(`Searched indices ${first.toLocaleString('en')} to ${last.toLocaleString('en')},`).count(), 1);
       return transactions;
-    };
+    });
+    const filter = 'procedure=smallbank.deposit_checking';
     await dashboard.visit('ledger');
-    await page.getByLabel('Procedure').fill('smallbank.balance');
+    await page.getByLabel('Procedure').fill('smallbank.deposit_checking');
     await page.getByRole('button', { name: 'Filter' }).click();
-    await shown('procedure=smallbank.balance');
+    await shown(filter);
+    await dashboard.visit(`ledger?${filter}&limit=2`);
+    await shown(`${filter}&limit=2`);
     await page.getByRole('link', { name: 'Oldest' }).click();
-    const from = (await shown('procedure=smallbank.balance&from=1')).at(-1).index + 1;
+    const from = (await shown(`${filter}&limit=2&from=1`)).at(-1).index + 1;
     await page.getByRole('link', { name: 'Newer' }).click();
-    const [{ client }] = await shown(`procedure=smallbank.balance&from=${from}`);
+    const [{ client }] = await shown(`${filter}&limit=2&from=${from}`);
     await dashboard.assertAccessible();
     await page.getByLabel('Procedure').fill('');
     await page.getByLabel('Client key').fill(client);

@@ -68,7 +68,7 @@ fn watch_prints_what_receipts_say_from_any_index_and_through_filters() {
         "kv.nothing",
         r#"kv.put {"key":"b","value":"2"} --key member-0.key"#,
     ] {
-        assert!(matches!(cluster.run(&format!("call {call}")).code, Some(0 | 4)));
+        assert!(matches!(cluster.run(&format!("call {call} --timeout 90")).code, Some(0 | 4)));
     }
     let all = watched(&cluster, "--from 0");
     assert_eq!(indices(&all), [1, 2, 3, 4]);
