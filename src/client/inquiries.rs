@@ -17,7 +17,7 @@ type Millis = u64;
 const MAX_ACTIVE: usize = 128;
 /// A query is sent again after this long, and then after twice as long each time, up to the latest.
 const SOONEST_RETRY: Millis = 300;
-const LATEST_RETRY: Millis = 5000;
+const LATEST_RETRY: Millis = 2000;
 /// Of each replica's answers to one query, so many of the newest are remembered.
 const MAX_CLAIMS: usize = 64;
 
@@ -51,10 +51,10 @@ struct Inquiry {
 struct Witness {
     /// The lowest batch that it has chosen.
     floor: Option<SeqNo>,
-    /// The first batch that it chose since the last retry. Later ones are ignored, so that a liar
+    /// The first batch that it chose since all were last asked. Later ones are ignored, so that a liar
     /// cannot have the others asked without end.
     latest: Option<SeqNo>,
-    /// The batches that it has been asked at since the last retry.
+    /// The batches that it has been asked at since then.
     asked: BTreeSet<SeqNo>,
     /// The hashes of its answers.
     claims: VecDeque<Digest>,
@@ -117,7 +117,7 @@ impl Inquiries {
                 *inquiry = Inquiry::new(Query::clone(&inquiry.query), epoch);
             }
             if now >= inquiry.retry_at {
-                self.outputs.push(inquiry.ask_everyone(epoch, now));
+                self.outputs.push(inquiry.try_again(epoch, now));
             }
         }
         std::mem::take(&mut self.outputs)
@@ -138,14 +138,21 @@ impl Inquiry {
         InquiryOutput::Send(replicas, ClientMessage::Query(query))
     }
 
+    /// Asks the replicas that have yet to choose a batch, or all anew if a quorum's choices led nowhere.
     /// Floors and claims stay true, so a slow answer to an earlier try still counts.
-    fn ask_everyone(&mut self, epoch: &Epoch, now: Millis) -> InquiryOutput {
+    fn try_again(&mut self, epoch: &Epoch, now: Millis) -> InquiryOutput {
         (self.retry_at, self.patience) = (now + self.patience, LATEST_RETRY.min(2 * self.patience));
+        let chosen = self.witnesses.values().filter(|witness| witness.latest.is_some()).count();
         for witness in self.witnesses.values_mut() {
-            (witness.latest, witness.refusal) = (None, None);
-            witness.asked.clear();
+            witness.refusal = None;
+            if chosen >= epoch.configuration.quorum() {
+                (witness.latest, witness.asked) = (None, BTreeSet::new());
+            }
         }
-        self.ask(epoch.configuration.replicas.iter().map(|replica| replica.key).collect(), None)
+        let replicas = epoch.configuration.replicas.iter().map(|replica| replica.key);
+        let silent = replicas
+            .filter(|key| self.witnesses.get(key).is_none_or(|witness| witness.latest.is_none()));
+        self.ask(silent.collect(), None)
     }
 
     /// Returns the answer if it now has a quorum.
