@@ -8,13 +8,14 @@ use iaccf::actors::network::{ConnectionId, ToNetwork};
 use iaccf::actors::verifier::SignatureCheck;
 use iaccf::actors::{BoxedMachine, Envelope, Halt, Letter, Machines, Now, Outbox, Parts, Work};
 use iaccf::audit::{OfflineLedger, Workbench, verify_ledger, verify_proof_from};
-use iaccf::client::Session;
+use iaccf::client::{Inquiries, Session};
 use iaccf::crypto::{Claim, Digest, decode, encode};
 use iaccf::disk::Disk as _;
 use iaccf::execution::apps::Kv;
 use iaccf::execution::governance::Action;
 use iaccf::kv::{CheckpointId, ChunkRef, Manifest, Snapshots};
 use iaccf::ledger::Ledger;
+use iaccf::net::ServerMessage;
 use iaccf::protocol::{Batch, Lineage, Receipt, Salt, SeqNo, View};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -119,6 +120,7 @@ fn canonical<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Option<T> {
 }
 
 /// A frame for [`wire`]. Senders 0 to 3 are replicas, 4 is a client, and 5 a replica that answers one.
+/// So are 11, 17 and 23, which are other replicas to a query.
 pub fn frame(sender: u8, message: &impl Serialize) -> Vec<u8> {
     let bytes = encode(message);
     [&[sender][..], &(bytes.len() as u16).to_le_bytes(), &bytes].concat()
@@ -134,6 +136,9 @@ pub fn wire(mut bytes: &[u8]) {
         .iter()
         .flat_map(|batch| batch.requests())
         .for_each(|request| client.submit(request.clone(), false));
+    let mut inquiries = Inquiries::default();
+    inquiries.begin(client_key(0).public(), "kv.scan".into(), "{}".into());
+    inquiries.settle(GENESIS.current(), 0);
     while let Some((&[sender, low, high], rest)) = bytes.split_first_chunk() {
         let payload;
         (payload, bytes) = rest.split_at(rest.len().min(u16::from_le_bytes([low, high]).into()));
@@ -141,9 +146,15 @@ pub fn wire(mut bytes: &[u8]) {
             4 => canonical(payload)
                 .map(|sent| ToNetwork::FromClient(ConnectionId(0), client_key(0).public(), sent)),
             5 => {
-                canonical(payload)
-                    .into_iter()
-                    .for_each(|sent| client.on_message(replica_key(0).public(), sent, 0));
+                match canonical(payload) {
+                    Some(sent @ ServerMessage::Query(..)) => {
+                        let from = replica_key(usize::from(sender / 6 % 4)).public();
+                        inquiries.on_message(from, sent, GENESIS.current())
+                    }
+                    Some(sent) => client.on_message(replica_key(0).public(), sent, 0),
+                    None => {}
+                }
+                inquiries.settle(GENESIS.current(), 0);
                 client.settle(0);
                 None
             }

@@ -8,10 +8,10 @@ use iaccf::audit::Rule;
 use iaccf::crypto::{Digest, encode};
 use iaccf::disk::Disk as _;
 use iaccf::net::{
-    ChainPiece, ClientMessage, Heartbeat, Interest, PeerMessage, PrePrepare, ResultEntry,
-    ServerMessage,
+    ChainPiece, ClientMessage, Heartbeat, Interest, PeerMessage, PrePrepare, Query, QueryAnswer,
+    ResultEntry, ServerMessage,
 };
-use iaccf::protocol::{Ballot as _, Index, SeqNo, View};
+use iaccf::protocol::{Ballot as _, Index, Reply, SeqNo, View};
 use proptest::prelude::*;
 use std::sync::{Arc, LazyLock};
 
@@ -94,7 +94,19 @@ fn conversations(forge: &Forge) -> Vec<Vec<u8>> {
         ),
         frame(5, &ServerMessage::Handovers(forge.lineage.handovers_to(1))),
     ];
+    let ask = |at: Option<SeqNo>| {
+        let (caller, arguments) = (batch.transactions()[0].request.body().client, "{}".into());
+        let query = Query { id: 1, epoch: 0, at, caller, procedure: "kv.scan".into(), arguments };
+        frame(4, &ClientMessage::Query(Arc::new(query)))
+    };
+    let tell = |(sender, at): (u8, usize)| {
+        let (batch, reply) = (forge.batches[at].reference(), Reply::Result("{}".into()));
+        let answer = Box::new(QueryAnswer { batch, index: Index(1), reply });
+        frame(sender, &ServerMessage::Query(1, None, Ok(answer)))
+    };
+    let told = [(5, 1), (11, 2), (17, 2), (23, 2)].map(tell).concat();
     vec![
+        [&catching_up[..], &ask(None), &ordering, &ask(Some(SeqNo(2))), &ask(None), &told].concat(),
         [ordering, queries.concat()].concat(),
         [
             catching_up,

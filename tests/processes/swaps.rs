@@ -5,7 +5,7 @@
 mod thieving_replica;
 #[path = "../../examples/traced_replica.rs"]
 #[allow(dead_code, reason = "its `main` is for running it alone")]
-mod traced_replica;
+pub mod traced_replica;
 
 use crate::cluster::{Cluster, eventually};
 use crate::traffic::BANK;

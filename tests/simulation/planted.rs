@@ -128,6 +128,26 @@ const BUGS: &[Bug] = &[
         complaint: "a request that was not allowed",
     },
     Bug {
+        name: "a query answered before the replica's lock has committed",
+        edits: &[(
+            "actors/network/queries/mod.rs",
+            "(lock <= Some(rank))",
+            "(BUG || lock <= Some(rank))",
+        )],
+        test: "a_query_sees_a_receipt",
+        complaint: "a query missed a transaction",
+    },
+    Bug {
+        name: "a client that takes a query's answer from f+1 replicas",
+        edits: &[(
+            "client/inquiries.rs",
+            "count() >= epoch.configuration.quorum()",
+            "count() >= epoch.configuration.quorum() - usize::from(BUG)",
+        )],
+        test: "a_stale_replica_and_a_liar",
+        complaint: "a query missed a transaction",
+    },
+    Bug {
         name: "an auditor that stops at the latest configuration",
         edits: &[(
             "audit/auditor.rs",

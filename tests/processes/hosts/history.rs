@@ -50,6 +50,7 @@ impl Model for Register {
 pub struct History {
     by_key: BTreeMap<String, Vec<Operation<Register>>>,
     pub answers: Vec<Answer>,
+    pub queries: usize,
 }
 
 pub struct Callers {
@@ -58,16 +59,21 @@ pub struct Callers {
     tasks: Vec<tokio::task::JoinHandle<()>>,
 }
 
-/// One random call. `seen` is what this client last knew the key to hold.
-async fn call(client: &Client, key: &str, seen: &mut Option<String>) -> (Step, Answer) {
+/// One random call or query. `seen` is what this client last knew the key to hold.
+async fn call(client: &Client, key: &str, seen: &mut Option<String>) -> (Step, Option<Answer>) {
     let value = format!("{:x}", fastrand::u64(..));
     let (procedure, arguments) = match fastrand::u8(..3) {
         0 => ("kv.get", json!({ "key": key })),
         1 => ("kv.put", json!({ "key": key, "value": value })),
         _ => ("kv.cas", json!({ "key": key, "expected": seen, "value": value })),
     };
-    let answer = client.call(procedure, &arguments.to_string()).await.unwrap();
-    let step = match (procedure, answer.reply()) {
+    let (reply, answer) = if procedure == "kv.get" && fastrand::u8(..4) > 0 {
+        (client.query(procedure, &arguments.to_string()).await.unwrap().reply, None)
+    } else {
+        let answer = client.call(procedure, &arguments.to_string()).await.unwrap();
+        (answer.reply().clone(), Some(answer))
+    };
+    let step = match (procedure, &reply) {
         ("kv.get", Reply::Result(text)) => Step::Get(
             serde_json::from_str::<Value>(text).unwrap()["value"].as_str().map(Into::into),
         ),
@@ -109,7 +115,8 @@ impl Callers {
                     };
                     let mut history = history.lock().unwrap();
                     history.by_key.entry(key).or_default().push(operation);
-                    history.answers.push(answer);
+                    history.queries += usize::from(answer.is_none());
+                    history.answers.extend(answer);
                 }
             })
         };

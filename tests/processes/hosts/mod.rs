@@ -1,5 +1,6 @@
 //! Replicas on separate hosts, founded by the ceremony, under faults of the network and the hosts.
 
+mod crooked;
 mod history;
 mod network;
 
@@ -13,7 +14,10 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 const NAME: &str = "hosts::faults_leave_a_linearizable_history_and_a_clean_audit";
+const THIS_TEST: [&str; 4] = [NAME, "--exact", "--ignored", "--nocapture"];
 const INSIDE: &str = "IACCF_INSIDE_NAMESPACE";
+/// Makes this test run as that crooked replica instead, in the folder of the service.
+const CROOKED: &str = "IACCF_CROOKED_REPLICA";
 const NEWCOMER: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -67,8 +71,15 @@ impl Consortium {
     }
 
     fn start(&mut self, number: usize) {
-        let mut command = self.network.on(number, binary());
-        command.args(["replica", "run", "--config"]).arg(self.cluster.config(number));
+        let mut command;
+        if [crooked::STALE, crooked::LIAR].contains(&number) {
+            command = self.network.on(number, std::env::current_exe().unwrap());
+            command.args(THIS_TEST).env(CROOKED, number.to_string());
+            command.current_dir(self.cluster.path("."));
+        } else {
+            command = self.network.on(number, binary());
+            command.args(["replica", "run", "--config"]).arg(self.cluster.config(number));
+        }
         self.cluster.start_as(number, &mut command);
     }
 
@@ -165,7 +176,7 @@ fn enter_a_namespace() {
     // SAFETY: `geteuid` takes nothing and cannot fail.
     command.args((unsafe { libc::geteuid() } != 0).then_some("--map-root-user"));
     command.arg("--net").arg(std::env::current_exe().unwrap()).env(INSIDE, "yes");
-    let said = Cluster::finish(command.args([NAME, "--exact", "--ignored", "--nocapture"]));
+    let said = Cluster::finish(command.args(THIS_TEST));
     println!("{}{}", said.stdout, said.stderr);
     assert!(said.stdout.contains("1 passed"));
 }
@@ -173,6 +184,10 @@ fn enter_a_namespace() {
 #[test]
 #[ignore = "needs iproute2 and network namespaces; IACCF_SECONDS sets its length"]
 fn faults_leave_a_linearizable_history_and_a_clean_audit() {
+    if let Ok(number) = std::env::var(CROOKED) {
+        let config = format!("replica-{number}/replica.toml");
+        return crooked::run(number.parse().unwrap(), config.as_ref());
+    }
     if std::env::var_os(INSIDE).is_none() {
         return enter_a_namespace();
     }
@@ -203,13 +218,15 @@ fn faults_leave_a_linearizable_history_and_a_clean_audit() {
     consortium.cluster.replicas.clear();
 
     history.assert_linearizable();
+    assert!(history.queries > 0);
     // The one proposal and its three votes aside, each call ran exactly once.
     assert_eq!(consortium.audit(&history), history.answers.len() as u64 + 4);
-    let moves = (0..=NEWCOMER)
+    let moves = [0, 1, NEWCOMER]
         .map(|number| consortium.cluster.log(number).matches("moving from view").count());
     println!(
-        "{} calls; {counts:?}; views left by each replica: {:?}",
+        "{} calls and {} queries; {counts:?}; views left by each ordinary replica: {:?}",
         history.answers.len(),
-        moves.collect::<Vec<_>>()
+        history.queries,
+        moves
     );
 }

@@ -8,6 +8,7 @@ mod departures;
 mod membership;
 mod network;
 mod primary;
+mod queries;
 
 use crate::world::{Adversary, Setup, World};
 use iaccf::net::PeerMessage;

@@ -1,6 +1,6 @@
 //! One run with f faulty replicas at most: a chaotic phase, then a healthy quorum that must commit.
 
-use crate::adversaries;
+use crate::adversaries::{self, FalseReader};
 use crate::common::founders::{client_key, replica};
 use crate::common::memory::MemoryStore;
 use crate::world::{Setup, T, Weather, World};
@@ -19,6 +19,8 @@ pub struct Director {
     announced: bool,
     /// How many more replicas may be faulty, stay down, or have their disk damaged.
     pub budget: usize,
+    /// Whether clients make queries too.
+    pub queries: bool,
 }
 
 fn faults(replicas: usize) -> usize {
@@ -33,6 +35,7 @@ impl Director {
             agenda: VecDeque::new(),
             governing: None,
             announced: false,
+            queries: false,
             budget: faults(members.len()),
         };
         for _ in 0..world.random.choice([0, 0, 0, 1, 1, 2]).unwrap() {
@@ -84,6 +87,9 @@ impl Director {
                 .min(4usize.saturating_sub(open))
             {
                 call(world, client);
+            }
+            if self.queries {
+                query(world, client);
             }
         }
         self.govern(world);
@@ -184,6 +190,18 @@ fn call(world: &mut World, client: usize) {
     request.map(|request| world.submit(client, request));
 }
 
+/// Waits a little first, so that it may begin just as a receipt comes.
+fn query(world: &mut World, client: usize) {
+    let ended = |world: &World| world.operations.iter().filter(|call| call.ended.is_some()).count();
+    let (before, patience) = (ended(world), world.random.u64(..STEP / 2));
+    world.run_until(patience, |world| ended(world) > before);
+    let open = world.readings.iter().filter(|open| open.client == client && open.ended.is_none());
+    if open.count() < 4 {
+        let key = format!("k{}", world.random.u8(..4));
+        world.begin_get(client, &key);
+    }
+}
+
 /// Makes `node` faulty on its own: with an adversary, or with a twin.
 pub fn corrupt(world: &mut World, node: usize) {
     world.nodes[node].faulty = true;
@@ -196,9 +214,9 @@ pub fn corrupt(world: &mut World, node: usize) {
     }
 }
 
-pub fn run(setup: Setup) -> World {
+pub fn run(setup: Setup, queries: bool) -> World {
     let mut world = World::founded(setup);
-    let mut director = Director::new(&mut world);
+    let mut director = Director { queries, ..Director::new(&mut world) };
     let faulty = world.random.usize(..=director.budget);
     run_with(&mut world, &mut director, faulty);
     world
@@ -208,6 +226,11 @@ pub fn run_with(world: &mut World, director: &mut Director, faulty: usize) {
     director.budget -= faulty;
     for node in world.random.choose_multiple(0..world.setup.replicas, faulty) {
         corrupt(world, node);
+        if director.queries && world.random.bool() {
+            let liar =
+                if world.random.bool() { FalseReader::Fickle } else { FalseReader::Frozen(None) };
+            world.nodes[node].adversary = Some(Box::new(liar));
+        }
     }
     for node in 0..world.nodes.len() {
         if node < world.setup.replicas || world.random.bool() {
@@ -230,6 +253,9 @@ pub fn run_with(world: &mut World, director: &mut Director, faulty: usize) {
     (0..world.setup.clients).for_each(|client| _ = world.begin_put(client));
     world.expect("a healthy quorum answers every request", 400 * T, |world| {
         world.operations.iter().all(|operation| operation.ended.is_some())
+    });
+    world.expect("a healthy quorum answers every query", 400 * T, |world| {
+        world.readings.iter().all(|reading| reading.ended.is_some())
     });
     let newest = world.witness.committed.keys().last().map_or(0, |seq| seq.0);
     world.expect("every correct replica catches up", 100 * T, |world| {

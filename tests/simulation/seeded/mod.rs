@@ -57,6 +57,7 @@ fn summarise(world: &World, outcome: &AuditOutcome) -> Tally {
         ("rules 2 from the start", world.setup.rules > Rules::FIRST),
         ("a switch of rules", counts.switches > 0),
         ("a faulty replica", world.nodes.iter().any(|node| node.faulty)),
+        ("a query at a named batch", counts.named_queries > 0),
         ("more than f faulty", world.lawless),
         ("conflicting receipts", world.receipts_conflict()),
         ("a vote after a skipped fault", counts.skipped_faults > 0),
@@ -130,7 +131,10 @@ fn assert_reaches(total: &Tally, cases: &[&str]) {
 
 #[test]
 fn up_to_f_faulty() {
-    let total = sweep("up_to_f_faulty", |setup| (chaos::run(setup), AuditOutcome::Consistent));
+    // Queries hold flushes back, so most runs go without.
+    let total = sweep("up_to_f_faulty", |setup| {
+        (chaos::run(setup, setup.seed % 3 == 0), AuditOutcome::Consistent)
+    });
     assert_reaches(
         &total,
         &[
@@ -142,6 +146,7 @@ fn up_to_f_faulty() {
             "rules 2 from the start",
             "a switch of rules",
             "a faulty replica",
+            "a query at a named batch",
         ],
     );
 }
@@ -181,7 +186,8 @@ fn a_forger_with_a_quorum() {
 #[test]
 fn a_seed_always_gives_the_same_run() {
     let trace = |seed| {
-        [chaos::run(setup(seed)), forged::run(setup(seed)).0].map(|world| world.fingerprint())
+        [chaos::run(setup(seed), seed % 2 == 0), forged::run(setup(seed)).0]
+            .map(|world| world.fingerprint())
     };
     (0..8).for_each(|seed| assert_eq!(trace(seed), trace(seed), "seed {seed}"));
 }

@@ -3,7 +3,7 @@
 use super::{Event, Micros, T, World};
 use crate::common::founders::{self, client_key, member_key};
 use iaccf::actors::network::{ConnectionId, ToNetwork};
-use iaccf::client::{Answer, Output, Session};
+use iaccf::client::{Answer, Inquiries, Output, Session};
 use iaccf::crypto::{PublicKey, SecretKey};
 use iaccf::execution::governance::Action;
 use iaccf::net::{ClientMessage, Interest, ServerMessage};
@@ -21,6 +21,7 @@ pub struct Operation {
 
 pub struct Client {
     session: Session,
+    pub(super) inquiries: Inquiries,
     /// For each key: the connection, the node at its other end, and that node's life.
     connections: BTreeMap<PublicKey, (ConnectionId, usize, u32)>,
     /// Nodes that it cannot reach.
@@ -31,6 +32,7 @@ impl Client {
     pub fn new(lineage: &Lineage) -> Client {
         Client {
             session: Session::new(lineage.founding(), false),
+            inquiries: Inquiries::default(),
             connections: BTreeMap::new(),
             blind_to: BTreeSet::new(),
         }
@@ -214,6 +216,7 @@ impl World {
             client.connections.entry(nodes[node].key).or_insert_with(|| {
                 self.serial += 1;
                 client.session.on_connected(nodes[node].key, now);
+                client.inquiries.on_connected(nodes[node].key);
                 (ConnectionId(self.serial), node, nodes[node].life)
             });
         }
@@ -229,6 +232,7 @@ impl World {
     }
 
     fn settle_client(&mut self, client: usize) {
+        self.settle_inquiries(client);
         let now = self.now();
         for output in self.clients[client].session.settle(now) {
             match output {
@@ -248,7 +252,12 @@ impl World {
         }
     }
 
-    fn send_from_client(&mut self, client: usize, key: &PublicKey, mut message: ClientMessage) {
+    pub(super) fn send_from_client(
+        &mut self,
+        client: usize,
+        key: &PublicKey,
+        mut message: ClientMessage,
+    ) {
         let Some((connection, node, _)) = self.clients[client]
             .connections
             .get(key)
@@ -262,10 +271,13 @@ impl World {
         {
             requests.retain(|request| adversary.admits(request));
         }
+        let is_query = matches!(message, ClientMessage::Query(_));
+        let lag =
+            self.weather.query_lag.get(&node).filter(|_| is_query).map_or(0, |lag| 1000 * lag);
         for delay in self.journeys() {
             self.tell_network(
                 node,
-                delay,
+                delay + lag,
                 ToNetwork::FromClient(connection, client_key(client).public(), message.clone()),
             );
         }
@@ -305,7 +317,13 @@ impl World {
     /// Hands a client a message from the holder of `from`, connected or not.
     pub fn tell_client(&mut self, client: usize, from: PublicKey, message: ServerMessage) {
         let now = self.now();
-        self.clients[client].session.on_message(from, message, now);
+        let Client { session, inquiries, .. } = &mut self.clients[client];
+        match message {
+            ServerMessage::Query(..) => {
+                inquiries.on_message(from, message, session.lineage().current())
+            }
+            _ => session.on_message(from, message, now),
+        }
         self.settle_client(client);
     }
 }

@@ -6,7 +6,7 @@ use iaccf::actors::network::ToNetwork;
 use iaccf::crypto::{PublicKey, SecretKey};
 use iaccf::net::{MAX_FRAME_BYTES, PeerMessage, ServerMessage};
 use iaccf::protocol::{BatchId, Lineage, ReplicaId, Request};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// How the network and the machines behave at present.
 #[derive(Clone, Debug, Default)]
@@ -19,6 +19,8 @@ pub struct Weather {
     /// Pairs of nodes, from and to, between which nothing passes.
     pub cut: BTreeSet<(usize, usize)>,
     pub slow_actors: bool,
+    /// Milliseconds that are added to a query on its way to each of these nodes.
+    pub query_lag: BTreeMap<usize, u64>,
 }
 
 /// What an adversary knows and holds.

@@ -5,6 +5,7 @@ mod clients;
 mod enforcement;
 mod links;
 mod node;
+mod readings;
 mod referee;
 mod verdicts;
 mod witness;
@@ -98,6 +99,8 @@ pub struct Counts {
     pub transfers: u64,
     /// Runs in which a correct replica voted after a fault that a checkpoint had let it skip.
     pub skipped_faults: u64,
+    /// Queries that were asked again at a named batch.
+    pub named_queries: u64,
     pub peer_messages: u64,
     pub peer_bytes: u64,
 }
@@ -113,6 +116,7 @@ pub struct World {
     pub signatures: Arc<CheckedOnce>,
     /// Every call that clients have made.
     pub operations: Vec<Operation>,
+    pub readings: Vec<readings::Reading>,
     /// Whether more than f replicas are faulty, so that only blame can be checked.
     pub lawless: bool,
     pub count_bytes: bool,
@@ -141,6 +145,7 @@ impl World {
             counts: Counts::default(),
             signatures: Arc::default(),
             operations: Vec::new(),
+            readings: Vec::new(),
             lawless: false,
             count_bytes: false,
             forgeries: Forgeries::default(),

@@ -35,6 +35,7 @@ impl World {
             newest.0 == 0 || world.witness.committed.contains_key(&newest)
         });
         self.check_history();
+        self.check_readings();
         assert!(
             matches!(self.audit(&|_| true), AuditOutcome::Consistent),
             "the audit is not consistent\n{}",
