@@ -17,6 +17,7 @@ mod latency;
 mod page;
 mod plain_client;
 mod plot;
+mod queries;
 mod receipts;
 mod replicas;
 mod service;
@@ -36,11 +37,12 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 type Measurement = fn(&mut Section);
 
-const SECTIONS: [(&str, Measurement); 13] = [
+const SECTIONS: [(&str, Measurement); 14] = [
     ("throughput", throughput::peak),
     ("load", latency::under_load),
     ("lone", latency::lone_request),
     ("overload", latency::overload),
+    ("queries", queries::alone_and_in_a_flood),
     ("replicas", replicas::measured_and_projected),
     ("accounts", state::accounts),
     ("checkpoints", state::checkpoints),
