@@ -18,6 +18,7 @@ mod mirror;
 mod page;
 mod plain_client;
 mod plot;
+mod queries;
 mod receipts;
 mod replicas;
 mod service;
@@ -42,6 +43,7 @@ const SECTIONS: [(&str, Measurement); 14] = [
     ("load", latency::under_load),
     ("lone", latency::lone_request),
     ("overload", latency::overload),
+    ("queries", queries::alone_and_in_a_flood),
     ("replicas", replicas::measured_and_projected),
     ("accounts", state::accounts),
     ("checkpoints", state::checkpoints),
