@@ -17,6 +17,8 @@ const COMMIT_INTERVAL: Duration = Duration::from_secs(2);
 /// Groups that wait for the writer. Replaying waits for room.
 const MAX_WAITING: usize = 2;
 
+type Thread = JoinHandle<Result<(), MirrorError>>;
+
 /// Consecutive good batches.
 pub(super) struct Group {
     pub batches: Vec<Replayed>,
@@ -27,7 +29,7 @@ pub(super) struct Group {
 
 pub(super) struct Writer {
     /// `None` once it has ended.
-    running: Option<(SyncSender<Group>, JoinHandle<Result<(), MirrorError>>)>,
+    running: Option<(SyncSender<Group>, Thread)>,
     committed: Arc<AtomicU64>,
 }
 

@@ -10,7 +10,7 @@ pub(crate) use pieces::{Pieces, Progress, pieces};
 
 use super::{Client, ClientError, Overview};
 use crate::crypto::PublicKey;
-use crate::protocol::{Batch, DecodedTransaction, Header, Index, Transaction};
+use crate::protocol::{Batch, DecodedTransaction, Header, Index, Refusal, Transaction};
 use futures_util::{Stream, StreamExt as _, stream};
 use serde::{Serialize, Serializer};
 use std::collections::VecDeque;
@@ -18,6 +18,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
+use tokio::time::{Instant, sleep};
 
 /// How long the replicas get to say where the ledger ends, before a feed looks for its start.
 const SURVEY_PATIENCE: Duration = Duration::from_secs(1);
@@ -96,11 +97,21 @@ impl Client {
     /// A place in the chain shortly before `from`, or before its end if it is not that long yet.
     async fn locate(&self, from: Index) -> Result<Cursor, ClientError> {
         let is_known = |overview: &Overview| from.0 == 1 || overview.min_index.is_some();
-        let overview = self.wait_until(SURVEY_PATIENCE, is_known).await;
-        Ok(match overview.min_index.map_or(from, |next| next.min(from)) - 1 {
-            Index(0) => Cursor::after(&overview.lineage.genesis().header()),
-            committed => Cursor::before(&self.receipt(committed).await?.header),
-        })
+        let deadline = Instant::now() + self.timeout();
+        loop {
+            let overview = self.wait_until(SURVEY_PATIENCE, is_known).await;
+            let receipt = match overview.min_index.map_or(from, |next| next.min(from)) - 1 {
+                Index(0) => return Ok(Cursor::after(&overview.lineage.genesis().header())),
+                committed => self.receipt(committed).await,
+            };
+            match receipt {
+                // Their reports were late, or most replicas lag behind them.
+                Err(ClientError::Refused(Refusal::NotFound)) if Instant::now() < deadline => {
+                    sleep(SURVEY_PATIENCE / 10).await
+                }
+                found => return Ok(Cursor::before(&found?.header)),
+            }
+        }
     }
 }
 

@@ -116,3 +116,19 @@ fn a_quorum_that_skips_an_index_ends_the_feed() {
     assert!(cluster.runtime.block_on(feed.next()).unwrap().is_ok());
     assert!(matches!(cluster.runtime.block_on(feed.next()), Some(Err(ClientError::Forked(_)))));
 }
+
+#[test]
+fn a_feed_waits_for_its_first_index_even_if_the_replicas_are_slow_to_report() {
+    let cluster = Cluster::unfounded();
+    let mut forge = forge_of(&cluster, 4, &[0, 1, 2]);
+    forge.pad(1);
+    let stand_ins = StandIns::of(&forge).start(&cluster);
+    stand_ins.is_reticent.store(true, SeqCst);
+    let client = cluster.client();
+    let mut feed = client.watch(Index(4));
+    let first = cluster.runtime.spawn(async move { feed.next().await });
+    eventually("they report", || client.overview().min_index);
+    forge.pad(4);
+    stand_ins.switch_to(&forge);
+    assert_eq!(cluster.runtime.block_on(first).unwrap().unwrap().unwrap().index(), Index(4));
+}

@@ -7,7 +7,7 @@ use crate::common::memory::MemoryDisk;
 use iaccf::ledger::{Chain, Ledger};
 use iaccf::net::*;
 use iaccf::protocol::*;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 use tokio::net::TcpListener;
@@ -38,7 +38,9 @@ pub struct StandIns {
     omits_anchors: bool,
     /// The first that is watched, so that every reader meets it.
     faulty: OnceLock<usize>,
-    /// The pieces that it has pushed.
+    /// Whether they give no status until they have been asked for a receipt.
+    pub is_reticent: AtomicBool,
+    /// The pieces that the faulty one has pushed.
     pub faulty_pushes: AtomicUsize,
 }
 
@@ -127,6 +129,12 @@ impl StandIns {
             }
             let is_faulty = self.faulty.get() == Some(&number);
             let ledger = self.rival.clone().filter(|_| is_faulty).unwrap_or_else(|| self.ledger());
+            if matches!(question, ClientMessage::Status) && self.is_reticent.load(SeqCst) {
+                continue;
+            }
+            if matches!(question, ClientMessage::FetchReceipt(_)) {
+                self.is_reticent.store(false, SeqCst);
+            }
             if let Some(answer) = answer(&ledger, question) {
                 link.writer.send(&Frame::of(&answer)).await?;
             }
