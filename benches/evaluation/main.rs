@@ -38,7 +38,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 type Measurement = fn(&mut Section);
 
-const SECTIONS: [(&str, Measurement); 14] = [
+const SECTIONS: [(&str, Measurement); 15] = [
     ("throughput", throughput::peak),
     ("load", latency::under_load),
     ("lone", latency::lone_request),
