@@ -14,9 +14,11 @@ mod etcd;
 mod figures;
 mod growth;
 mod latency;
+mod mirror;
 mod page;
 mod plain_client;
 mod plot;
+mod queries;
 mod receipts;
 mod replicas;
 mod service;
@@ -36,12 +38,13 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 type Measurement = fn(&mut Section);
 
-const SECTIONS: [(&str, Measurement); 14] = [
+const SECTIONS: [(&str, Measurement); 16] = [
     ("throughput", throughput::peak),
     ("workloads", throughput::workloads),
     ("load", latency::under_load),
     ("lone", latency::lone_request),
     ("overload", latency::overload),
+    ("queries", queries::alone_and_in_a_flood),
     ("replicas", replicas::measured_and_projected),
     ("accounts", state::accounts),
     ("checkpoints", state::checkpoints),
@@ -49,6 +52,7 @@ const SECTIONS: [(&str, Measurement); 14] = [
     ("sizes", receipts::sizes),
     ("receipts", receipts::checking),
     ("audit", receipts::audit),
+    ("mirror", mirror::catching_up),
     ("growth", growth::at_the_peak),
     ("dashboard", dashboard::open_or_not),
 ];

@@ -11,17 +11,22 @@ mod enforcer;
 mod enrol;
 mod evidence;
 mod excess;
+mod follow;
 mod genesis;
 mod gov;
 mod key;
 mod ledger;
 mod local;
+mod mirror;
 mod module;
+mod module_list;
 mod output;
+mod query;
 mod receipt;
 mod replica;
 mod rules;
 mod status;
+mod watch;
 
 use crate::logging;
 use clap::{CommandFactory as _, Parser, Subcommand};
@@ -67,15 +72,21 @@ enum Command {
     Status(connect::Options),
     /// Run a procedure, and verify its receipt
     Call(call::Call),
+    /// Run a procedure without ordering it: no writes, no receipt, and nobody to blame
+    Query(query::Options),
     /// Send a request that `call --sign-only` saved
     Submit(call::Submit),
     /// Fetch and verify receipts
     #[command(subcommand)]
     Receipt(receipt::Command),
+    /// Print verified transactions as they commit, one JSON object a line
+    Watch(watch::Options),
+    /// Keep a SQLite database of every transaction, every change and the current state
+    Mirror(mirror::Options),
     /// Propose and vote on changes to the service
     #[command(subcommand)]
     Gov(gov::Command),
-    /// Write, check and try a stored procedure, with no cluster
+    /// Write, check and try a stored procedure, or list those installed
     #[command(subcommand)]
     Module(module::Command),
     /// Read and check a replica's data folder
@@ -121,10 +132,13 @@ async fn dispatch(command: Command, printer: &Printer) -> Result<Exit, Failure> 
         Command::Genesis(command) => genesis::run(command, printer),
         Command::Status(options) => status::run(options, printer).await,
         Command::Call(options) => call::call(options, printer).await,
+        Command::Query(options) => query::run(options, printer).await,
         Command::Submit(options) => call::submit(options, printer).await,
         Command::Receipt(command) => receipt::run(command, printer).await,
+        Command::Watch(options) => watch::run(options, printer).await,
+        Command::Mirror(options) => mirror::run(options, printer).await,
         Command::Gov(command) => gov::run(command, printer).await,
-        Command::Module(command) => module::run(command, printer),
+        Command::Module(command) => module::run(command, printer).await,
         Command::Ledger(command) => ledger::run(command, printer),
         Command::Audit(options) => audit::run(options, printer).await,
         Command::Enforcer(command) => enforcer::run(command, printer).await,

@@ -7,11 +7,11 @@ use super::many::{Support, can_share};
 use super::{Answer, ClientError, Session};
 use crate::crypto::{Digest, PublicKey, SecretKey, random_bytes};
 use crate::net::{ClientMessage, Endpoint, ReplicaState, ReplicaStatus, ServerMessage};
-use crate::protocol::{Index, Lineage, Receipt, Refusal, Request, RequestBody, Salt};
+use crate::protocol::{Handover, Index, Lineage, Receipt, Refusal, Request, RequestBody, Salt};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::sync::{Semaphore, mpsc, oneshot, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 /// Calls in flight. Further ones wait for room.
@@ -52,7 +52,7 @@ pub struct Overview {
 pub struct Client {
     key: Arc<SecretKey>,
     timeout: Duration,
-    commands: mpsc::Sender<Command>,
+    pub(super) commands: mpsc::Sender<Command>,
     room: Arc<Semaphore>,
     support: Arc<Support>,
     bundler: Option<Bundler>,
@@ -92,7 +92,13 @@ impl Overview {
     }
 
     /// What seems to be wrong, in a few words.
-    fn trouble(&self) -> String {
+    pub(super) fn trouble(&self) -> String {
+        self.trouble_or(
+            "every replica is up, so the service is busy or the request's min_index is still ahead",
+        )
+    }
+
+    pub(super) fn trouble_or(&self, if_all_are_up: &str) -> String {
         let describe = |(replica, status): (
             &crate::protocol::Replica,
             Option<&Result<ReplicaStatus, String>>,
@@ -104,8 +110,7 @@ impl Overview {
         };
         let troubles: Vec<String> = self.current().filter_map(describe).collect();
         if troubles.is_empty() {
-            "every replica is up, so the service is busy or the request's min_index is still ahead"
-                .into()
+            if_all_are_up.into()
         } else if self.current().any(|(_, status)| status.is_some_and(Result::is_ok)) {
             troubles.join("; ")
         } else {
@@ -242,10 +247,7 @@ impl Client {
             enough.then_some(*receipt).ok_or(Refusal::Busy)
         });
         let receipt = receipt.await?;
-        self.commands
-            .send(Command::Learn(receipt.handovers.clone()))
-            .await
-            .map_err(|_| ClientError::Stopped)?;
+        self.learn(receipt.handovers.clone()).await;
         Ok(receipt)
     }
 
@@ -260,6 +262,17 @@ impl Client {
     /// The key that it connects and signs with.
     pub(crate) fn key(&self) -> &Arc<SecretKey> {
         &self.key
+    }
+
+    /// How long a call or a query keeps trying.
+    pub(crate) fn timeout(&self) -> Duration {
+        self.timeout
+    }
+
+    /// Moves on to the configurations that these handovers lead to, as far as they verify.
+    pub(crate) async fn learn(&self, handovers: Vec<Handover>) {
+        // This fails only once the runtime has stopped.
+        let _ = self.commands.send(Command::Learn(handovers)).await;
     }
 
     /// What is known of the service right now.
@@ -342,16 +355,23 @@ impl Client {
         }
     }
 
-    async fn enqueue(&self, request: Request, lookup: bool) -> Result<Submitted, ClientError> {
-        let deadline = Instant::now() + self.timeout;
-        let calls = request.calls() as u32;
-        let permit = match self.room.clone().try_acquire_many_owned(calls) {
-            Ok(permit) => permit,
+    pub(super) async fn wait_for_room(
+        &self,
+        calls: u32,
+        deadline: Instant,
+    ) -> Result<OwnedSemaphorePermit, ClientError> {
+        match self.room.clone().try_acquire_many_owned(calls) {
+            Ok(permit) => Ok(permit),
             Err(_) => timeout_at(deadline, self.room.clone().acquire_many_owned(calls))
                 .await
                 .map_err(|_| ClientError::Refused(Refusal::Busy))?
-                .map_err(|_| ClientError::Stopped)?,
-        };
+                .map_err(|_| ClientError::Stopped),
+        }
+    }
+
+    async fn enqueue(&self, request: Request, lookup: bool) -> Result<Submitted, ClientError> {
+        let deadline = Instant::now() + self.timeout;
+        let permit = self.wait_for_room(request.calls() as u32, deadline).await?;
         let (sender, reply) = oneshot::channel();
         self.commands
             .send(Command::Submit { request, lookup, caller: (sender, permit) })

@@ -3,7 +3,7 @@
 use super::governance::{self, Charter, Register};
 use super::run::{Run, Usage};
 use super::wasm::Modules;
-use super::{Application, Arguments, Invalid, RequestWindow};
+use super::{Application, Arguments, Invalid, Journal, RequestWindow};
 use crate::crypto::{Digest, PublicKey};
 use crate::kv::{
     CheckpointId, Manifest, Overlay, Snapshots, Store, StoreError, StoreReader, WriteMap,
@@ -27,6 +27,7 @@ pub struct Executor {
     committed: Header,
     uncommitted: VecDeque<Arc<Batch>>,
     costly: Vec<(RequestId, u32)>,
+    pub(crate) journal: Journal,
 }
 
 /// What governance has decided about who may read.
@@ -76,6 +77,7 @@ impl Executor {
             committed,
             uncommitted: VecDeque::new(),
             costly: Vec::new(),
+            journal: Journal::default(),
         }
     }
 
@@ -97,6 +99,11 @@ impl Executor {
     /// The writes that have not reached the store.
     pub fn overlay(&mut self) -> &mut Overlay {
         &mut self.overlay
+    }
+
+    /// The store and the application that it runs on.
+    pub(crate) fn parts(&self) -> (Arc<dyn Store>, Arc<dyn Application>) {
+        (self.store.clone(), self.application.clone())
     }
 
     /// Where the request with this id ran, if that is within the window.
@@ -325,6 +332,7 @@ impl Executor {
         self.costly.clear();
         // A batch that a local failure ended has left its ids behind.
         self.window.undo_from(header.first_index);
+        self.journal.take();
         Ok(Run {
             lineage: &self.lineage,
             application: &*self.application,
@@ -335,6 +343,7 @@ impl Executor {
             transactions: Vec::with_capacity(room),
             modules: &mut self.modules,
             costly: &mut self.costly,
+            journal: &mut self.journal,
             used: Usage::default(),
             own: Usage::default(),
         })

@@ -10,6 +10,7 @@ mod resident;
 mod salvage;
 mod snapshots;
 mod store;
+mod timeline;
 mod write_map;
 
 pub use crate::protocol::{CheckpointId, ChunkRef, Manifest};
@@ -20,4 +21,5 @@ pub(crate) use overlay::Layers;
 pub use overlay::{Draft, Overlay};
 pub use snapshots::{Download, Snapshot, Snapshots};
 pub use store::{Entries, Key, OwnedEntries, Store, StoreError, StorePosition, StoreReader, Value};
+pub(crate) use timeline::Timeline;
 pub use write_map::WriteMap;

@@ -46,16 +46,12 @@ impl Overlay {
         let frozen = self.frozen.iter().map(Arc::as_ref);
         let layers = frozen.chain([&self.committed]).chain(self.batches.iter().map(Arc::as_ref));
         let uncommitted = self.batches.iter().filter(|layer| !layer.is_empty()).count();
-        Draft {
-            below: Layers {
-                resident: Some((uncommitted, &self.resident)),
-                ..Layers::new(store, layers)
-            },
-            batch: WriteMap::default(),
-            transaction: BTreeMap::new(),
-            batch_gaps: Gaps::default(),
-            transaction_gaps: Gaps::default(),
-        }
+        Layers { resident: Some((uncommitted, &self.resident)), ..Layers::new(store, layers) }.draft()
+    }
+
+    /// The writes of each uncommitted batch, oldest first.
+    pub(crate) fn uncommitted(&self) -> &VecDeque<Arc<WriteMap>> {
+        &self.batches
     }
 
     /// Adds an executed batch.
@@ -110,6 +106,17 @@ impl<'a> Layers<'a> {
             newest_first: layers.rev().filter(|layer| !layer.is_empty()).collect(),
             resident: None,
             store,
+        }
+    }
+
+    /// Starts a batch on top.
+    pub fn draft(self) -> Draft<'a> {
+        Draft {
+            below: self,
+            batch: WriteMap::default(),
+            transaction: BTreeMap::new(),
+            batch_gaps: Gaps::default(),
+            transaction_gaps: Gaps::default(),
         }
     }
 

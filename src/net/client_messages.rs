@@ -1,6 +1,6 @@
 //! What clients and replicas say to each other. A variant's position is its number on the wire.
 
-use super::{ChainPiece, CheckpointMessage, Release};
+use super::{ChainPiece, CheckpointMessage, PushedPiece, Query, QueryAnswer, Release};
 use crate::crypto::Digest;
 use crate::protocol::{
     Authenticator, Batch, BatchId, BatchRef, CommitProof, Demand, Handover, Header, Index, Opening,
@@ -33,6 +33,12 @@ pub enum ClientMessage {
     Demand(Box<Demand>),
     /// Asks what the replica runs. Only one whose greeting has a revision understands it.
     Release,
+    /// Asks for a procedure to be run without ordering it. This too needs a revision.
+    Query(Arc<Query>),
+    /// Asks to be pushed the batches after this one, as they commit. This too needs a revision.
+    Watch(SeqNo),
+    /// Says that there is room for one more pushed piece.
+    Took,
 }
 
 /// What a client wants from one replica for the requests that it sends there.
@@ -77,6 +83,10 @@ pub enum ServerMessage {
     Release(Release, Option<Rules>),
     /// Like `Results`, for bundles. A message of that kind brings the proof.
     BundleResults(Box<Header>, Vec<BundleEntry>),
+    /// With the query's `id` and `at`. `NotFound` says that the state there is no longer kept.
+    Query(u64, Option<SeqNo>, Result<Box<QueryAnswer>, Refusal>),
+    /// The next piece for a client that watches. A refusal ends the watch.
+    Pushed(Result<PushedPiece, Refusal>),
 }
 
 /// What a client lacks to complete the receipts of a bundle's calls, the certificate aside.
@@ -162,6 +172,7 @@ impl ClientMessage {
             ClientMessage::Status
             | ClientMessage::Submit(..)
             | ClientMessage::Release
+            | ClientMessage::Took
             | ClientMessage::FetchHandovers(_) => return None,
             ClientMessage::FetchReceipt(index) => ServerMessage::Receipt(*index, Err(refusal)),
             ClientMessage::FetchChain(after) => ServerMessage::Chain(*after, Err(refusal)),
@@ -169,6 +180,8 @@ impl ClientMessage {
             ClientMessage::FetchTail(_, id) => ServerMessage::Tail(*id, Err(refusal)),
             ClientMessage::Checkpoint(_) => ServerMessage::Checkpoint(Err(refusal)),
             ClientMessage::Demand(demand) => ServerMessage::Seal(demand.digest(), Err(refusal)),
+            ClientMessage::Watch(_) => ServerMessage::Pushed(Err(refusal)),
+            ClientMessage::Query(query) => ServerMessage::Query(query.id, query.at, Err(refusal)),
         })
     }
 }
