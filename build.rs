@@ -2,5 +2,7 @@
 
 fn main() {
     println!("cargo::rerun-if-changed=admin-ui");
-    println!("cargo::rerun-if-changed=guest");
+    for folder in ["assemblyscript", "examples", "project", "rust"] {
+        println!("cargo::rerun-if-changed=guest/{folder}");
+    }
 }

@@ -2,7 +2,7 @@
 
 use super::call::call_governance as call;
 use super::connect::{self, Connected};
-use super::module::read_module;
+use super::module::{self, read_module};
 use super::output::{Exit, Failure, Printer, table};
 use super::{enrol, rules};
 use crate::client::Client;
@@ -101,7 +101,7 @@ fn read_actions(file: &Path) -> Result<Vec<Action>, Failure> {
                 .filter(|beside| beside.exists())
                 .unwrap_or(path),
         )
-        .map(|(code, _)| Blob(code))
+        .map(Blob)
     };
     let read = |(number, action): (usize, &RawValue)| {
         let refuse = |problem: serde_json::Error| {
@@ -165,11 +165,13 @@ async fn propose(
     let actions = read_actions(file)?;
     client.min_index().await?;
     let epoch = client.survey(HANDOVER_PATIENCE).await.lineage.current().clone();
+    let mut cautions = module::vet(&actions, client).await?;
     rules::prepare(&actions, &epoch.configuration, force, client, printer).await?;
     let (summary, _): (ProposalSummary, _) =
         call(client, "gov.propose", json!({ "configuration": epoch.id, "actions": actions }))
             .await?;
-    let warnings = warnings(client, &epoch.configuration, &actions).await;
+    let mut warnings = warnings(client, &epoch.configuration, &actions).await;
+    warnings.append(&mut cautions);
     printer.warn(&warnings);
     let id = summary.proposal;
     printer.show(
@@ -253,7 +255,9 @@ async fn show(client: &Connected, id: Digest, printer: &Printer) -> Result<Exit,
     let lineage = client.overview().lineage;
     let risks = match lineage.epoch(&summary.configuration) {
         Ok(epoch) if summary.state == ProposalState::Open => {
-            warnings(client, &epoch.configuration, &actions).await
+            let cautions =
+                module::vet(&actions, client).await.unwrap_or_else(|it| vec![it.message]);
+            [warnings(client, &epoch.configuration, &actions).await, cautions].concat()
         }
         _ => Vec::new(),
     };

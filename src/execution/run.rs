@@ -166,7 +166,7 @@ impl Run<'_> {
             self.application.call(procedure, &Arguments::parse(&body.arguments)?, &mut context)
         } else {
             let (reply, fuel) =
-                self.modules.call(procedure, &body.arguments, &self.charter.runtime, &mut context);
+                self.modules.call(procedure, &body.arguments, &self.charter, &mut context);
             self.fuel += fuel;
             reply
         }

@@ -18,6 +18,9 @@ pub enum Feature {
     RulesActions,
     /// Members enrol and revoke client keys of their own.
     Enrolment,
+    /// Modules get `_initialize`, multiple values, the imports `member`, `enroller` and `log`, more fuel,
+    /// and actual figures at limits. One that could never start is refused at installation.
+    ModuleExtensions,
 }
 
 /// Rules that are later than any that this release knows.
@@ -38,7 +41,7 @@ impl Rules {
     /// Whether these rules have `feature`.
     pub fn have(self, feature: Feature) -> bool {
         let since = match feature {
-            Feature::RulesActions | Feature::Enrolment => Rules(2),
+            Feature::RulesActions | Feature::Enrolment | Feature::ModuleExtensions => Rules(2),
         };
         self >= since
     }

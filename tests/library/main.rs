@@ -12,6 +12,7 @@ mod enforcer;
 mod governance;
 mod hostile_state;
 mod ledger;
+mod module_rules;
 mod modules;
 mod out_of_memory;
 mod outcomes;

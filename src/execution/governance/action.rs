@@ -1,7 +1,7 @@
 //! What a proposal can do, and what that does to a configuration.
 
 use crate::crypto::PublicKey;
-use crate::execution::wasm::{ModuleInfo, Runtime};
+use crate::execution::wasm::ModuleInfo;
 use crate::protocol::{Blob, Configuration, Feature, Member, Replica, Rules};
 use serde::{Deserialize, Serialize};
 
@@ -243,7 +243,7 @@ impl Action {
 }
 
 fn describe(code: &[u8]) -> String {
-    match ModuleInfo::of(code, &Runtime::WIDEST) {
+    match ModuleInfo::at_best(code) {
         Ok(info) => format!(
             "{} bytes with SHA-256 {}, exporting {}",
             info.size,

@@ -96,7 +96,7 @@ pub fn initial_state(genesis: &Genesis) -> Vec<(Key, Value)> {
         open: *open,
         clients: keys.len() as u64,
         modules: 0,
-        runtime: Runtime::default(),
+        runtime: Runtime::default_under(genesis.rules()),
         last_governance: Index(0),
         open_proposals: Vec::new(),
         amendments: Amendments {
@@ -176,7 +176,16 @@ impl Charter {
         Ok(self.open
             || self.configuration.member(client).is_some()
             || draft.get(&key(CLIENT, &client.0))?.is_some()
-            || enrolment::enroller(client, self.quotas(), draft)?.is_some())
+            || self.quota_of(client, draft)?.is_some())
+    }
+
+    /// The quota under which `client` is enrolled, if it is.
+    pub fn quota_of(
+        &self,
+        client: &PublicKey,
+        draft: &Draft,
+    ) -> Result<Option<&Quota>, StoreError> {
+        enrolment::enroller(client, self.quotas(), draft)
     }
 
     /// The members that may enrol keys.

@@ -15,6 +15,8 @@ use std::collections::BTreeMap;
 
 pub(super) struct Plan<'a> {
     next: Charter,
+    /// Those in force, which judge modules even if the plan moves on from them.
+    rules: Rules,
     /// Keys to admit (`true`) or revoke.
     clients: BTreeMap<PublicKey, bool>,
     /// Modules to install, with their code, or to remove.
@@ -37,6 +39,7 @@ impl<'a> Plan<'a> {
         let configuration = reconfigure(&charter.configuration, actions).map_err(Failure::new)?;
         let mut plan = Plan {
             next: Charter { configuration, ..charter.clone() },
+            rules: charter.rules(),
             clients: BTreeMap::new(),
             modules: BTreeMap::new(),
         };
@@ -126,6 +129,7 @@ impl<'a> Plan<'a> {
         require(version <= amendments.announced, || {
             format!("rules {version} have not been announced")
         })?;
+        self.next.runtime = self.next.runtime.moved(amendments.rules, version);
         amendments.rules = version;
         Ok(())
     }
@@ -170,7 +174,7 @@ impl<'a> Plan<'a> {
         let exists = draft.get(&key(MODULE, name.as_bytes()))?.is_some();
         require(exists || !must_exist, || format!("there is no module named {name}"))?;
         let checked = |code: &'a [u8]| {
-            ModuleError::unless_local(ModuleInfo::of(code, &self.next.runtime))?
+            ModuleError::unless_local(ModuleInfo::under(self.rules, code, &self.next.runtime))?
                 .map(|info| (info, code))
                 .map_err(|reason| Failure::new(format!("module {name} is refused: {reason}")))
         };

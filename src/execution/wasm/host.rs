@@ -1,8 +1,11 @@
 //! Version 1 of the host interface: all that a module can see or do.
 
-use super::limiter::Limiter;
+use super::limiter::{Figures, Limiter};
+use super::probe::Probe;
+use super::roster::Roster;
+use crate::crypto::PublicKey;
 use crate::execution::{Context, Failure};
-use crate::protocol::limits::MAX_REPLY_BYTES;
+use crate::protocol::limits::{MAX_KEY_BYTES, MAX_REPLY_BYTES, MAX_VALUE_BYTES};
 use wasmi::{Caller, Error, Extern, Func, FuncType, Memory, Store, TrapCode, ValType};
 
 /// The name that modules import from.
@@ -18,11 +21,26 @@ const SEEK_FUEL: u64 = 2000;
 pub(super) struct Host<'a, 'draft, 'store> {
     pub context: &'a mut Context<'draft, 'store>,
     pub arguments: &'a str,
+    pub roster: &'a dyn Roster,
+    pub figures: Figures,
+    pub probe: Option<&'a mut Probe>,
     pub result: Option<Vec<u8>>,
     /// Why the host stopped the module.
     pub failure: Option<Failure>,
     pub memory: Option<Memory>,
     pub limiter: Limiter,
+}
+
+impl Host<'_, '_, '_> {
+    /// `failure`, which came of a key and a value of these sizes, with the figure behind it.
+    fn over_limit(&self, failure: Failure, key: u32, value: u32) -> Failure {
+        let (verb, figure) = match (key as usize, value as usize) {
+            (_, value) if value > MAX_VALUE_BYTES => ("has", value),
+            (key, _) if key > MAX_KEY_BYTES => ("has", key),
+            _ => ("has reached", self.context.written),
+        };
+        self.figures.add(failure, format_args!("this one {verb} {figure}"))
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -37,10 +55,13 @@ pub(super) enum HostFunction {
     Caller,
     Index,
     Time,
+    Member,
+    Enroller,
+    Log,
 }
 
 impl HostFunction {
-    pub fn named(name: &str) -> Option<HostFunction> {
+    pub fn named(name: &str, extended: bool) -> Option<HostFunction> {
         Some(match name {
             "arguments" => HostFunction::Arguments,
             "result" => HostFunction::Result,
@@ -52,6 +73,9 @@ impl HostFunction {
             "caller" => HostFunction::Caller,
             "index" => HostFunction::Index,
             "time" => HostFunction::Time,
+            "member" if extended => HostFunction::Member,
+            "enroller" if extended => HostFunction::Enroller,
+            "log" if extended => HostFunction::Log,
             _ => return None,
         })
     }
@@ -59,7 +83,11 @@ impl HostFunction {
     pub fn signature(self) -> FuncType {
         let (words, result) = match self {
             HostFunction::Arguments => (2, Some(ValType::I32)),
-            HostFunction::Result | HostFunction::Fail | HostFunction::Delete => (2, None),
+            HostFunction::Result
+            | HostFunction::Fail
+            | HostFunction::Delete
+            | HostFunction::Log => (2, None),
+            HostFunction::Member | HostFunction::Enroller => (3, Some(ValType::I32)),
             HostFunction::Get | HostFunction::Seek => (4, Some(ValType::I32)),
             HostFunction::Put => (4, None),
             HostFunction::Caller => (1, None),
@@ -81,9 +109,10 @@ impl HostFunction {
                 Func::wrap(store, |caller: Caller<Host>, at: u32, length: u32| {
                     cross(caller, CALL_FUEL, |guest, host| {
                         if length as usize > MAX_REPLY_BYTES {
-                            return Err(Failure::new(format!(
-                                "a result may have {MAX_REPLY_BYTES} bytes at most"
-                            )));
+                            let limit =
+                                format!("a result may have {MAX_REPLY_BYTES} bytes at most");
+                            let figure = format_args!("this one has {length}");
+                            return Err(host.figures.add(Failure::new(limit), figure));
                         }
                         host.result = Some(guest.take(at, length)?.to_vec());
                         Ok(())
@@ -103,8 +132,12 @@ impl HostFunction {
                 store,
                 |caller: Caller<Host>, key: u32, length: u32, to: u32, room: u32| {
                     cross(caller, STORE_FUEL, |guest, host| {
-                        let value = host.context.get(guest.take(key, length)?)?;
-                        guest.give(value, to, room)
+                        let value = host.context.get(guest.take(key, length)?);
+                        guest.give(
+                            value.map_err(|limit| host.over_limit(limit, length, 0))?,
+                            to,
+                            room,
+                        )
                     })
                 },
             ),
@@ -112,14 +145,17 @@ impl HostFunction {
                 store,
                 |caller: Caller<Host>, key: u32, length: u32, value: u32, size: u32| {
                     cross(caller, STORE_FUEL, |guest, host| {
-                        host.context.put(guest.take(key, length)?, guest.take(value, size)?)
+                        let stored =
+                            host.context.put(guest.take(key, length)?, guest.take(value, size)?);
+                        stored.map_err(|limit| host.over_limit(limit, length, size))
                     })
                 },
             ),
             HostFunction::Delete => {
                 Func::wrap(store, |caller: Caller<Host>, key: u32, length: u32| {
                     cross(caller, STORE_FUEL, |guest, host| {
-                        host.context.delete(guest.take(key, length)?)
+                        let deleted = host.context.delete(guest.take(key, length)?);
+                        deleted.map_err(|limit| host.over_limit(limit, length, 0))
                     })
                 })
             }
@@ -142,6 +178,31 @@ impl HostFunction {
             }),
             HostFunction::Time => Func::wrap(store, |caller: Caller<Host>| {
                 cross(caller, CALL_FUEL, |_, host| Ok(host.context.time()))
+            }),
+            HostFunction::Member => {
+                Func::wrap(store, |caller: Caller<Host>, key: u32, to: u32, room: u32| {
+                    cross(caller, STORE_FUEL, |guest, host| {
+                        let name = host.roster.member(&guest.take_key(key)?);
+                        guest.give(name.map(str::as_bytes), to, room)
+                    })
+                })
+            }
+            HostFunction::Enroller => {
+                Func::wrap(store, |caller: Caller<Host>, key: u32, to: u32, room: u32| {
+                    cross(caller, STORE_FUEL, |guest, host| {
+                        let name =
+                            host.roster.enroller(&guest.take_key(key)?, host.context.draft)?;
+                        guest.give(name.map(str::as_bytes), to, room)
+                    })
+                })
+            }
+            HostFunction::Log => Func::wrap(store, |caller: Caller<Host>, at: u32, length: u32| {
+                cross(caller, CALL_FUEL, |guest, host| {
+                    if let Some(probe) = &mut host.probe {
+                        probe.log(guest.memory, at, length);
+                    }
+                    Ok(())
+                })
             }),
         }
     }
@@ -166,6 +227,10 @@ impl Guest<'_> {
             .ok_or_else(outside)?;
         self.crossed.update(|crossed| crossed + u64::from(length));
         Ok(bytes)
+    }
+
+    fn take_key(&self, at: u32) -> Result<PublicKey, Failure> {
+        self.take(at, 32)?.try_into().map(PublicKey).map_err(|_| outside())
     }
 
     /// Copies as much of `bytes` as there is room for. Returns their full length, or -1 for none.

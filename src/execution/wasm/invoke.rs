@@ -2,24 +2,34 @@
 //! only this machine's own lack of memory does not.
 
 use super::Runtime;
-use super::compile::Compiled;
+use super::compile::{Compiled, INITIALIZE, MAX_STACK_BYTES};
 use super::host::Host;
-use super::limiter::Limiter;
+use super::limiter::{Excess, Figures, Limiter};
+use super::probe::Probe;
+use super::roster::Roster;
 use crate::execution::arguments::check_nesting;
 use crate::execution::{Arguments, Context, Failure};
-use wasmi::{Error, Extern, Instance, Store, TrapCode};
+use crate::protocol::nesting;
+use wasmi::{Error, Extern, Global, Instance, Mutability, Store, TrapCode, Val};
 
 /// Making an instance costs one fuel for this many bytes of code, and of memory that it starts with.
 const CODE_BYTES_PER_FUEL: usize = 4;
 const MEMORY_BYTES_PER_FUEL: usize = 64;
 
-/// Runs `export`, and returns its JSON result and the fuel burnt.
+/// What is called, and in which service.
+pub(super) struct Call<'a> {
+    pub export: &'a str,
+    pub arguments: &'a str,
+    pub runtime: &'a Runtime,
+    pub roster: &'a dyn Roster,
+}
+
+/// Runs the call, and returns its JSON result and the fuel burnt. A `probe` changes neither.
 pub(super) fn invoke(
     compiled: &Compiled,
-    export: &str,
-    arguments: &str,
-    runtime: &Runtime,
+    Call { export, arguments, runtime, roster }: Call,
     context: &mut Context,
+    probe: Option<&mut Probe>,
 ) -> (Result<String, Failure>, u64) {
     let known = compiled
         .exports
@@ -30,35 +40,54 @@ pub(super) fn invoke(
     if let Err(failure) = known.and_then(|()| Arguments::parse(arguments).map(drop)) {
         return (Err(failure), 0);
     }
-    let limiter = Limiter::new(runtime.memory_pages);
-    let mut store = Store::new(
-        &compiled.engine,
-        Host { context, arguments, result: None, failure: None, memory: None, limiter },
-    );
+    let (limiter, figures) = (Limiter::new(runtime.memory_pages), Figures(compiled.extended));
+    let is_marked = probe.is_some() && compiled.module.imports().len() > compiled.imports.len();
+    let (result, failure, memory) = (None, None, None);
+    let host =
+        Host { context, arguments, roster, figures, probe, result, failure, memory, limiter };
+    let mut store = Store::new(compiled.module.engine(), host);
     store.limiter(|host| &mut host.limiter);
-    let ended = run(compiled, export, runtime.fuel, &mut store);
+    let mark = is_marked.then(|| Global::new(&mut store, Val::from(-1f32), Mutability::Var));
+    let ended = run(compiled, export, runtime.fuel, mark, &mut store);
     let burnt = runtime.fuel - store.get_fuel().unwrap_or(0);
-    let Host { result, failure, limiter, .. } = store.into_data();
-    let out_of_memory = limiter.system_is_out
-        || ended
-            .as_ref()
-            .is_err_and(|error| error.as_trap_code() == Some(TrapCode::OutOfSystemMemory));
-    let reply = match (ended, failure) {
-        _ if out_of_memory => Err(super::out_of_memory().into()),
-        (_, Some(failure)) => Err(failure),
-        (Ok(()), None) => checked_result(result),
-        (Err(error), None) => {
-            let cause = limiter.exceeded.map_or_else(
-                || cause_of(&error).into(),
-                |limit| format!("it wanted more than {limit}"),
-            );
-            Err(Failure::new(format!("the module stopped after {burnt} fuel: {cause}")))
+    let function = mark.and_then(|mark| mark.get(&store).f32()).map(f32::from);
+    let Host { result, failure, limiter, probe, .. } = store.into_data();
+    let trap = ended.as_ref().err().and_then(Error::as_trap_code);
+    if let Some(probe) = probe {
+        probe.trapped = ended.is_err() && failure.is_none();
+        probe.starved = probe.trapped && trap == Some(TrapCode::OutOfFuel);
+        probe.function = function.filter(|index| *index >= 0.0).map(|index| index as u32);
+    }
+    let stopped =
+        |cause: &str| Failure::new(format!("the module stopped after {burnt} fuel: {cause}"));
+    let reply = match (ended, failure, limiter.exceeded) {
+        _ if limiter.system_is_out || trap == Some(TrapCode::OutOfSystemMemory) => {
+            Err(super::out_of_memory().into())
         }
+        (_, Some(failure), _) => Err(failure),
+        (Ok(()), None, _) => checked_result(result, figures),
+        (Err(_), None, Some(Excess { most, unit, wanted })) => {
+            let failure = stopped(&format!("it wanted more than {most} {unit}"));
+            Err(figures.add(failure, format_args!("it asked for {wanted}")))
+        }
+        (Err(error), None, None) if trap == Some(TrapCode::StackOverflow) => {
+            let depth = runtime.call_depth;
+            let room =
+                format_args!("they may nest {depth} deep, in {MAX_STACK_BYTES} bytes of stack");
+            Err(figures.add(stopped(cause_of(&error)), room))
+        }
+        (Err(error), None, None) => Err(stopped(cause_of(&error))),
     };
     (reply, burnt)
 }
 
-fn run(compiled: &Compiled, export: &str, fuel: u64, store: &mut Store<Host>) -> Result<(), Error> {
+fn run(
+    compiled: &Compiled,
+    export: &str,
+    fuel: u64,
+    mark: Option<Global>,
+    store: &mut Store<Host>,
+) -> Result<(), Error> {
     let charge = |store: &mut Store<Host>, cost: usize| {
         let left = store.get_fuel()?.checked_sub(cost as u64);
         store.set_fuel(left.unwrap_or(0))?;
@@ -66,20 +95,27 @@ fn run(compiled: &Compiled, export: &str, fuel: u64, store: &mut Store<Host>) ->
     };
     store.set_fuel(fuel)?;
     charge(store, compiled.size / CODE_BYTES_PER_FUEL)?;
-    let imports: Vec<Extern> =
-        compiled.imports.iter().map(|function| function.instantiate(store).into()).collect();
+    let functions = compiled.imports.iter().map(|function| function.instantiate(store).into());
+    let imports: Vec<Extern> = functions.chain(mark.map(Extern::from)).collect();
     let instance = Instance::new(&mut *store, &compiled.module, &imports);
     charge(store, store.data().limiter.granted / MEMORY_BYTES_PER_FUEL)?;
-    instance?.get_typed_func::<(), ()>(&*store, export)?.call(store, ())
+    let instance = instance?;
+    for name in compiled.initializes.then_some(INITIALIZE).into_iter().chain([export]) {
+        instance.get_typed_func::<(), ()>(&*store, name)?.call(&mut *store, ())?;
+    }
+    Ok(())
 }
 
-fn checked_result(result: Option<Vec<u8>>) -> Result<String, Failure> {
+fn checked_result(result: Option<Vec<u8>>, figures: Figures) -> Result<String, Failure> {
     let text = result
         .map_or(Ok("{}".into()), String::from_utf8)
         .ok()
         .filter(|text| serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok());
     let text = text.ok_or_else(|| Failure::new("the module's result is not JSON"))?;
-    check_nesting(&text).map(|()| text)
+    match check_nesting(&text) {
+        Ok(()) => Ok(text),
+        Err(limit) => Err(figures.add(limit, format_args!("the result has {}", nesting(&text)))),
+    }
 }
 
 /// Our own words, since these go into the ledger.

@@ -1,36 +1,61 @@
 //! Holds one instance's memory and table to their limits.
 
+use crate::execution::Failure;
+use crate::execution::application::Cause;
 use wasmi::ResourceLimiter;
 use wasmi::errors::{LimiterError, MemoryError, TableError};
 
-const PAGE_BYTES: usize = 64 << 10;
+pub(super) const PAGE_BYTES: usize = 64 << 10;
 pub(super) const MAX_TABLE_ELEMENTS: usize = 10_000;
 
 pub(super) struct Limiter {
-    memory_bytes: usize,
+    memory_pages: usize,
     /// The memory granted so far.
     pub granted: usize,
     /// The limit that the module ran into.
-    pub exceeded: Option<String>,
+    pub exceeded: Option<Excess>,
     pub system_is_out: bool,
+}
+
+pub(super) struct Excess {
+    pub most: usize,
+    pub unit: &'static str,
+    pub wanted: usize,
+}
+
+/// Whether the rules have an error outcome at a limit give the actual figure.
+#[derive(Clone, Copy)]
+pub(super) struct Figures(pub bool);
+
+impl Figures {
+    pub fn add(self, failure: Failure, figure: std::fmt::Arguments) -> Failure {
+        match failure.0 {
+            Cause::Outcome(limit) if self.0 => Failure::new(format!("{limit}; {figure}")),
+            _ => failure,
+        }
+    }
 }
 
 impl Limiter {
     pub fn new(memory_pages: u32) -> Limiter {
-        let memory_bytes = memory_pages as usize * PAGE_BYTES;
-        Limiter { memory_bytes, granted: 0, exceeded: None, system_is_out: false }
+        Limiter {
+            memory_pages: memory_pages as usize,
+            granted: 0,
+            exceeded: None,
+            system_is_out: false,
+        }
     }
 
     fn grant(
         &mut self,
         wanted: usize,
         most: usize,
-        what: impl FnOnce() -> String,
+        unit: &'static str,
     ) -> Result<bool, LimiterError> {
         if wanted <= most {
             return Ok(true);
         }
-        self.exceeded = Some(what());
+        self.exceeded = Some(Excess { most, unit, wanted });
         Err(LimiterError::ResourceLimiterDeniedAllocation)
     }
 
@@ -48,8 +73,7 @@ impl ResourceLimiter for Limiter {
         desired: usize,
         _: Option<usize>,
     ) -> Result<bool, LimiterError> {
-        let most = self.memory_bytes;
-        self.grant(desired, most, || format!("{} pages of memory", most / PAGE_BYTES))
+        self.grant(desired / PAGE_BYTES, self.memory_pages, "pages of memory")
             .inspect(|_| self.granted = desired)
     }
 
@@ -59,7 +83,7 @@ impl ResourceLimiter for Limiter {
         desired: usize,
         _: Option<usize>,
     ) -> Result<bool, LimiterError> {
-        self.grant(desired, MAX_TABLE_ELEMENTS, || format!("{MAX_TABLE_ELEMENTS} table elements"))
+        self.grant(desired, MAX_TABLE_ELEMENTS, "table elements")
     }
 
     fn memory_grow_failed(&mut self, error: &MemoryError) -> Result<(), LimiterError> {

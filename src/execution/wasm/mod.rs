@@ -3,20 +3,32 @@
 
 mod compile;
 mod host;
+mod installation;
 mod invoke;
 mod limiter;
+mod marking;
+mod probe;
+mod refusal;
+mod roster;
 mod runtime;
+mod shape;
 mod trial;
 
-pub use compile::{ModuleError, ModuleInfo};
+pub(crate) use compile::INITIALIZE;
+pub use installation::ModuleInfo;
+pub(crate) use marking::sections;
+pub(crate) use refusal::Fault;
+pub use refusal::ModuleError;
 pub use runtime::Runtime;
-pub(crate) use trial::Trial;
+pub(crate) use trial::{Trial, TrialCall};
 
 use super::founding::check_space_name;
-use super::governance::{CODE, MODULE, key};
+use super::governance::{CODE, Charter, MODULE, key};
 use super::{Context, Failure};
 use crate::kv::StoreError;
+use crate::protocol::Rules;
 use compile::Compiled;
+use invoke::{Call, invoke};
 use std::collections::BTreeMap;
 
 /// Modules installed at once.
@@ -30,9 +42,10 @@ fn out_of_memory() -> StoreError {
 
 /// Compiled code, by module name. No outcome depends on what is in here: an entry is used only if
 /// the state holds the very bytes that it was made from. A false checkpoint can hold any hash.
-#[derive(Default)]
 pub(super) struct Modules {
     cached: BTreeMap<String, Cached>,
+    /// Those that all of it was compiled under.
+    rules: Rules,
     /// Counts the batches started, including those that were undone.
     batch: u64,
 }
@@ -43,6 +56,12 @@ struct Cached {
     compiled: Result<Compiled, ModuleError>,
     /// The batch in which it last matched the state.
     checked_in: u64,
+}
+
+impl Default for Modules {
+    fn default() -> Modules {
+        Modules { cached: BTreeMap::new(), rules: Rules::FIRST, batch: 0 }
+    }
 }
 
 impl Modules {
@@ -56,11 +75,16 @@ impl Modules {
         &mut self,
         export: &str,
         arguments: &str,
-        runtime: &Runtime,
+        charter: &Charter,
         context: &mut Context,
     ) -> (Result<String, Failure>, u64) {
+        if std::mem::replace(&mut self.rules, charter.rules()) != charter.rules() {
+            self.cached.clear();
+        }
+        let runtime = &charter.runtime;
+        let call = Call { export, arguments, runtime, roster: charter };
         match self.load(runtime, context) {
-            Ok(compiled) => invoke::invoke(compiled, export, arguments, runtime, context),
+            Ok(compiled) => invoke(compiled, call, context, None),
             Err(failure) => (Err(failure), 0),
         }
     }
@@ -83,7 +107,7 @@ impl Modules {
             cached.checked_in = self.batch;
             return Ok(());
         }
-        let compiled = ModuleError::unless_local(Compiled::new(code, runtime))?;
+        let compiled = ModuleError::unless_local(Compiled::new(code, runtime, self.rules))?;
         if self.cached.len() >= 2 * MAX_MODULES {
             self.cached.clear();
         }

@@ -1,6 +1,7 @@
 //! The version and the limits of the module runtime.
 
 use crate::execution::Failure;
+use crate::protocol::{Feature, Rules};
 use serde::{Deserialize, Serialize};
 
 /// How modules are run. Members change the limits by vote.
@@ -19,6 +20,7 @@ pub struct Runtime {
     pub call_depth: u32,
 }
 
+/// The limits that a service starts with under the first rules.
 impl Default for Runtime {
     fn default() -> Runtime {
         Runtime {
@@ -40,6 +42,22 @@ impl Runtime {
         memory_pages: 2048,
         call_depth: 10_000,
     };
+
+    /// The limits that a service starts with under `rules`.
+    pub fn default_under(rules: Rules) -> Runtime {
+        let first = Runtime::default();
+        if rules.have(Feature::ModuleExtensions) {
+            Runtime { fuel: 50_000_000, ..first }
+        } else {
+            first
+        }
+    }
+
+    /// These limits after a change of rules: fuel that was at its default follows the default.
+    pub(in crate::execution) fn moved(self, from: Rules, to: Rules) -> Runtime {
+        let [old, new] = [from, to].map(|rules| Runtime::default_under(rules).fuel);
+        Runtime { fuel: if self.fuel == old { new } else { self.fuel }, ..self }
+    }
 
     pub(in crate::execution) fn check(&self) -> Result<(), Failure> {
         let limits = [

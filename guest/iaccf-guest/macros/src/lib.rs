@@ -1,0 +1,87 @@
+//! The `#[procedure]` attribute. Use it through `iaccf_guest`.
+
+use proc_macro2::{Span, TokenStream};
+use quote::{format_ident, quote, quote_spanned};
+use syn::ext::IdentExt as _;
+use syn::spanned::Spanned as _;
+use syn::{Error, FnArg, Ident, ItemFn, Pat, Type};
+
+const MAX_NAME_BYTES: usize = 64;
+
+/// Exports a function as a procedure of the same name.
+#[proc_macro_attribute]
+pub fn procedure(
+    options: proc_macro::TokenStream,
+    item: proc_macro::TokenStream,
+) -> proc_macro::TokenStream {
+    let (options, item) = (TokenStream::from(options), TokenStream::from(item));
+    let exported = if options.is_empty() {
+        syn::parse2(item.clone()).and_then(|function| export(&function))
+    } else {
+        Err(Error::new_spanned(options, "#[procedure] takes no options"))
+    };
+    let exported = exported.unwrap_or_else(Error::into_compile_error);
+    quote!(#item #exported).into()
+}
+
+fn export(function: &ItemFn) -> syn::Result<TokenStream> {
+    let (signature, visibility) = (&function.sig, &function.vis);
+    let (callee, name) = (&signature.ident, exported_name(&signature.ident)?);
+    if signature.asyncness.is_some() || signature.generics.type_params().next().is_some() {
+        return Err(Error::new_spanned(signature, "a procedure is neither async nor generic"));
+    }
+    let [text, bound] = ["text", "bound"].map(|name| Ident::new(name, Span::mixed_site()));
+    let (mut names, mut values) = (Vec::new(), Vec::new());
+    for (place, input) in signature.inputs.iter().enumerate() {
+        let (name, kind) = parameter(input)?;
+        names.push(name);
+        values.push(match kind {
+            Type::Reference(reference) => {
+                let borrowed = &reference.elem;
+                let owned = quote!(<#borrowed as ::iaccf_guest::internal::ToOwned>::Owned);
+                quote_spanned!(kind.span()=> &#bound[#place].read::<#owned>()?)
+            }
+            _ => quote_spanned!(kind.span()=> #bound[#place].read::<#kind>()?),
+        });
+    }
+    let reply = quote_spanned! {signature.output.span()=>
+        ::iaccf_guest::internal::reply(#callee(#(#values),*))
+    };
+    let wrapper = format_ident!("{name}_json");
+    let documentation = format!("Runs `{name}` as a replica does, from JSON text to JSON text.");
+    Ok(quote! {
+        #[doc = #documentation]
+        #[allow(dead_code)]
+        #visibility fn #wrapper(
+            #text: &str,
+        ) -> ::iaccf_guest::Result<::iaccf_guest::internal::String> {
+            let #bound = ::iaccf_guest::internal::bind(#text, [#(#names),*])?;
+            #reply
+        }
+
+        #[cfg(target_arch = "wasm32")]
+        const _: () = {
+            #[unsafe(export_name = #name)]
+            extern "C" fn __export() {
+                ::iaccf_guest::internal::serve(#wrapper);
+            }
+        };
+    })
+}
+
+fn exported_name(function: &Ident) -> syn::Result<String> {
+    let name = function.unraw().to_string();
+    if name.is_ascii() && name.len() <= MAX_NAME_BYTES && !name.starts_with('_') && name != "memory"
+    {
+        return Ok(name);
+    }
+    let rule = "a procedure's name has 64 ASCII characters at most, does not start with `_`, and is not `memory`";
+    Err(Error::new(function.span(), rule))
+}
+
+fn parameter(input: &FnArg) -> syn::Result<(String, &Type)> {
+    let unnamed = || Error::new_spanned(input, "each parameter needs a name, which clients use");
+    let FnArg::Typed(typed) = input else { return Err(unnamed()) };
+    let Pat::Ident(pattern) = &*typed.pat else { return Err(unnamed()) };
+    Ok((pattern.ident.unraw().to_string(), &typed.ty))
+}
