@@ -14,6 +14,7 @@ mod etcd;
 mod figures;
 mod growth;
 mod latency;
+mod modules;
 mod page;
 mod plain_client;
 mod plot;
@@ -36,7 +37,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 type Measurement = fn(&mut Section);
 
-const SECTIONS: [(&str, Measurement); 13] = [
+const SECTIONS: [(&str, Measurement); 14] = [
     ("throughput", throughput::peak),
     ("load", latency::under_load),
     ("lone", latency::lone_request),
@@ -48,6 +49,7 @@ const SECTIONS: [(&str, Measurement); 13] = [
     ("sizes", receipts::sizes),
     ("receipts", receipts::checking),
     ("audit", receipts::audit),
+    ("modules", modules::calls_and_batches),
     ("growth", growth::memory_and_restart),
     ("dashboard", dashboard::open_or_not),
 ];

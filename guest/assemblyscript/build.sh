@@ -1,6 +1,6 @@
 #!/bin/sh
 # Builds module.ts, beside this script, into module.wasm. $ASC names the compiler; without it, npx
-# fetches the release below.
+# fetches the release below. With DEBUG=1, `iaccf module run` can name any function.
 set -eu
 
 version=0.28.20
@@ -12,5 +12,5 @@ compile() {
 
 # An instance lasts for one call, so the stub runtime, which never collects garbage, is enough.
 compile module.ts --baseDir "$folder" --outFile module.wasm --runtime stub --use abort=iaccf/abort \
-    --optimizeLevel 3 --shrinkLevel 1
+    --use trace=iaccf/trace --optimizeLevel 3 --shrinkLevel 1 ${DEBUG:+--debug}
 echo "Built $folder/module.wasm."

@@ -25,6 +25,12 @@ namespace host {
   export declare function index(): i64;
   @external("iaccf_v1", "time")
   export declare function time(): i64;
+  @external("iaccf_v1", "member")
+  export declare function member(key: usize, to: usize, room: i32): i32;
+  @external("iaccf_v1", "enroller")
+  export declare function enroller(key: usize, to: usize, room: i32): i32;
+  @external("iaccf_v1", "log")
+  export declare function log(at: usize, length: i32): void;
 }
 
 /** Holds any key, and most values, so that only a long value needs a second call to the host. */
@@ -58,9 +64,31 @@ export function fail(message: string): void {
   unreachable();
 }
 
-/** build.sh makes this the runtime's `abort`. The ledger gets the message without the position. */
+/** build.sh makes this the runtime's `abort`, which `throw` and `assert` call. */
 export function abort(message: string | null, file: string | null, line: u32, column: u32): void {
-  fail(message === null ? "the module aborted" : message);
+  const place = file === null ? "" : ` at ${file}:${decimal(line)}:${decimal(column)}`;
+  fail("the module aborted" + place + (message === null ? "" : ": " + message));
+}
+
+/** Smaller than the runtime's `toString`, and every call pays for the module's size. */
+function decimal(number: u32): string {
+  const last = String.fromCharCode(Char.Zero + (number % 10));
+  return number < 10 ? last : decimal(number / 10) + last;
+}
+
+/**
+ * build.sh makes this the runtime's `trace`: `trace("paid", 1, amount)` writes a line that
+ * `iaccf module run` shows, and a replica drops. A module that uses it needs rules 2.
+ */
+export function trace(
+  message: string, count: i32 = 0, a: f64 = 0, b: f64 = 0, c: f64 = 0, d: f64 = 0, e: f64 = 0,
+): void {
+  const numbers: StaticArray<f64> = [a, b, c, d, e];
+  for (let at = 0; at < min(count, numbers.length); at++) {
+    message += (at == 0 ? " " : ", ") + numbers[at].toString();
+  }
+  const line = bytes(message);
+  host.log(address(line), line.byteLength);
 }
 
 // Bytes and text
@@ -125,6 +153,29 @@ export function index(): i64 {
 /** The batch's agreed time, in milliseconds since 1970. It never decreases, and may lag. */
 export function time(): i64 {
   return host.time();
+}
+
+/** The name of the member with this hexadecimal key, or null. A module that uses it needs rules 2. */
+export function member(key: string): string | null {
+  return nameInScratch(host.member(keyInScratch(key), SCRATCH, SCRATCH_BYTES));
+}
+
+/** The name of the member that has enrolled this key, or null. A module that uses it needs rules 2. */
+export function enroller(key: string): string | null {
+  return nameInScratch(host.enroller(keyInScratch(key), SCRATCH, SCRATCH_BYTES));
+}
+
+function keyInScratch(key: string): usize {
+  for (let at = 0; at < 32; at++) {
+    const byte = (hexDigit(key.charCodeAt(2 * at)) << 4) | hexDigit(key.charCodeAt(2 * at + 1));
+    if (byte < 0 || key.length != 64) fail("a public key has 64 hexadecimal digits");
+    store<u8>(SCRATCH + at, byte);
+  }
+  return SCRATCH;
+}
+
+function nameInScratch(length: i32): string | null {
+  return length < 0 ? null : String.UTF8.decodeUnsafe(SCRATCH, min(length, SCRATCH_BYTES));
 }
 
 // The store

@@ -1,5 +1,5 @@
-//! The guest library for iaccf procedures. Include it with `mod iaccf;` at the root of a
-//! `#![no_std]` module.
+//! The lean guest library for iaccf procedures. Include it with `mod iaccf;` at the root of a
+//! `#![no_std]` module. It needs no allocator, and shares no memory with one.
 //!
 //! Each call gets a fresh instance, so nothing is ever freed and all that is read is `'static`.
 //! There is no `Result` either: [`fail!`] ends the call with an error outcome, and undoes its writes.
@@ -23,6 +23,11 @@ mod host {
         pub fn caller(to: *mut u8);
         pub fn index() -> u64;
         pub fn time() -> u64;
+        pub fn member(key: *const u8, to: *mut u8, room: usize) -> isize;
+        pub fn enroller(key: *const u8, to: *mut u8, room: usize) -> isize;
+        // Natively, `log` is the logarithm.
+        #[cfg_attr(target_arch = "wasm32", link_name = "log")]
+        pub fn log_line(at: *const u8, length: usize);
     }
 }
 
@@ -87,10 +92,32 @@ pub fn fail_with(message: &[u8]) -> ! {
     unsafe { host::fail(message.as_ptr(), message.len()) }
 }
 
-// Formatting the panic's message would add kilobytes of code, which every call pays for.
+/// Writes a line that `iaccf module run` shows, and a replica drops: `log(&join!("paid ", amount))`.
+/// A module that uses this needs rules 2.
+pub fn log(line: &[u8]) {
+    // SAFETY: the host only reads the slice.
+    unsafe { host::log_line(line.as_ptr(), line.len()) }
+}
+
+// Formatting the panic's message adds kilobytes of code, which every call pays for. So only
+// `DEBUG=1 sh build.sh` does.
 #[panic_handler]
-fn panic(_: &core::panic::PanicInfo) -> ! {
-    fail!("the module panicked")
+fn panic(panic: &core::panic::PanicInfo) -> ! {
+    if !cfg!(debug_assertions) {
+        fail!("the module panicked");
+    }
+    struct Text(Buffer);
+    impl core::fmt::Write for Text {
+        fn write_str(&mut self, text: &str) -> core::fmt::Result {
+            self.0.extend(text.as_bytes());
+            Ok(())
+        }
+    }
+    let mut text = Text(Buffer::new());
+    let _ = core::fmt::write(&mut text, format_args!("the module {}", panic));
+    // Newer compilers start the message on a line of its own.
+    text.0.room.iter_mut().filter(|byte| **byte == b'\n').for_each(|byte| *byte = b' ');
+    fail_with(&text.0)
 }
 
 // The transaction
@@ -131,6 +158,18 @@ pub fn index() -> i64 {
 pub fn time() -> i64 {
     // SAFETY: it touches no memory.
     unsafe { host::time() as i64 }
+}
+
+/// The name of the member whose key this is. A module that uses this needs rules 2.
+pub fn member(key: &PublicKey) -> Option<&'static [u8]> {
+    // SAFETY: `member` reads 32 bytes, and answers as `receive` requires.
+    unsafe { heap::receive(|to, room| host::member(key.0.as_ptr(), to, room)) }
+}
+
+/// The name of the member that has enrolled this client key. A module that uses this needs rules 2.
+pub fn enroller(key: &PublicKey) -> Option<&'static [u8]> {
+    // SAFETY: `enroller` reads 32 bytes, and answers as `receive` requires.
+    unsafe { heap::receive(|to, room| host::enroller(key.0.as_ptr(), to, room)) }
 }
 
 // The store
@@ -883,25 +922,29 @@ impl Reply for Json {
     }
 }
 
-/// Hands out the memory past the module's data, in order, and never takes any back.
+/// Hands out memory in order, and never takes any back. It starts with a static block. Further blocks
+/// come from the module's allocator if it has one, and are otherwise fresh pages.
 mod heap {
+    use core::alloc::Layout;
+    use core::cell::UnsafeCell;
+    use core::ptr::addr_of;
+
     const PAGE_BYTES: usize = 64 << 10;
+    /// With the stack and a small module's data, this fits in one page.
+    const FIRST_BYTES: usize = 16 << 10;
 
-    extern "C" {
-        /// The linker puts this past the stack and all data.
-        static mut __heap_base: u8;
-    }
-
-    /// Bytes handed out so far.
-    static mut USED: usize = 0;
-
-    /// The first free byte, and how many there are before memory must grow.
-    #[inline(always)]
+    static mut FIRST: UnsafeCell<[u8; FIRST_BYTES]> = UnsafeCell::new([0; FIRST_BYTES]);
+    /// The end of the current block, and the bytes that are free before it.
     #[allow(unused_unsafe)] // Newer compilers take a static's address without `unsafe`.
+    // SAFETY: it only takes an address.
+    static mut END: *mut u8 = unsafe { (addr_of!(FIRST) as *mut u8).wrapping_add(FIRST_BYTES) };
+    static mut ROOM: usize = FIRST_BYTES;
+
+    /// The first free byte, and how many there are in its block.
+    #[inline(always)]
     fn free() -> (*mut u8, usize) {
-        // SAFETY: a module has one thread, and no reference to `USED` is ever made.
-        let start = unsafe { (core::ptr::addr_of_mut!(__heap_base) as usize).wrapping_add(USED) };
-        (start as *mut u8, pages().wrapping_mul(PAGE_BYTES).wrapping_sub(start))
+        // SAFETY: a module has one thread, and no reference to either is ever made.
+        unsafe { (END.wrapping_sub(ROOM), ROOM) }
     }
 
     /// Takes the next `length` free bytes.
@@ -910,18 +953,48 @@ mod heap {
     /// That many must be free.
     #[inline(always)]
     unsafe fn claim(start: *mut u8, length: usize) -> &'static mut [u8] {
-        USED = USED.wrapping_add(length);
+        ROOM = ROOM.wrapping_sub(length);
         core::slice::from_raw_parts_mut(start, length)
     }
 
     #[inline(never)]
     pub fn allocate(length: usize) -> &'static mut [u8] {
-        let (start, room) = free();
-        if length > room && !grow((length - room - 1) / PAGE_BYTES + 1) {
-            super::fail!("the module is out of memory");
+        if length > free().1 {
+            start_block(length);
         }
-        // SAFETY: memory now reaches that far, and WebAssembly has no uninitialised memory.
-        unsafe { claim(start, length) }
+        // SAFETY: the block has that much room, and is all initialised.
+        unsafe { claim(free().0, length) }
+    }
+
+    /// Stands in for the crate of this name, in a module that has no `extern crate alloc;`.
+    mod alloc {
+        pub mod alloc {
+            pub unsafe fn alloc_zeroed(_: core::alloc::Layout) -> *mut u8 {
+                core::ptr::null_mut()
+            }
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn start_block(least: usize) {
+        // With room for a few more of this size, so that little is left unused at a block's end.
+        let pages = (least / PAGE_BYTES).wrapping_add((least / (PAGE_BYTES / 4)).min(3) + 1);
+        let bytes = pages.saturating_mul(PAGE_BYTES);
+        let allocate_zeroed = {
+            // If the root names the real `alloc`, this hides the stand-in. Some allocators take all
+            // memory for their own, even pages that others have grown.
+            use crate::*;
+            alloc::alloc::alloc_zeroed
+        };
+        let layout = Layout::from_size_align(bytes, 1).ok();
+        // SAFETY: the layout has at least one page.
+        let allocated = layout.map(|layout| unsafe { allocate_zeroed(layout) });
+        match allocated.filter(|start| !start.is_null()).or_else(|| grow(pages)) {
+            // SAFETY: a module has one thread, and no reference to either is ever made.
+            Some(start) => unsafe { (END, ROOM) = (start.wrapping_add(bytes), bytes) },
+            None => super::fail!("the module is out of memory"),
+        }
     }
 
     /// Moves `value` to where it lasts for the rest of the call.
@@ -954,24 +1027,16 @@ mod heap {
         Some(answer)
     }
 
+    /// The start of that many fresh pages.
     #[cfg(target_arch = "wasm32")]
-    fn pages() -> usize {
-        core::arch::wasm32::memory_size(0)
-    }
-
-    #[cfg(target_arch = "wasm32")]
-    fn grow(pages: usize) -> bool {
-        core::arch::wasm32::memory_grow(0, pages) != usize::MAX
+    fn grow(pages: usize) -> Option<*mut u8> {
+        let first = core::arch::wasm32::memory_grow(0, pages);
+        first.checked_mul(PAGE_BYTES).map(|start| start as *mut u8)
     }
 
     // Editors and linters check a module for their own machine, where it can never be linked.
     #[cfg(not(target_arch = "wasm32"))]
-    fn pages() -> usize {
-        0
-    }
-
-    #[cfg(not(target_arch = "wasm32"))]
-    fn grow(_: usize) -> bool {
-        false
+    fn grow(_: usize) -> Option<*mut u8> {
+        None
     }
 }

@@ -25,7 +25,7 @@ for name in '' gbp GBP/1 "$(repeat A 33)"; do
 done
 as=mallory refuses 'only the issuer of GBP may change its supply' mint "$(pay "$bob" 1)"
 as=bank refuses 'there is no asset EUR' mint "$(pay "$bob" 1 EUR)"
-as=bank refuses 'argument "amount" must be more than 0' mint "$(pay "$bob" -1)"
+as=bank refuses 'argument "amount": must be more than 0' mint "$(pay "$bob" -1)"
 as=bank gives '{"supply":1000}' mint "$(pay "$alice" 1000)"
 as=bank refuses 'the supply of GBP would pass its cap of 1000' mint "$(pay "$bob" 1)"
 as=bob gives '{"asset":"GBP2",…' create '{"asset":"GBP2"}'
@@ -35,7 +35,7 @@ as=bob refuses 'the supply of GBP2 would pass its cap…' mint "$(pay "$alice" 1
 # Only an owner spends
 as=mallory refuses 'insufficient funds: the caller holds 0 GBP' transfer "$(pay "$bob" 1)"
 as=mallory refuses 'unknown argument "from"…' transfer "{\"asset\":\"GBP\",\"from\":\"$alice\",\"to\":\"$bob\",\"amount\":1}"
-as=mallory refuses 'argument "amount" must be more than 0' transfer "$(pay "$alice" -1)"
+as=mallory refuses 'argument "amount": must be more than 0' transfer "$(pay "$alice" -1)"
 as=bank refuses 'insufficient funds: the caller holds 0 GBP' burn '{"asset":"GBP","amount":1}'
 as=alice refuses 'only the issuer of GBP may change its supply' burn '{"asset":"GBP","amount":1}'
 as=alice refuses 'insufficient funds: the caller holds 1000 GBP' transfer "$(pay "$bob" 1001)"
@@ -46,7 +46,7 @@ as=alice gives '{"balance":100}' balance '{"asset":"GBP"}'
 
 # Escrow
 as=alice refuses 'insufficient funds…' open_escrow "$(terms 101)"
-as=alice refuses 'argument "amount" must be more than 0' open_escrow "$(terms -1)"
+as=alice refuses 'argument "amount": must be more than 0' open_escrow "$(terms -1)"
 as=alice refuses '…must all differ' open_escrow "$(terms 10 "$alice")"
 as=alice refuses '…must all differ' open_escrow "$(terms 10 "$bob")"
 as=bob refuses '…must all differ' open_escrow "$(terms 10)"

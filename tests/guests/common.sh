@@ -16,7 +16,7 @@ new_key() {
 
 # outcome STATUS PATTERN PROCEDURE [JSON]: calls as the key named $as, at the time $at.
 outcome() {
-    local wanted_status=$1 pattern=$2 status=0 output
+    local wanted_status=$1 pattern=$2 status=0
     shift 2
     output=$(iaccf module run "$module" "$@" --state "$scratch/state" --time "${at:-1000}" \
         ${as:+--key "$scratch/$as.key"} </dev/null 2>&1) || status=$?
@@ -36,6 +36,15 @@ literal() { LC_ALL=C sed 's/[][\\*?]/\\&/g; s/…/*/g' <<<"$1"; }
 # gives RESULT PROCEDURE [JSON], and refuses MESSAGE PROCEDURE [JSON]. Both leave $reply set.
 gives() { outcome 0 "$(literal "$1")" "${@:2}"; }
 refuses() { outcome 4 "error: $(literal "$1")" "${@:2}"; }
+
+# printed LINE: the last call printed this too.
+printed() {
+    if [[ $'\n'$output$'\n' != *$'\n'$(literal "$1")$'\n'* ]]; then
+        printf '%s:%s: wanted: %s\n%.2000s\n' "${BASH_SOURCE[-1]}" "${BASH_LINENO[-2]}" "$1" "$output" >&2
+        exit 1
+    fi
+    checks=$((checks + 1))
+}
 
 repeat() { printf "%$2s" '' | LC_ALL=C sed "s/ /$1/g"; }
 

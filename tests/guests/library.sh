@@ -88,5 +88,11 @@ gives '{"value":8}' drain
 gives '[]' scan '{"prefix":""}'
 
 gives '{"value":1}' crash '{"value":0}'
-outcome 4 'error: @(the module panicked|Index out of range)' crash '{"value":1}'
+outcome 4 'error: the module @(panicked|aborted at *.ts:*: Index out of range)' crash '{"value":1}'
+
+as=alice gives '["bank",null]' roster "{\"value\":\"$alice\"}" --member bank
+as=alice gives '[null,"bank"]' roster "{\"value\":\"$alice\"}" --enrolled-by bank
+gives '[null,null]' roster "{\"value\":\"$alice\"}" --member bank --enrolled-by bank
+gives '{}' chatter '{"value":7}'
+printed '  log: é 7.0, 2.5'
 passed

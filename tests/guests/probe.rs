@@ -8,6 +8,7 @@ use iaccf::{arguments, array, fail, integers, object, Argument, Json};
 
 iaccf::procedures!(integer, pair, string, boolean, key, raw, nested, context);
 iaccf::procedures!(put, get, get_integer, delete, scan, drain, put_and_fail, crash);
+iaccf::procedures!(roster, chatter, overflow);
 
 fn value() -> Argument {
     arguments(["value"])[0]
@@ -96,4 +97,25 @@ fn put_and_fail() {
 
 fn crash() -> Json {
     object! { "value": [1i64][value().integer() as usize] }
+}
+
+fn roster() -> Json {
+    let key = value().key();
+    array([iaccf::member(&key), iaccf::enroller(&key)])
+}
+
+fn chatter() {
+    iaccf::log(&iaccf::join!("é ", value().integer(), ".0, 2.5"));
+}
+
+fn overflow() -> Json {
+    object! { "value": descend(value().integer()) }
+}
+
+#[inline(never)]
+fn descend(depth: i64) -> i64 {
+    if depth == 0 {
+        return iaccf::index();
+    }
+    descend(depth - 1) % (iaccf::index() + depth)
 }

@@ -105,5 +105,22 @@ export function crash(): void {
   give([1][<i32>value().integer()]);
 }
 
+export function roster(): void {
+  const key = value().key();
+  result(new JsonArray().push(iaccf.member(key)).push(iaccf.enroller(key)));
+}
+
+export function chatter(): void {
+  trace("é", 2, <f64>value().integer(), 2.5);
+}
+
+export function overflow(): void {
+  give(descend(value().integer()));
+}
+
+function descend(depth: i64): i64 {
+  return depth == 0 ? iaccf.index() : descend(depth - 1) % (iaccf.index() + depth);
+}
+
 // These names are the language's own.
 export { echoString as string, echoBoolean as boolean, remove as delete };

@@ -4,7 +4,7 @@ use iaccf::audit::Rule;
 use iaccf::client::load::Workload;
 use iaccf::execution::governance::Action;
 use iaccf::execution::wasm::{ModuleInfo, Runtime};
-use iaccf::protocol::{Blob, Reply, View};
+use iaccf::protocol::{Blob, Reply, Rules, View};
 use serde_json::{Value, json};
 
 pub const COUNTER: &str = include_str!("../../examples/procedures/counter.wat");
@@ -180,6 +180,29 @@ fn an_audit_replays_across_an_upgrade_and_convicts_a_quorum_that_ran_the_old_cod
         "{:?}",
         proof.verdict
     );
+}
+
+#[path = "../../guest/iaccf-guest/src/limits.rs"]
+#[allow(dead_code)]
+mod guest_limits;
+
+/// tests/guests/typed.rs tries the others on both hosts.
+#[test]
+fn the_guest_crate_has_the_limits_of_the_host() {
+    use guest_limits::*;
+    use iaccf::protocol::limits::*;
+    assert_eq!(
+        [KEY_BYTES, VALUE_BYTES, WRITE_BYTES, ARGUMENT_BYTES, RESULT_BYTES, NESTING],
+        [
+            MAX_KEY_BYTES,
+            MAX_VALUE_BYTES,
+            MAX_WRITE_SET_BYTES,
+            MAX_ARGUMENT_BYTES,
+            MAX_REPLY_BYTES,
+            MAX_ARGUMENT_NESTING
+        ]
+    );
+    assert_eq!(DEFAULT_FUEL, Runtime::default_under(Rules::NEWEST).fuel);
 }
 
 #[test]

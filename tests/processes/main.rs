@@ -24,6 +24,7 @@ mod inputs;
 mod json;
 mod limits;
 mod messages;
+mod modules;
 mod newer_data;
 mod old_binary;
 mod operator;
