@@ -18,6 +18,7 @@ mod modules;
 mod page;
 mod plain_client;
 mod plot;
+mod queries;
 mod receipts;
 mod replicas;
 mod service;
@@ -37,11 +38,12 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 type Measurement = fn(&mut Section);
 
-const SECTIONS: [(&str, Measurement); 14] = [
+const SECTIONS: [(&str, Measurement); 15] = [
     ("throughput", throughput::peak),
     ("load", latency::under_load),
     ("lone", latency::lone_request),
     ("overload", latency::overload),
+    ("queries", queries::alone_and_in_a_flood),
     ("replicas", replicas::measured_and_projected),
     ("accounts", state::accounts),
     ("checkpoints", state::checkpoints),

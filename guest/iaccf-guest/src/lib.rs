@@ -72,6 +72,6 @@ pub mod internal {
     pub use crate::arguments::bind;
     pub use crate::context::log;
     pub use crate::entry::{reply, serve};
-    pub use alloc::borrow::ToOwned;
     pub use alloc::string::String;
+    pub use alloc::vec::Vec;
 }

@@ -22,6 +22,8 @@ pub(super) enum Command {
     Build(build::Options),
     /// Check a .wasm or .wat file as governance will, and list its procedures
     Check(check::Options),
+    /// List the modules that a service has installed
+    List(super::connect::Options),
     /// Call one procedure against a scratch store
     Run(run::Options),
 }
@@ -30,11 +32,12 @@ fn known_rules() -> impl TypedValueParser<Value = Rules> {
     clap::value_parser!(u32).range(1..=i64::from(Rules::NEWEST.0)).map(Rules)
 }
 
-pub(super) fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> {
+pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> {
     match command {
         Command::New(options) => new::run(options, printer),
         Command::Build(options) => build::run(options, printer),
         Command::Check(options) => check::run(options, printer),
+        Command::List(connection) => super::module_list::run(connection, printer).await,
         Command::Run(options) => run::run(options, printer),
     }
 }

@@ -37,8 +37,7 @@ fn export(function: &ItemFn) -> syn::Result<TokenStream> {
         names.push(name);
         values.push(match kind {
             Type::Reference(reference) => {
-                let borrowed = &reference.elem;
-                let owned = quote!(<#borrowed as ::iaccf_guest::internal::ToOwned>::Owned);
+                let owned = owner_of(&reference.elem);
                 quote_spanned!(kind.span()=> &#bound[#place].read::<#owned>()?)
             }
             _ => quote_spanned!(kind.span()=> #bound[#place].read::<#kind>()?),
@@ -67,6 +66,18 @@ fn export(function: &ItemFn) -> syn::Result<TokenStream> {
             }
         };
     })
+}
+
+/// The type to read, for a parameter that is a reference to `borrowed`.
+fn owner_of(borrowed: &Type) -> TokenStream {
+    match borrowed {
+        Type::Path(path) if path.path.is_ident("str") => quote!(::iaccf_guest::internal::String),
+        Type::Slice(slice) => {
+            let item = &slice.elem;
+            quote!(::iaccf_guest::internal::Vec<#item>)
+        }
+        _ => quote!(#borrowed),
+    }
 }
 
 fn exported_name(function: &Ident) -> syn::Result<String> {
