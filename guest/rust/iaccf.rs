@@ -936,7 +936,7 @@ mod heap {
     static mut FIRST: UnsafeCell<[u8; FIRST_BYTES]> = UnsafeCell::new([0; FIRST_BYTES]);
     /// The end of the current block, and the bytes that are free before it.
     #[allow(unused_unsafe)] // Newer compilers take a static's address without `unsafe`.
-    // SAFETY: it only takes an address.
+                            // SAFETY: it only takes an address.
     static mut END: *mut u8 = unsafe { (addr_of!(FIRST) as *mut u8).wrapping_add(FIRST_BYTES) };
     static mut ROOM: usize = FIRST_BYTES;
 

@@ -1,5 +1,5 @@
 #!/bin/bash
-# Usage: smallbank.sh smallbank.wasm. Covers `open`, which the built-in SmallBank does not have, and
+# Usage: smallbank.sh MODULE.wasm FUEL. Covers `open`, which the built-in SmallBank does not have, and
 # the fuel that the benchmark depends on.
 source "$(dirname "$0")/common.sh"
 
@@ -17,8 +17,8 @@ gives '{"balance":-6}' balance '{"account":0}'
 
 fuel=$(iaccf module run "$module" deposit_checking '{"account":123456,"amount":25}' \
     --state "$scratch/state" --json | jq .fuel)
-if ((fuel > 7000)); then
-    echo "A deposit burns $fuel fuel, and should burn 7000 at most." >&2
+if ((fuel > $2)); then
+    echo "A deposit burns $fuel fuel, and should burn $2 at most." >&2
     exit 1
 fi
 passed

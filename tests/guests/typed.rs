@@ -214,7 +214,8 @@ mod tests {
         let message = "index out of bounds: the len is 2 but the index is 5";
         let native = both.native.call(|| crash(5)).unwrap_err();
         assert_eq!(native.message(), format!("the module panicked: {message}"));
-        let line = include_str!("lib.rs").lines().position(|line| line.contains("[place]")).unwrap();
+        let line =
+            include_str!("lib.rs").lines().position(|line| line.contains("[place]")).unwrap();
         let real = format!("the module panicked at src/lib.rs:{}:8: {message}", line + 1);
         assert_eq!(both.real("crash", r#"{"place":5}"#)["error"], real);
         assert_eq!(both.agreed("get", get_json, r#"{"key":6}"#), Ok(json!(3)));

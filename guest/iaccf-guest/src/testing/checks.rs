@@ -22,7 +22,10 @@ pub fn arguments(text: &str) -> Result<()> {
 
 pub fn result_nesting(json: &str) -> Result<()> {
     let depth = nesting(json);
-    ensure!(depth <= NESTING, "JSON may nest {NESTING} levels deep at most; the result has {depth}");
+    ensure!(
+        depth <= NESTING,
+        "JSON may nest {NESTING} levels deep at most; the result has {depth}"
+    );
     Ok(())
 }
 
