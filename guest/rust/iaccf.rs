@@ -967,6 +967,7 @@ mod heap {
     }
 
     /// Stands in for the crate of this name, in a module that has no `extern crate alloc;`.
+    #[allow(clippy::module_inception)]
     mod alloc {
         pub mod alloc {
             pub unsafe fn alloc_zeroed(_: core::alloc::Layout) -> *mut u8 {

@@ -78,7 +78,7 @@ gives '{"value":""}' get '{"key":"empty"}'
 long=$(repeat k 256) large=$(repeat v 40000)
 gives '{}' put "{\"key\":\"$long\",\"value\":\"x\"}"
 gives '[["","x"]]' scan "{\"prefix\":\"$long\"}"
-refuses 'a key may have 256 bytes at most' put "{\"key\":\"${long}k\",\"value\":\"\"}"
+refuses 'a key may have 256 bytes at most; this one has 257' put "{\"key\":\"${long}k\",\"value\":\"\"}"
 gives '{}' put "{\"key\":\"large\",\"value\":\"$large\"}"
 gives "{\"value\":\"$large\"}" get '{"key":"large"}'
 

@@ -96,7 +96,8 @@ fn run_takes_fuel_and_says_how_much_would_do() {
         said.failed(4, &format!("with enough fuel the call burns {needed};"));
         places.insert(said.json(4)["trapped_in"].as_str().unwrap().to_owned());
     }
-    assert_eq!(json!(places), json!(["counting", "harmless", "turn"]));
+    // A function pays as it is entered, so `harmless` never starts without enough.
+    assert_eq!(json!(places), json!(["counting", "turn"]));
     folder.run("module run counter.wat spin --rules 1").failed(4, "look for an endless loop");
     folder.run("module run counter.wat spin --fuel 0").failed(2, "--fuel");
 }
@@ -193,7 +194,7 @@ fn run_starts_from_a_copy_of_a_running_service_and_leaves_it_alone() {
     write_modules(&cluster);
     cluster.pass(json!([
         { "install_module": { "name": "counter", "path": "counter.wat" } },
-        { "set_module_limits": { "fuel": 54_321 } },
+        { "set_module_limits": { "fuel": 54_320 } },
     ]));
     let calls = [(); 7].map(|()| cluster.run("call counter.increment").json(0));
     let last = calls[6]["index"].as_u64().unwrap();
@@ -207,7 +208,7 @@ fn run_starts_from_a_copy_of_a_running_service_and_leaves_it_alone() {
             .filter(|it| it["index"] == last + 1)
     });
     assert_eq!(first["result"], json!({ "count": 8 }));
-    run(&format!("counter.wat spin {from}")).failed(4, "after 54321 fuel");
+    run(&format!("counter.wat spin {from}")).failed(4, "after 54320 fuel");
     assert_eq!(
         run(&format!("clumsy.wat whoami {from} --key member-2.key")).json(0)["logs"][0],
         "member-2"
