@@ -182,7 +182,7 @@ fn an_audit_replays_across_an_upgrade_and_convicts_a_quorum_that_ran_the_old_cod
     );
 }
 
-#[path = "../../guest/iaccf-guest/src/limits.rs"]
+#[path = "../../guest/project/iaccf-guest/src/limits.rs"]
 #[allow(dead_code)]
 mod guest_limits;
 

@@ -1,7 +1,7 @@
 //! `iaccf module`, and what `gov propose` says of a module. None of it needs a WebAssembly compiler.
 
 use crate::cluster::{Cluster, binary};
-use crate::rules::{await_rules, set_rules};
+use crate::rules::set_rules;
 use serde_json::json;
 
 const COUNTER: &str = include_str!("../../examples/procedures/counter.wat");
@@ -180,7 +180,8 @@ fn propose_goes_by_the_rules_of_the_service() {
     assert_eq!(propose("counter").json(0)["warnings"], json!([]));
 
     cluster.pass(set_rules(2));
-    await_rules(&cluster, 2);
+    let later = cluster.run("call kv.scan").json(0)["index"].as_u64().unwrap();
+    cluster.await_index(0..4, later);
     crate::cluster::eventually("the warning goes", || {
         (cluster.run(&show).json(0)["warnings"] == json!([])).then_some(())
     });
@@ -243,7 +244,7 @@ fn new_writes_a_whole_project_and_replaces_nothing() {
         assert!(read(source).contains("#[procedure]"));
         assert_eq!(
             read("iaccf-guest/Cargo.toml"),
-            include_str!("../../guest/iaccf-guest/Cargo.toml")
+            include_str!("../../guest/project/iaccf-guest/Cargo.toml.in")
         );
         for file in [".cargo/config.toml", ".gitignore", "iaccf-guest/macros/src/lib.rs"] {
             assert!(!read(file).is_empty());
