@@ -15,6 +15,7 @@ mod figures;
 mod growth;
 mod latency;
 mod mirror;
+mod modules;
 mod page;
 mod plain_client;
 mod plot;
@@ -38,7 +39,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 type Measurement = fn(&mut Section);
 
-const SECTIONS: [(&str, Measurement); 16] = [
+const SECTIONS: [(&str, Measurement); 17] = [
     ("throughput", throughput::peak),
     ("workloads", throughput::workloads),
     ("load", latency::under_load),
@@ -52,6 +53,7 @@ const SECTIONS: [(&str, Measurement); 16] = [
     ("sizes", receipts::sizes),
     ("receipts", receipts::checking),
     ("audit", receipts::audit),
+    ("modules", modules::calls_and_batches),
     ("mirror", mirror::catching_up),
     ("growth", growth::at_the_peak),
     ("dashboard", dashboard::open_or_not),

@@ -1,7 +1,7 @@
 //! From a procedure's name to its code. Transactions and queries share this, and so cannot differ.
 
-use super::governance;
-use super::wasm::{Modules, Runtime};
+use super::governance::{self, Charter};
+use super::wasm::Modules;
 use super::{Application, Arguments, Context, Failure};
 use crate::crypto::PublicKey;
 use crate::kv::Draft;
@@ -19,7 +19,7 @@ pub(crate) struct Call<'a> {
 pub(super) struct Procedures<'a> {
     pub application: &'a dyn Application,
     pub modules: &'a mut Modules,
-    pub runtime: &'a Runtime,
+    pub charter: &'a Charter,
 }
 
 impl Procedures<'_> {
@@ -45,7 +45,7 @@ impl Procedures<'_> {
             self.application.call(procedure, &Arguments::parse(arguments)?, &mut context)
         } else {
             let (reply, burnt) =
-                self.modules.call(procedure, arguments, self.runtime, &mut context);
+                self.modules.call(procedure, arguments, self.charter, &mut context);
             *fuel += burnt;
             reply
         }

@@ -60,10 +60,10 @@ impl QueryRunner {
     ) -> Result<Reply, StoreError> {
         let state = Metered { state: state.draft(), fuel: Cell::new(0) };
         cost.fuel += QUERY_FUEL + BYTE_FUEL * call.arguments.len() as u64;
-        let Charter { runtime, configuration, .. } = Charter::load(&state.state)?;
-        cost.call_limit = runtime.fuel;
+        let charter = Charter::load(&state.state)?;
+        cost.call_limit = charter.runtime.fuel;
         if matches!(call.procedure, "gov.propose" | "gov.vote")
-            && configuration.member(&call.caller).is_some()
+            && charter.configuration.member(&call.caller).is_some()
         {
             cost.fuel += PROPOSAL_FUEL;
         }
@@ -73,7 +73,7 @@ impl QueryRunner {
         } else {
             // The last query may have run on another state.
             self.0.start_batch();
-            let procedures = Procedures { application, modules: &mut self.0, runtime: &runtime };
+            let procedures = Procedures { application, modules: &mut self.0, charter: &charter };
             procedures.call(call, (header, header.next_index()), &mut draft, &mut cost.fuel)
         };
         cost.fuel += state.fuel.get();

@@ -211,8 +211,8 @@ impl Run<'_> {
         }
         let (procedure, arguments) = (request.procedure(), request.arguments());
         let call = Call { caller: request.head().client, procedure, arguments };
-        let (application, runtime) = (self.application, &self.charter.runtime);
-        let procedures = Procedures { application, modules: self.modules, runtime };
+        let (application, charter) = (self.application, &self.charter);
+        let procedures = Procedures { application, modules: self.modules, charter };
         procedures.call(call, (&self.header, index), &mut self.draft, &mut self.used.fuel)
     }
 }

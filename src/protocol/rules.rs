@@ -20,6 +20,9 @@ pub enum Feature {
     Enrolment,
     /// One signature may cover many calls.
     Bundles,
+    /// Modules get `_initialize`, multiple values, the imports `member`, `enroller` and `log`, more fuel,
+    /// and actual figures at limits. One that could never start is refused at installation.
+    ModuleExtensions,
 }
 
 /// Rules that are later than any that this release knows.
@@ -41,7 +44,7 @@ impl Rules {
     pub fn have(self, feature: Feature) -> bool {
         let since = match feature {
             Feature::RulesActions | Feature::Enrolment => Rules(2),
-            Feature::Bundles => Rules(2),
+            Feature::Bundles | Feature::ModuleExtensions => Rules(2),
         };
         self >= since
     }

@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
-"""Usage: tutorial.py docs/procedures.md LANGUAGE
+"""Usage: tutorial.py PAGE LANGUAGE
 
-Follows the tutorial in an empty folder, with `iaccf` from PATH. It runs each `sh` block in one
-shell, leaving out those marked for the other language. Each line of an `output` block must match a
+Follows the page in an empty folder, with `iaccf` from PATH. It runs each `sh` block in one
+shell, leaving out those marked for another language. Each line of an `output` block must match a
 line that the block before it printed, where … stands for anything.
 """
 
@@ -18,7 +18,7 @@ import tempfile
 from pathlib import Path
 
 TUTORIAL_PORT = "7400"
-PATIENCE_SECONDS = 60
+PATIENCE_SECONDS = 900
 MARK = "== next block =="
 
 

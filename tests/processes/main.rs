@@ -26,6 +26,7 @@ mod json;
 mod limits;
 mod messages;
 mod mirror;
+mod modules;
 mod newer_data;
 mod old_binary;
 mod operator;
