@@ -4,7 +4,7 @@ use super::LedgerError;
 use super::records::Kind;
 use crate::crypto::{Digest, decode, encode, encode_into};
 use crate::disk::{Disk, DiskFile, read_if_present};
-use crate::protocol::{Salt, Version};
+use crate::protocol::Salt;
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
 use std::sync::Arc;
@@ -15,14 +15,23 @@ const PREAMBLE_BYTES: usize = 36;
 const FIRST_RECORD: usize = 2 * PREAMBLE_BYTES;
 const MARK: [u8; 3] = [0xd1, 0xac, 0xcf];
 /// Mark, kind, length, the payload's checksum, and a checksum of those.
-const FRAME_BYTES: usize = 24;
+pub(super) const FRAME_BYTES: usize = 24;
 const MAX_SEGMENT_BYTES: u64 = 1 << 30;
 /// More zeros in a row than a tail or a handover can hold.
-const HOLE_BYTES: usize = 96;
+pub(super) const HOLE_BYTES: usize = 96;
 const BEING_WRITTEN: &str = "segment.tmp";
 /// An empty file, whose name ends with the number of the newest segment. Without it, a log that had
 /// lost that segment would look whole.
 const NEWEST: &str = "newest-";
+
+/// A segment's version.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Format {
+    /// What release 0.1.0 reads.
+    First = 1,
+    /// It may hold short records.
+    Second = 2,
+}
 
 /// Where a record starts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -42,6 +51,7 @@ impl std::fmt::Display for Position {
 /// A whole segment in memory, divided into records and what lies between them.
 pub(super) struct Scan {
     bytes: Vec<u8>,
+    format: Format,
     records: Vec<(Kind, Position, Range<usize>)>,
     /// Stretches that are no record, though a record follows them.
     pub damaged: Vec<Range<u32>>,
@@ -59,6 +69,7 @@ pub(super) struct Log {
     /// Secret, and in every frame's checksum, so that no client's bytes can pass for a record.
     salt: Salt,
     segment: u32,
+    format: Format,
     file: Box<dyn DiskFile>,
     written: u64,
     buffer: Vec<u8>,
@@ -78,12 +89,12 @@ fn checksum(bytes: &[u8]) -> u64 {
     Digest::of_parts(&[bytes]).prefix()
 }
 
-fn preambles(salt: Salt) -> Vec<u8> {
-    let fields = encode(&(MAGIC, Version, salt));
+fn preambles(salt: Salt, format: Format) -> Vec<u8> {
+    let fields = encode(&(MAGIC, format as u32, salt));
     [&fields[..], &checksum(&fields).to_le_bytes()].concat().repeat(2)
 }
 
-fn read_salt(segment: u32, file: &dyn DiskFile) -> Result<Salt, LedgerError> {
+fn read_preamble(segment: u32, file: &dyn DiskFile) -> Result<(Salt, Format), LedgerError> {
     let problem = |text: String| LedgerError::Segment(file_name(segment), text);
     let bytes = read_if_present(file, 0, FIRST_RECORD)?.unwrap_or_default();
     let intact = bytes.chunks(PREAMBLE_BYTES).find_map(|copy| {
@@ -92,8 +103,13 @@ fn read_salt(segment: u32, file: &dyn DiskFile) -> Result<Salt, LedgerError> {
     });
     let (version, salt) = intact
         .ok_or_else(|| problem("it is not an iaccf ledger, or its start is destroyed".into()))?;
-    Version::try_from(version).map_err(problem)?;
-    Ok(salt)
+    match version {
+        1 => Ok((salt, Format::First)),
+        2 => Ok((salt, Format::Second)),
+        _ => Err(problem(format!(
+            "format version {version} is not supported: this iaccf reads versions 1 and 2; use a release that knows it"
+        ))),
+    }
 }
 
 impl Scan {
@@ -104,12 +120,25 @@ impl Scan {
             .map(|(kind, position, payload)| (*kind, *position, &self.bytes[payload.clone()]))
     }
 
+    /// The good record that starts at `position`.
+    pub fn record(&self, position: Position) -> Option<(Kind, &[u8])> {
+        let found = self.records.binary_search_by_key(&position, |record| record.1).ok()?;
+        let (kind, _, payload) = &self.records[found];
+        Some((*kind, &self.bytes[payload.clone()]))
+    }
+
+    /// Whether there is damage before the last good record, be it marked or not.
+    pub fn has_lost_records(&self) -> bool {
+        !self.damaged.is_empty() || self.records.iter().any(|record| record.0 == Kind::Void)
+    }
+
     /// Where the last group lost sectors, which read as zeros, though later ones reached the disk.
-    pub fn tear_in_last_group(&self) -> Option<u32> {
+    /// All that lies before `synced` is known to be of earlier groups.
+    pub fn tear_in_last_group(&self, synced: u32) -> Option<u32> {
         let promises_after = |offset: u32| {
             self.records
                 .iter()
-                .filter(|record| record.0 == Kind::Promises && record.1.offset > offset)
+                .filter(|record| record.0.is_promises() && record.1.offset > offset)
                 .count()
         };
         // A start that was itself cut short has marked the stretch already.
@@ -117,6 +146,7 @@ impl Scan {
         let marked = marked.map(|(_, position, payload)| position.offset..payload.end as u32);
         let last_group = marked
             .chain(self.damaged.iter().cloned())
+            .filter(|stretch| stretch.start >= synced)
             .filter(|stretch| promises_after(stretch.start) <= Kind::Promises.copies());
         let has_hole = |stretch: &Range<u32>| {
             self.bytes[stretch.start as usize..stretch.end as usize]
@@ -135,7 +165,7 @@ impl Scan {
 impl Log {
     /// Writes an empty log.
     pub fn create(disk: &dyn Disk, salt: Salt) -> Result<(), LedgerError> {
-        install_segment(disk, 0, &preambles(salt)).map(drop)
+        install_segment(disk, 0, &preambles(salt, Format::First)).map(drop)
     }
 
     /// Opens the last segment.
@@ -152,8 +182,10 @@ impl Log {
         let is_empty = missing > 1 && disk.open(&file_name(missing - 1))?.size()? == 0;
         let segment = missing - 1 - u32::from(is_empty);
         let file = disk.open(&file_name(segment))?;
+        let (salt, format) = read_preamble(segment, &*file)?;
         Ok(Log {
-            salt: read_salt(segment, &*file)?,
+            salt,
+            format,
             written: file.size()?,
             disk,
             segment,
@@ -191,7 +223,7 @@ impl Log {
     /// write nothing. A failure is fatal, so only the last group can be in that state.
     pub fn write_end_again(&self) -> Result<Position, LedgerError> {
         let scan = self.scan(self.segment)?;
-        let mut promises = scan.records.iter().filter(|record| record.0 == Kind::Promises);
+        let mut promises = scan.records.iter().filter(|record| record.0.is_promises());
         let start = promises.nth_back(Kind::Promises.copies()).map_or(0, |record| record.2.end);
         if let Some(last_group) = scan.bytes.get(start..scan.end as usize) {
             self.overwrite(Position { segment: self.segment, offset: start as u32 }, last_group)?;
@@ -202,6 +234,21 @@ impl Log {
     /// The number of the open segment.
     pub fn segment(&self) -> u32 {
         self.segment
+    }
+
+    /// That of the open segment.
+    pub fn format(&self) -> Format {
+        self.format
+    }
+
+    /// Where the next record will start.
+    pub fn end(&self) -> Position {
+        Position { segment: self.segment, offset: self.size() as u32 }
+    }
+
+    /// Where what the next sync writes starts.
+    pub fn group_start(&self) -> Position {
+        Position { segment: self.segment, offset: self.written as u32 }
     }
 
     /// The length of the open segment.
@@ -221,16 +268,21 @@ impl Log {
 
     /// Appends a record in as many copies as its kind takes, and says where the first starts.
     pub fn append<T: Serialize>(&mut self, kind: Kind, value: &T) -> Position {
-        let first = Position { segment: self.segment, offset: self.size() as u32 };
+        let first = self.end();
         for _ in 0..kind.copies() {
-            let (start, position) =
-                (self.buffer.len(), Position { offset: self.size() as u32, ..first });
-            self.buffer.extend([0; FRAME_BYTES]);
-            encode_into(&mut self.buffer, value);
-            let frame = self.frame(kind, position, &self.buffer[start + FRAME_BYTES..]);
-            self.buffer[start..start + FRAME_BYTES].copy_from_slice(&frame);
+            self.append_once(kind, value);
         }
         first
+    }
+
+    /// Appends one copy of a record, and says where it starts.
+    pub fn append_once<T: Serialize>(&mut self, kind: Kind, value: &T) -> Position {
+        let (start, position) = (self.buffer.len(), self.end());
+        self.buffer.extend([0; FRAME_BYTES]);
+        encode_into(&mut self.buffer, value);
+        let frame = self.frame(kind, position, &self.buffer[start + FRAME_BYTES..]);
+        self.buffer[start..start + FRAME_BYTES].copy_from_slice(&frame);
+        position
     }
 
     /// Makes everything appended durable.
@@ -246,9 +298,11 @@ impl Log {
     pub fn start_segment(
         &mut self,
         number: u32,
+        format: Format,
         fill: impl FnOnce(&mut Log),
     ) -> Result<(), LedgerError> {
-        (self.segment, self.written, self.buffer) = (number, 0, preambles(self.salt));
+        (self.segment, self.format) = (number, format);
+        (self.written, self.buffer) = (0, preambles(self.salt, format));
         fill(self);
         self.file = install_segment(&*self.disk, number, &self.buffer)?;
         self.written = std::mem::take(&mut self.buffer).len() as u64;
@@ -269,8 +323,8 @@ impl Log {
         Ok(self.file.sync()?)
     }
 
-    /// The payload of the synced record at `position`, or `None` if it is damaged.
-    pub fn read(&self, kind: Kind, position: Position) -> Result<Option<Vec<u8>>, LedgerError> {
+    /// The synced record at `position`, or `None` if it is damaged.
+    pub fn read(&self, position: Position) -> Result<Option<(Kind, Vec<u8>)>, LedgerError> {
         if position.segment > self.segment {
             return Ok(None);
         }
@@ -280,9 +334,10 @@ impl Log {
         let (file, offset) = (older.as_ref().unwrap_or(&self.file), u64::from(position.offset));
         let frame = read_if_present(&**file, offset, FRAME_BYTES)?
             .and_then(|bytes| self.parse_frame(position, &bytes));
-        let Some((_, length, sum)) = frame.filter(|frame| frame.0 == kind) else { return Ok(None) };
+        let Some((kind, length, sum)) = frame else { return Ok(None) };
         Ok(read_if_present(&**file, offset + FRAME_BYTES as u64, length)?
-            .filter(|payload| checksum(payload) == sum))
+            .filter(|payload| checksum(payload) == sum)
+            .map(|payload| (kind, payload)))
     }
 
     /// Reads a whole segment.
@@ -296,9 +351,11 @@ impl Log {
             ));
         }
         let bytes = file.read(0, size as usize)?;
-        let damaged_preamble = !bytes.starts_with(&preambles(self.salt));
+        let format = read_preamble(segment, &*file).map_or(self.format, |(_, format)| format);
+        let damaged_preamble = !bytes.starts_with(&preambles(self.salt, format));
         let mut scan = Scan {
             bytes,
+            format,
             records: Vec::new(),
             damaged: Vec::new(),
             damaged_preamble,
@@ -322,13 +379,13 @@ impl Log {
                     if scan.end < position.offset {
                         scan.damaged.push(scan.end..position.offset);
                     }
-                    if kind == Kind::Promises {
+                    if kind.is_promises() {
                         scan.unreadable_promises = 0;
                     }
                     (offset, scan.end) = (payload.end, payload.end as u32);
                     scan.records.push((kind, position, payload));
                 }
-                Some(_) if kind == Kind::Promises => scan.unreadable_promises += 1,
+                Some(_) if kind.is_promises() => scan.unreadable_promises += 1,
                 _ => {}
             }
         }
@@ -338,7 +395,7 @@ impl Log {
     /// Marks what `scan` found damaged as reported. The bytes after each new frame stay as they are.
     pub fn mark_damage(&self, segment: u32, scan: &Scan) -> Result<(), LedgerError> {
         if scan.damaged_preamble {
-            self.overwrite(Position { segment, offset: 0 }, &preambles(self.salt))?;
+            self.overwrite(Position { segment, offset: 0 }, &preambles(self.salt, scan.format))?;
         }
         for stretch in &scan.damaged {
             let position = Position { segment, offset: stretch.start };

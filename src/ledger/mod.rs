@@ -6,12 +6,17 @@
 
 mod chain;
 mod error;
+mod expand;
 mod index;
 mod log;
+mod number;
 mod read;
 mod records;
 mod recover;
 mod repair;
+mod short;
+mod shorten;
+mod tails;
 mod write;
 
 #[doc(hidden)]
@@ -28,8 +33,8 @@ use crate::crypto::PublicKey;
 use crate::crypto::merkle::Frontier;
 use crate::protocol::{BatchId, HandoverNotice, Header, Lineage, SeqNo, Tail};
 use index::ChainIndex;
-use log::Log;
-use std::collections::BTreeMap;
+use log::{Format, Log};
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 /// A segment ends with the sync that takes it past this size. A restart reads only the last one.
@@ -42,6 +47,10 @@ pub struct Ledger {
     lineage: Lineage,
     replica: PublicKey,
     segment_bytes: u64,
+    /// That of the next segment.
+    format: Format,
+    /// The last few batches whose votes a short record can point to.
+    held: VecDeque<shorten::Held>,
     promises: Promises,
     /// The tail of the lock in `promises`.
     lock_tail: Tail,

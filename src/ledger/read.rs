@@ -1,11 +1,12 @@
 //! Reading the durable, committed chain.
 
+use super::expand::{Expander, Records};
 use super::records::Kind;
 use super::{Commit, Ledger, LedgerError, Position};
 use crate::crypto::{decode, merkle};
 use crate::protocol::{
     Batch, BatchId, BatchRef, CommitCertificate, CommitProof, Descendant, Header, Index, Lineage,
-    Receipt, SeqNo, Tail,
+    Receipt, SeqNo,
 };
 
 const NEWER_BATCH: &str = concat!(
@@ -64,38 +65,6 @@ impl Ledger {
             return self.batch(seq);
         }
         self.position_off_chain(id)?.map_or(Ok(None), |position| self.batch_at(position))
-    }
-
-    /// The tail that this replica stored before opening its nonce for a batch.
-    pub fn opened_tail(&self, seq: SeqNo, id: &BatchId) -> Result<Option<Tail>, LedgerError> {
-        let position = if self.id_at(seq)? == Some(*id) {
-            Some(self.index.chain.get(seq.0)?.batch)
-        } else {
-            self.position_off_chain(id)?
-        };
-        let Some(position) = position else { return Ok(None) };
-        // Consensus forgets a batch once 2P more have committed, so its tail comes before that. It comes
-        // after the batch, unless that was damaged and stored again.
-        let reach = 2 * self.lineage.genesis().parameters.pipeline_depth + 1;
-        let commit_of = |seq: SeqNo| {
-            let row =
-                (seq <= self.committed_seq()).then(|| self.index.chain.get(seq.0)).transpose()?;
-            Ok::<_, LedgerError>(row.map_or(self.log.segment(), |row| row.commit.segment))
-        };
-        let (first, last) = (commit_of(seq - reach)?, commit_of(seq + reach)?);
-        for segment in (position.segment..=last).chain((first..position.segment).rev()) {
-            let scan = self.log.scan(segment)?;
-            let mut tails = scan
-                .records()
-                .filter(|record| record.0 == Kind::Tail)
-                .filter_map(|record| decode::<Tail>(record.2).ok());
-            if let Some(tail) = tails
-                .find(|tail| tail.head().is_some_and(|head| head.seq == seq && head.id() == *id))
-            {
-                return Ok(Some(tail));
-            }
-        }
-        Ok(None)
     }
 
     /// The proof that `header`, which must be on the committed chain, is committed.
@@ -166,7 +135,7 @@ impl Ledger {
         })
     }
 
-    fn position_off_chain(&self, id: &BatchId) -> Result<Option<Position>, LedgerError> {
+    pub(super) fn position_off_chain(&self, id: &BatchId) -> Result<Option<Position>, LedgerError> {
         if let Some(pending) = self.pending.get(id) {
             return Ok(Some(pending.position));
         }
@@ -182,10 +151,13 @@ impl Ledger {
     pub(super) fn batch_at(&self, position: Position) -> Result<Option<Batch>, LedgerError> {
         // Its checksum is good, so fetching it again would not help.
         let newer = |_| LedgerError::Segment(position.to_string(), NEWER_BATCH.into());
-        self.log.read(Kind::Batch, position)?.map(|bytes| decode(&bytes).map_err(newer)).transpose()
+        let record = self.log.read(position)?.filter(|record| record.0 == Kind::Batch);
+        record.map(|(_, bytes)| decode(&bytes).map_err(newer)).transpose()
     }
 
-    fn commit_at(&self, position: Position) -> Result<Option<Commit>, LedgerError> {
-        Ok(self.log.read(Kind::Commit, position)?.and_then(|payload| decode(&payload).ok()))
+    fn commit_at(&self, at: Position) -> Result<Option<Commit>, LedgerError> {
+        let Some((kind, payload)) = self.log.read(at)? else { return Ok(None) };
+        Expander { records: Records::Stored(&self.log), lineage: &self.lineage, at }
+            .commit(kind, &payload)
     }
 }

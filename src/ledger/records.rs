@@ -78,6 +78,9 @@ pub(super) enum Kind {
     Conflict,
     /// Follows the first summary, so that a ledger can be read by itself.
     Genesis,
+    ShortPromises,
+    ShortTail,
+    ShortCommit,
 }
 
 impl Promises {
@@ -88,6 +91,10 @@ impl Promises {
 }
 
 impl Kind {
+    pub fn is_promises(self) -> bool {
+        matches!(self, Kind::Promises | Kind::ShortPromises)
+    }
+
     /// Peers can replace a batch. Everything else is written twice.
     pub fn copies(self) -> usize {
         if self == Kind::Batch { 1 } else { 2 }

@@ -1,17 +1,19 @@
 //! Taking up the log again after a stop or a crash.
 
+use super::expand::{Expander, Records, parse, unreadable};
 use super::index::{ChainIndex, ChainRow};
 use super::log::Scan;
 use super::records::{Kind, Summary};
-use super::{Commit, Ledger, LedgerError, Log, Pending, Position, Promises};
+use super::short::ShortPromises;
+use super::{Commit, Format, Ledger, LedgerError, Log, Pending, Position, Promises};
 use crate::crypto::merkle::{self, Frontier};
 use crate::crypto::{PublicKey, decode};
 use crate::disk::Disk;
 use crate::protocol::{
-    Batch, BatchId, BatchRef, ChainTip, CommitCertificate, HandoverNotice, Header, Lineage, SeqNo,
-    Tail,
+    Batch, BatchId, BatchRef, ChainTip, CommitCertificate, HandoverNotice, Header, Lineage, Rules,
+    SeqNo, Tail,
 };
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 /// What consensus starts from.
@@ -180,7 +182,10 @@ impl Ledger {
         segment_bytes: u64,
     ) -> Ledger {
         let lineage = lineage.founding();
+        let is_for_old_release = lineage.genesis().rules() == Rules::FIRST;
         Ledger {
+            format: if is_for_old_release { log.format() } else { Format::Second },
+            held: VecDeque::new(),
             log,
             index,
             promises: Promises::fresh(lineage.current().id),
@@ -250,6 +255,7 @@ impl Ledger {
             .filter(|head| head.configuration == self.promises.configuration);
         self.promises.lock = self.promises.lock.max(newest);
         let recovered = self.recovered()?;
+        recovered.pending.iter().for_each(|batch| self.note_announcement(batch));
         self.log.name_newest()?;
         self.sync(self.promises)?;
         Ok(recovered)
@@ -346,32 +352,37 @@ impl Ledger {
         );
         (replay.end, replay.unreadable_promises, replay.has_promises) =
             (scan.end, scan.unreadable_promises, false);
-        replay.tear = scan.tear_in_last_group();
-        for (kind, position, payload) in scan.records() {
-            let unreadable = |_| {
-                LedgerError::Segment(
-                    position.to_string(),
-                    "a record has a good checksum but cannot be read".into(),
-                )
-            };
+        let mut last_group = 0;
+        for (kind, at, payload) in scan.records() {
+            let record = Expander { records: Records::Scanned(scan), lineage: &self.lineage, at };
             match kind {
                 Kind::Promises => {
+                    (self.promises, replay.has_promises) = (parse(payload, at)?, true)
+                }
+                Kind::ShortPromises => {
+                    let short: ShortPromises = parse(payload, at)?;
+                    last_group = u64::from(at.offset).saturating_sub(short.group.0) as u32;
                     (self.promises, replay.has_promises) =
-                        (decode(payload).map_err(unreadable)?, true)
+                        (short.expand(&self.lineage, &self.lock_tail), true);
                 }
                 Kind::Batch => {
-                    let header = Header::decode_prefix(payload).map_err(unreadable)?;
-                    self.pending.insert(header.id(), Pending::new(&header, position));
+                    let header = Header::decode_prefix(payload).map_err(|_| unreadable(at))?;
+                    self.pending.insert(header.id(), Pending::new(&header, at));
                 }
-                Kind::Tail => self.note_tail(decode(payload).map_err(unreadable)?),
-                Kind::Handover => self.note_handover(decode(payload).map_err(unreadable)?),
-                Kind::Commit => {
-                    self.replay_commit(decode(payload).map_err(unreadable)?, position, replay)?
+                Kind::Tail | Kind::ShortTail => {
+                    record.tail(kind, payload)?.into_iter().for_each(|tail| self.note_tail(tail))
                 }
-                Kind::Conflict => replay.found.conflicts.push(decode(payload).map_err(unreadable)?),
+                Kind::Handover => self.note_handover(parse(payload, at)?),
+                Kind::Commit | Kind::ShortCommit => {
+                    if let Some(commit) = record.commit(kind, payload)? {
+                        self.replay_commit(commit, at, replay)?;
+                    }
+                }
+                Kind::Conflict => replay.found.conflicts.push(parse(payload, at)?),
                 Kind::Void | Kind::Summary | Kind::Genesis => {}
             }
         }
+        replay.tear = scan.tear_in_last_group(last_group);
         Ok(())
     }
 

@@ -15,10 +15,7 @@ impl Ledger {
     pub fn scrub(&self, segment: u32) -> Result<Vec<SeqNo>, LedgerError> {
         let scan = self.log.scan(segment)?;
         self.report_damage(segment, &scan)?;
-        if scan.damaged.is_empty()
-            && !scan.is_torn()
-            && scan.records().all(|record| record.0 != Kind::Void)
-        {
+        if !scan.has_lost_records() && !scan.is_torn() {
             return Ok(Vec::new());
         }
         let intact: Vec<Position> = scan

@@ -2,10 +2,10 @@
 
 use super::index::ChainRow;
 use super::records::{Kind, Summary};
-use super::{Commit, Entry, Ledger, LedgerError, Log, Pending, Position, Promises};
+use super::{Commit, Entry, Format, Ledger, LedgerError, Log, Pending, Position, Promises};
 use crate::crypto::merkle;
 use crate::disk::Disk;
-use crate::protocol::{BatchId, HandoverNotice, Salt, Tail};
+use crate::protocol::{Batch, BatchId, HandoverNotice, Salt, Tail};
 use std::sync::Arc;
 
 impl Ledger {
@@ -23,15 +23,16 @@ impl Ledger {
     pub fn append(&mut self, entry: Entry) {
         match entry {
             Entry::Batch(batch) => {
+                self.note_announcement(&batch);
                 let position = self.log.append(Kind::Batch, &batch);
                 self.pending.insert(batch.id(), Pending::new(batch.header(), position));
             }
             Entry::Tail(tail) => {
-                self.log.append(Kind::Tail, &tail);
+                self.append_tail(&tail);
                 self.note_tail(tail);
             }
             Entry::Commit(commit) => {
-                let position = self.log.append(Kind::Commit, &commit);
+                let position = self.append_commit(&commit);
                 self.unsynced.push((commit, position));
             }
             Entry::Handover(notice) => {
@@ -53,13 +54,13 @@ impl Ledger {
     pub fn sync(&mut self, promises: Promises) -> Result<(), LedgerError> {
         // Every group ends with the promises, so recovery never has to guess what damage hides.
         self.promises = promises;
-        self.log.append(Kind::Promises, &promises);
+        self.append_promises(&promises);
         self.log.sync()?;
         for (commit, position) in std::mem::take(&mut self.unsynced) {
             let missing = self.apply_commit(commit, position)?;
             assert!(missing.is_none(), "a batch was committed without being stored");
         }
-        if self.log.size() >= self.segment_bytes {
+        if self.log.size() >= self.segment_bytes || self.log.format() != self.format {
             self.start_segment(self.log.segment() + 1)?;
         }
         Ok(())
@@ -76,13 +77,23 @@ impl Ledger {
             lock_tail: self.lock_tail.clone(),
             handovers: self.handovers.clone(),
         };
-        self.log.start_segment(number, |log| {
+        self.held.clear();
+        self.log.start_segment(number, self.format, |log| {
             log.append(Kind::Summary, &summary);
             if number == 0 {
                 log.append(Kind::Genesis, self.lineage.genesis());
             }
             log.append(Kind::Promises, &self.promises);
         })
+    }
+
+    /// Release 0.1.0 cannot read an announcement, so from there on the log need not suit it.
+    pub(super) fn note_announcement(&mut self, batch: &Batch) {
+        if self.format == Format::First
+            && batch.requests().any(|request| request.announces().is_some())
+        {
+            self.format = Format::Second;
+        }
     }
 
     /// A nonce may be opened below the lock, so the newest tail is not always the lock's.
