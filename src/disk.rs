@@ -5,6 +5,8 @@ use std::io;
 use std::os::unix::fs::FileExt as _;
 use std::path::{Path, PathBuf};
 
+const PIECE_BYTES: u64 = 64 << 10;
+
 /// One folder of files. Creating, renaming and removing are durable on return.
 pub trait Disk: Send + Sync {
     /// Opens an existing file.
@@ -155,4 +157,39 @@ pub(crate) fn read_if_present(
         Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(None),
         other => other.map(Some),
     }
+}
+
+/// Where the zeros start that `file`, of this `size`, ends with.
+///
+/// A running replica fills them in from the front. Whoever reads past that point could meet zeros
+/// and then records that were written meanwhile, which looks like damage.
+pub(crate) fn used_length(file: &dyn DiskFile, size: u64) -> io::Result<u64> {
+    for start in (0..size.div_ceil(PIECE_BYTES)).rev().map(|piece| piece * PIECE_BYTES) {
+        // A replica that starts cuts the zeros off, so the piece may be shorter by now.
+        let end = size.min(start + PIECE_BYTES);
+        let bytes = match read_if_present(file, start, (end - start) as usize)? {
+            Some(bytes) => bytes,
+            None => file.read(start, (file.size()?.clamp(start, end) - start) as usize)?,
+        };
+        if let Some(last) = bytes.iter().rposition(|byte| *byte != 0) {
+            return Ok(start + last as u64 + 1);
+        }
+    }
+    Ok(0)
+}
+
+/// Gives `put` each piece of `file` with its offset, as the file stood at one moment, even if it is
+/// the segment that a running replica writes to.
+pub(crate) fn copy_settled(
+    file: &dyn DiskFile,
+    mut put: impl FnMut(u64, &[u8]) -> io::Result<()>,
+) -> io::Result<()> {
+    let size = file.size()?;
+    let used = used_length(file, size)?;
+    for start in (0..size).step_by(PIECE_BYTES as usize) {
+        let mut piece = file.read(start, used.saturating_sub(start).min(PIECE_BYTES) as usize)?;
+        piece.resize((size - start).min(PIECE_BYTES) as usize, 0);
+        put(start, &piece)?;
+    }
+    Ok(())
 }

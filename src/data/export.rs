@@ -2,7 +2,7 @@
 
 use super::{DataFolder, LOST_AND_FOUND};
 use crate::crypto::Digest;
-use crate::disk::{Disk as _, Folder};
+use crate::disk::{Disk as _, Folder, copy_settled};
 use crate::files::{self, FileError};
 use crate::protocol::Version;
 use serde::{Deserialize, Serialize};
@@ -63,17 +63,19 @@ impl DataFolder {
         let mut listed = BTreeMap::new();
         // The first segment comes last, since no release takes a log without it for a ledger.
         for name in names.into_iter().rev() {
-            let mut original = match files::open(&self.path().join(&name)) {
+            let original = match Folder::read_only(self.path()).open(&name) {
                 // The replica may have pruned it meanwhile.
-                Err(FileError::Read(_, error))
+                Err(error)
                     if error.kind() == ErrorKind::NotFound && name.starts_with("checkpoints") =>
                 {
                     continue;
                 }
-                other => other?,
+                other => other.map_err(|error| FileError::Read(self.path().to_owned(), error))?,
             };
             let path = target.join(&name);
-            files::write_with(&path, |file| std::io::copy(&mut original, file).map(drop))?;
+            files::write_with(&path, |file| {
+                copy_settled(&*original, |_, piece| file.write_all(piece))
+            })?;
             listed.insert(name, Listed::of(&path)?);
         }
         files::write_json(&copy.manifest(), &Manifest { version: Version, files: Some(listed) })

@@ -3,7 +3,7 @@
 use super::LedgerError;
 use super::records::Kind;
 use crate::crypto::{Digest, decode, encode, encode_into};
-use crate::disk::{Disk, DiskFile, read_if_present};
+use crate::disk::{Disk, DiskFile, read_if_present, used_length};
 use crate::protocol::Salt;
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
@@ -19,6 +19,11 @@ pub(super) const FRAME_BYTES: usize = 24;
 const MAX_SEGMENT_BYTES: u64 = 1 << 30;
 /// More zeros in a row than a tail or a handover can hold.
 pub(super) const HOLE_BYTES: usize = 96;
+/// Zeros written ahead of the records. A sync into them changes no length or extent, and so is cheaper.
+const ROOM_BYTES: u64 = 64 << 10;
+/// Larger groups would use the room up too soon to repay writing it.
+const SMALL_GROUP_BYTES: usize = 8 << 10;
+const PAGE: [u8; 4096] = [0; 4096];
 const BEING_WRITTEN: &str = "segment.tmp";
 /// An empty file, whose name ends with the number of the newest segment. Without it, a log that had
 /// lost that segment would look whole.
@@ -29,7 +34,7 @@ const NEWEST: &str = "newest-";
 pub(super) enum Format {
     /// What release 0.1.0 reads.
     First = 1,
-    /// It may hold short records.
+    /// It may hold short records and, until it is sealed, end in zeros.
     Second = 2,
 }
 
@@ -72,6 +77,8 @@ pub(super) struct Log {
     format: Format,
     file: Box<dyn DiskFile>,
     written: u64,
+    /// Where the zeros that were written ahead end.
+    room_end: u64,
     buffer: Vec<u8>,
     /// The segment that the folder names as the newest. Format 1 names none.
     named: Option<u32>,
@@ -156,7 +163,7 @@ impl Scan {
         last_group.clone().find(has_hole).and(last_group.map(|stretch| stretch.start).min())
     }
 
-    /// Whether bytes follow the last good record.
+    /// Whether bytes follow the last good record. In a sealed segment, that is damage.
     pub fn is_torn(&self) -> bool {
         (self.end as usize) < self.bytes.len()
     }
@@ -187,6 +194,7 @@ impl Log {
             salt,
             format,
             written: file.size()?,
+            room_end: 0,
             disk,
             segment,
             file,
@@ -285,12 +293,28 @@ impl Log {
         position
     }
 
-    /// Makes everything appended durable.
-    pub fn sync(&mut self) -> Result<(), LedgerError> {
+    /// Makes everything appended durable. Room is never made past `segment_bytes`, so none is left
+    /// when the segment is sealed.
+    pub fn sync(&mut self, segment_bytes: u64) -> Result<(), LedgerError> {
         self.file.write(self.written, &self.buffer)?;
+        let is_small = self.buffer.len() <= SMALL_GROUP_BYTES;
+        if self.format == Format::Second && is_small && self.size() > self.room_end {
+            self.make_room((self.size() + 1).next_multiple_of(ROOM_BYTES).min(segment_bytes))?;
+        }
         self.file.sync()?;
         self.written = self.size();
         self.buffer.clear();
+        Ok(())
+    }
+
+    /// Page by page, since Linux keeps one large write as one large page, which is slower to sync.
+    fn make_room(&mut self, end: u64) -> Result<(), LedgerError> {
+        self.room_end = self.size();
+        while self.room_end < end {
+            let next = (self.room_end + 1).next_multiple_of(PAGE.len() as u64).min(end);
+            self.file.write(self.room_end, &PAGE[..(next - self.room_end) as usize])?;
+            self.room_end = next;
+        }
         Ok(())
     }
 
@@ -301,7 +325,7 @@ impl Log {
         format: Format,
         fill: impl FnOnce(&mut Log),
     ) -> Result<(), LedgerError> {
-        (self.segment, self.format) = (number, format);
+        (self.segment, self.format, self.room_end) = (number, format, 0);
         (self.written, self.buffer) = (0, preambles(self.salt, format));
         fill(self);
         self.file = install_segment(&*self.disk, number, &self.buffer)?;
@@ -309,16 +333,20 @@ impl Log {
         self.name_newest()
     }
 
-    /// Drops a torn tail.
+    /// Drops a torn tail, and any room.
     pub fn cut(&mut self, end: u32) -> Result<(), LedgerError> {
-        if self.written > end.into() {
+        let used = match self.format {
+            Format::First => self.written,
+            Format::Second => used_length(&*self.file, self.written)?,
+        };
+        if used > end.into() {
             tracing::warn!(
                 "dropped a torn write of {} bytes from ledger segment {}; nothing that was sent depended on it",
-                self.written - u64::from(end),
+                used - u64::from(end),
                 Position { segment: self.segment, offset: end }
             );
         }
-        self.written = end.into();
+        (self.written, self.room_end) = (end.into(), 0);
         self.file.truncate(self.written)?;
         Ok(self.file.sync()?)
     }
@@ -350,7 +378,9 @@ impl Log {
                 "it is far larger than any that iaccf writes".into(),
             ));
         }
-        let bytes = file.read(0, size as usize)?;
+        let used = used_length(&*file, size)? as usize;
+        let mut bytes = file.read(0, used)?;
+        bytes.resize(size as usize, 0);
         let format = read_preamble(segment, &*file).map_or(self.format, |(_, format)| format);
         let damaged_preamble = !bytes.starts_with(&preambles(self.salt, format));
         let mut scan = Scan {
@@ -363,7 +393,9 @@ impl Log {
             unreadable_promises: 0,
         };
         let (mut offset, mut hashed) = (FIRST_RECORD, 0);
-        while let Some(frame) = scan.bytes.get(offset..offset + FRAME_BYTES) {
+        while let Some(frame) =
+            scan.bytes.get(offset..offset + FRAME_BYTES).filter(|_| offset < used)
+        {
             let position = Position { segment, offset: offset as u32 };
             let frame = self.parse_frame(position, frame).map(|(kind, length, sum)| {
                 (kind, offset + FRAME_BYTES..offset + FRAME_BYTES + length, sum)

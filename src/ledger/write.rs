@@ -55,7 +55,7 @@ impl Ledger {
         // Every group ends with the promises, so recovery never has to guess what damage hides.
         self.promises = promises;
         self.append_promises(&promises);
-        self.log.sync()?;
+        self.log.sync(self.segment_bytes)?;
         for (commit, position) in std::mem::take(&mut self.unsynced) {
             let missing = self.apply_commit(commit, position)?;
             assert!(missing.is_none(), "a batch was committed without being stored");

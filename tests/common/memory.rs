@@ -122,8 +122,10 @@ impl MemoryDisk {
     pub fn flip_a_bit(&self, random: &mut fastrand::Rng) {
         if let Some(name) = random.choice(self.list().unwrap()) {
             self.edit(&name, |bytes| {
+                // Not in the room that a log makes ahead, where most flips would fall.
+                let used = bytes.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
                 random
-                    .choice(bytes.iter_mut())
+                    .choice(bytes[..used].iter_mut())
                     .into_iter()
                     .for_each(|byte| *byte ^= 1 << (*byte % 8))
             });
@@ -168,7 +170,8 @@ impl DiskFile for MemoryFile {
 
     fn read(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
         let content = self.0.lock().unwrap();
-        let bytes = content.bytes.get(offset as usize..).and_then(|rest| rest.get(..length));
+        // As with a real file, reading nothing succeeds anywhere.
+        let bytes = content.bytes.get(offset as usize..).unwrap_or_default().get(..length);
         bytes.map(<[u8]>::to_vec).ok_or(io::ErrorKind::UnexpectedEof.into())
     }
 

@@ -205,6 +205,11 @@ fn a_full_disk_stops_a_replica_which_recovers_once_there_is_room() {
 fn a_torn_last_write_is_dropped_and_logged() {
     let mut cluster = Cluster::running("--replicas 1");
     cluster.kill(0);
+    // The room that the log has made ahead is no torn write.
+    cluster.start_all();
+    cluster.run("call kv.scan").json(0);
+    cluster.kill(0);
+    assert!(!cluster.log(0).contains("torn"), "{}", cluster.log(0));
     let log = cluster.path("replica-0/data/ledger/00000000.log");
     std::fs::write(&log, [std::fs::read(&log).unwrap(), vec![7; 100]].concat()).unwrap();
     cluster.start_all();

@@ -105,11 +105,14 @@ fn check_fails_on_a_damaged_ledger_and_changes_nothing() {
     bytes[good.windows(6).position(|window| window == b"needle").unwrap()] ^= 1;
     check(&bytes).failed(1, "damaged in 00000000.log");
 
-    // The log ends with two copies of one record, so its last bytes come twice.
-    let (mut bytes, last) = (good.clone(), good.len() - 1);
-    let ending = &good[last - 59..];
-    bytes[good[..last].windows(60).rposition(|window| window == ending).unwrap() + 59] ^= 1;
-    bytes[last] ^= 1;
+    // The last two records are the promises. Each payload follows a frame of 24 bytes.
+    let mut bytes = good.clone();
+    let next = |at: &usize| {
+        Some(at + 24 + u32::from_le_bytes(*good.get(at + 4..)?.first_chunk()?) as usize)
+    };
+    let records = std::iter::successors(Some(72), next);
+    let records: Vec<_> = records.take_while(|at| good.get(*at) == Some(&0xd1)).collect();
+    records.iter().rev().take(2).for_each(|at| bytes[at + 24] ^= 1);
     check(&bytes).failed(1, "both copies of its last promises");
 }
 

@@ -2,7 +2,7 @@
 
 use crate::actors::DataFolder;
 use crate::crypto::PublicKey;
-use crate::disk::{Disk, DiskFile, Folder};
+use crate::disk::{Disk, DiskFile, Folder, copy_settled};
 use crate::ledger::{Ledger, LedgerError, SEGMENT_BYTES};
 use crate::protocol::Lineage;
 use std::error::Error;
@@ -50,16 +50,12 @@ struct Rehearsal {
 
 impl Rehearsal {
     fn of(folder: &Path) -> io::Result<Rehearsal> {
-        const PIECE: u64 = 1 << 20;
         let (originals, copies) = (Folder::read_only(folder), Folder::temporary()?);
         let names = originals.list()?.into_iter().filter(|name| folder.join(name).is_file());
         let (segments, index): (Vec<_>, Vec<_>) = names.partition(|name| name.ends_with(".log"));
         for name in index.iter().chain(segments.last()) {
             let (original, copy) = (originals.open(name)?, copies.open_or_create(name)?);
-            let size = original.size()?;
-            for at in (0..size).step_by(PIECE as usize) {
-                copy.write(at, &original.read(at, PIECE.min(size - at) as usize)?)?;
-            }
+            copy_settled(&*original, |at, piece| copy.write(at, piece))?;
         }
         Ok(Rehearsal { originals, copies })
     }
