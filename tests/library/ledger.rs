@@ -1,16 +1,32 @@
-use crate::common::forge::Forge;
-use crate::common::founders::replica_key;
+use crate::common::forge::{Forge, SMALL};
+use crate::common::founders::{founding, replica_key};
 use crate::common::memory::{MemoryDisk, Power};
 use iaccf::crypto::Digest;
 use iaccf::disk::Disk as _;
+use iaccf::execution::apps::Kv;
 use iaccf::ledger::{Entry, Ledger, LedgerError, Promises, Recovered};
-use iaccf::protocol::{Header, Index, Salt, SeqNo, View};
+use iaccf::protocol::{Header, Index, Rules, Salt, SeqNo, View};
+use std::ops::Range;
 use std::sync::Arc;
 
-const LOG: &str = "00000000.log";
+pub const LOG: &str = "00000000.log";
 
-fn open(disk: &Arc<MemoryDisk>, forge: &Forge) -> Result<(Ledger, Recovered), LedgerError> {
+pub fn open(disk: &Arc<MemoryDisk>, forge: &Forge) -> Result<(Ledger, Recovered), LedgerError> {
     Ledger::open(disk.clone(), &forge.lineage, replica_key(0).public(), u64::MAX)
+}
+
+/// The kind and the bytes of each record of an undamaged segment.
+pub fn records(segment: &[u8]) -> Vec<(u8, Range<usize>)> {
+    let at = |start: usize| {
+        let frame = segment.get(start..start + 24).filter(|frame| frame[0] == 0xd1)?;
+        let length = u32::from_le_bytes(*frame[4..].first_chunk()?) as usize;
+        Some((frame[3], start..start + 24 + length))
+    };
+    std::iter::successors(at(72), |last| at(last.1.end)).collect()
+}
+
+pub fn end_of_records(segment: &[u8]) -> usize {
+    records(segment).last().unwrap().1.end
 }
 
 /// A log in which each group votes for, locks and commits one batch. Returns where each ends.
@@ -26,12 +42,16 @@ fn written(forge: &Forge) -> (Arc<MemoryDisk>, Vec<(usize, Promises)>) {
             ..ledger.promises()
         };
         ledger.sync(promises).unwrap();
-        groups.push((disk.bytes(LOG).len(), promises));
+        groups.push((end_of_records(&disk.bytes(LOG)), promises));
     }
     (disk, groups)
 }
 
-fn changed(disk: &MemoryDisk, name: &str, change: impl FnOnce(&mut Vec<u8>)) -> Arc<MemoryDisk> {
+pub fn changed(
+    disk: &MemoryDisk,
+    name: &str,
+    change: impl FnOnce(&mut Vec<u8>),
+) -> Arc<MemoryDisk> {
     let copy = disk.copy(&Power::default());
     copy.edit(name, change);
     copy
@@ -44,88 +64,101 @@ fn torn(disk: &MemoryDisk, tear: impl FnOnce(&mut Vec<u8>)) -> Arc<MemoryDisk> {
     copy
 }
 
-fn three_batches() -> Forge {
-    let mut forge = Forge::kv();
-    forge.pad(2);
-    forge
+/// A chain for each format of the log.
+fn three_batches() -> [Forge; 2] {
+    [Rules(1), Rules(2)].map(|rules| {
+        let mut forge = Forge::new(founding(4, SMALL).under(rules), Arc::new(Kv));
+        forge.pad(2);
+        forge
+    })
 }
 
-fn assert_can_show_lock(recovered: &Recovered) {
+pub fn assert_can_show_lock(recovered: &Recovered) {
     assert_eq!(recovered.lock_tail.head().map(Header::reference), recovered.promises.lock);
 }
 
 #[test]
 fn a_write_torn_at_any_byte_loses_only_what_was_never_synced() {
-    let forge = three_batches();
-    let (disk, groups) = written(&forge);
-    for length in (groups[1].0..groups[2].0).step_by(7) {
-        let (_, recovered) = open(&torn(&disk, |bytes| bytes.truncate(length)), &forge).unwrap();
-        assert!(
-            recovered.promises.last_vote >= groups[1].1.last_vote
-                && recovered.committed.seq() >= SeqNo(2),
-            "cut at {length}"
-        );
-        assert_can_show_lock(&recovered);
-    }
-}
-
-#[test]
-fn a_write_that_loses_sectors_in_its_middle_leaves_a_lock_that_can_be_shown() {
-    let forge = three_batches();
-    let (disk, groups) = written(&forge);
-    let sectors = groups[1].0 / 512..groups[2].0.div_ceil(512);
-    for (first, last) in
-        sectors.clone().flat_map(|first| (first..sectors.end).map(move |last| (first, last)))
-    {
-        let lost = (first * 512).max(groups[1].0)..(last * 512 + 512).min(groups[2].0);
-        let torn = torn(&disk, |bytes| bytes[lost].fill(0));
-        // The power may fail again, at any sync of the first start.
-        for syncs in 1..6 {
-            let power = Power::default();
-            let torn = torn.copy(&power);
-            power.fail_after(Some(syncs));
-            let _ = open(&torn, &forge);
-            power.fail_after(None);
-            let (_, recovered) = open(&torn, &forge).unwrap();
-            assert!(recovered.promises.lock >= groups[1].1.lock);
+    for forge in three_batches() {
+        let (disk, groups) = written(&forge);
+        for length in (groups[1].0..groups[2].0).step_by(7) {
+            // The file either ends there, or goes on with the zeros that were written ahead.
+            let tear = |bytes: &mut Vec<u8>| match length % 2 {
+                0 => bytes.truncate(length),
+                _ => bytes[length..].fill(0),
+            };
+            let (_, recovered) = open(&torn(&disk, tear), &forge).unwrap();
+            assert!(
+                recovered.promises.last_vote >= groups[1].1.last_vote
+                    && recovered.committed.seq() >= SeqNo(2),
+                "cut at {length}"
+            );
             assert_can_show_lock(&recovered);
         }
     }
 }
 
 #[test]
+fn a_write_that_loses_sectors_in_its_middle_leaves_a_lock_that_can_be_shown() {
+    for forge in three_batches() {
+        let (disk, groups) = written(&forge);
+        let sectors = groups[1].0 / 512..groups[2].0.div_ceil(512);
+        for (first, last) in
+            sectors.clone().flat_map(|first| (first..sectors.end).map(move |last| (first, last)))
+        {
+            let lost = (first * 512).max(groups[1].0)..(last * 512 + 512).min(groups[2].0);
+            let torn = torn(&disk, |bytes| bytes[lost].fill(0));
+            // The power may fail again, at any sync of the first start.
+            for syncs in 1..6 {
+                let power = Power::default();
+                let torn = torn.copy(&power);
+                power.fail_after(Some(syncs));
+                let _ = open(&torn, &forge);
+                power.fail_after(None);
+                let (_, recovered) = open(&torn, &forge).unwrap();
+                assert!(recovered.promises.lock >= groups[1].1.lock);
+                assert_can_show_lock(&recovered);
+            }
+        }
+    }
+}
+
+#[test]
 fn one_flipped_bit_anywhere_costs_no_promise_and_is_never_served() {
-    let forge = three_batches();
-    let (disk, groups) = written(&forge);
-    for at in (0..groups[2].0).step_by(13) {
-        let (ledger, recovered) =
-            open(&changed(&disk, LOG, |bytes| bytes[at] ^= 1 << (at % 8)), &forge).unwrap();
-        assert_eq!(recovered.promises, groups[2].1, "byte {at}");
-        assert_can_show_lock(&recovered);
-        for index in [Index(1), Index(2)] {
-            assert!(
-                ledger
-                    .receipt(index)
-                    .unwrap()
-                    .is_none_or(|receipt| receipt == forge.receipt(index)),
-                "byte {at}"
-            );
+    for forge in three_batches() {
+        let (disk, groups) = written(&forge);
+        for at in (0..groups[2].0).step_by(13) {
+            let (ledger, recovered) =
+                open(&changed(&disk, LOG, |bytes| bytes[at] ^= 1 << (at % 8)), &forge).unwrap();
+            assert_eq!(recovered.promises, groups[2].1, "byte {at}");
+            assert_can_show_lock(&recovered);
+            for index in [Index(1), Index(2)] {
+                assert!(
+                    ledger
+                        .receipt(index)
+                        .unwrap()
+                        .is_none_or(|receipt| receipt == forge.receipt(index)),
+                    "byte {at}"
+                );
+            }
         }
     }
 }
 
 #[test]
 fn losing_both_copies_of_the_last_promises_is_losing_the_data() {
-    let forge = three_batches();
-    let (disk, groups) = written(&forge);
-    let (end, record) = (groups[2].0, 24 + iaccf::crypto::encode(&groups[2].1).len());
-    let damaged = changed(&disk, LOG, |bytes| {
-        [end - 5, end - record - 5].into_iter().for_each(|at| bytes[at] ^= 1)
-    });
-    // Asking twice must not wear the refusal down.
-    (0..2).for_each(|_| {
-        assert!(open(&damaged, &forge).err().unwrap().to_string().contains("rotate_replica_key"))
-    });
+    for forge in three_batches() {
+        let (disk, _) = written(&forge);
+        let damaged = changed(&disk, LOG, |bytes| {
+            records(bytes).iter().rev().take(2).for_each(|record| bytes[record.1.end - 5] ^= 1)
+        });
+        // Asking twice must not wear the refusal down.
+        (0..2).for_each(|_| {
+            assert!(
+                open(&damaged, &forge).err().unwrap().to_string().contains("rotate_replica_key")
+            )
+        });
+    }
 }
 
 #[test]
@@ -258,9 +291,10 @@ fn a_log_whose_newest_segment_is_gone_or_emptied_is_lost_data() {
 
 #[test]
 fn a_segment_that_has_lost_what_was_synced_is_lost_data() {
-    let forge = three_batches();
-    let (disk, groups) = written(&forge);
-    assert_data_is_gone(&changed(&disk, LOG, |bytes| bytes.truncate(groups[1].0)), &forge);
+    for forge in three_batches() {
+        let (disk, groups) = written(&forge);
+        assert_data_is_gone(&changed(&disk, LOG, |bytes| bytes.truncate(groups[1].0)), &forge);
+    }
 }
 
 #[test]
@@ -276,19 +310,21 @@ fn an_empty_segment_that_was_never_used_stops_neither_a_reader_nor_the_replica()
 
 #[test]
 fn what_is_read_after_a_failed_sync_is_written_again() {
-    let (forge, power) = (three_batches(), Power::default());
-    let disk = MemoryDisk::on(&power);
-    Ledger::create(&*disk, Salt([1; 16])).unwrap();
-    let mut ledger = open(&disk, &forge).unwrap().0;
-    forge.entries().into_iter().flatten().for_each(|entry| ledger.append(entry));
-    power.fail_after(Some(1));
-    assert!(ledger.sync(ledger.promises()).is_err());
-    power.fail_after(None);
+    for forge in three_batches() {
+        let power = Power::default();
+        let disk = MemoryDisk::on(&power);
+        Ledger::create(&*disk, Salt([1; 16])).unwrap();
+        let mut ledger = open(&disk, &forge).unwrap().0;
+        forge.entries().into_iter().flatten().for_each(|entry| ledger.append(entry));
+        power.fail_after(Some(1));
+        assert!(ledger.sync(ledger.promises()).is_err());
+        power.fail_after(None);
 
-    disk.crash_after_failed_sync(|| {
-        assert_eq!(open(&disk, &forge).unwrap().1.committed.id(), forge.tip.id())
-    });
-    assert_eq!(open(&disk, &forge).unwrap().1.committed.id(), forge.tip.id());
+        disk.crash_after_failed_sync(|| {
+            assert_eq!(open(&disk, &forge).unwrap().1.committed.id(), forge.tip.id())
+        });
+        assert_eq!(open(&disk, &forge).unwrap().1.committed.id(), forge.tip.id());
+    }
 }
 
 #[test]

@@ -12,6 +12,7 @@ mod enforcer;
 mod governance;
 mod hostile_state;
 mod ledger;
+mod ledger_format_2;
 mod modules;
 mod out_of_memory;
 mod outcomes;

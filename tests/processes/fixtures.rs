@@ -118,12 +118,12 @@ fn a_newer_version_is_refused_by_name() {
     let (segment, store) = ("replica-1/data/ledger/00000000.log", "replica-1/data/store/data.mdb");
     let mut bytes = std::fs::read(cluster.path(segment)).unwrap();
     for preamble in bytes[..72].chunks_mut(36) {
-        preamble[8] = 2;
+        preamble[8] = 4;
         let sum = Digest::of_parts(&[&preamble[..28]]);
         preamble[28..].copy_from_slice(&sum.0[..8]);
     }
     cluster.write(segment, bytes);
     cluster.write(store, "a newer release's store");
-    cluster.run(RUN).failed(1, REFUSAL);
+    cluster.run(RUN).failed(1, &REFUSAL.replace('2', "4"));
     assert_eq!(cluster.read(store), "a newer release's store");
 }

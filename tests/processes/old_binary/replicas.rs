@@ -143,6 +143,18 @@ fn a_rolling_upgrade_and_the_vote_fail_no_call() {
     traffic.finish(&cluster, 0);
     await_level(&cluster);
     assert_blameless(&cluster, 4);
+
+    // From the announcement on, the old release refuses the log by name, and leaves it as it is.
+    let segment = cluster.path("replica-3/data/ledger/00000001.log");
+    eventually("a segment of the new format", || segment.exists().then_some(()));
+    cluster.kill(3);
+    let before = std::fs::read(&segment).unwrap();
+    for words in
+        ["replica run --config replica-3/replica.toml", "ledger show --data replica-3/data"]
+    {
+        run_old(&cluster, words).failed(1, "format version 2 is not supported");
+    }
+    assert!(std::fs::read(&segment).unwrap() == before);
 }
 
 #[test]
