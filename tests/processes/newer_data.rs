@@ -132,5 +132,7 @@ fn a_batch_that_only_a_newer_release_can_read_is_not_damage() {
     let audit = cluster.run(AUDIT);
     assert!(audit.code != Some(3) && audit.stdout.contains("a newer release"), "{}", audit.stdout);
     assert_stops(&mut cluster, "a newer release");
-    assert!(std::fs::read(cluster.path(SEGMENT)).unwrap().starts_with(&log));
+    // A start may write in the zeros that the log ends with, and nowhere else.
+    let used = log.iter().rposition(|byte| *byte != 0).unwrap();
+    assert!(std::fs::read(cluster.path(SEGMENT)).unwrap().starts_with(&log[..=used]));
 }

@@ -149,10 +149,11 @@ fn a_rolling_upgrade_and_the_vote_fail_no_call() {
     eventually("a segment of the new format", || segment.exists().then_some(()));
     cluster.kill(3);
     let before = std::fs::read(&segment).unwrap();
-    for words in
-        ["replica run --config replica-3/replica.toml", "ledger show --data replica-3/data"]
-    {
-        run_old(&cluster, words).failed(1, "format version 2 is not supported");
+    for (words, code) in [
+        ("replica run --config replica-3/replica.toml", 1),
+        ("ledger show --data replica-3/data", 3),
+    ] {
+        run_old(&cluster, words).failed(code, "format version 2 is not supported");
     }
     assert!(std::fs::read(&segment).unwrap() == before);
 }
