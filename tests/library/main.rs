@@ -13,6 +13,7 @@ mod governance;
 mod hostile_state;
 mod ledger;
 mod module_rules;
+mod ledger_format_2;
 mod modules;
 mod out_of_memory;
 mod outcomes;
