@@ -1,13 +1,13 @@
 //! `iaccf call` and `iaccf submit`
 
+use super::answers::{self, Printed};
 use super::arguments::JsonArgument;
 use super::connect::{self, Connected};
-use super::excess;
 use super::output::{Exit, Failure, Printer};
+use super::{each, excess};
 use crate::client::{Answer, ClientError};
 use crate::files::{self, Kind};
-use crate::protocol::{DecodedReply, Index, Reply, Request, RequestFile, Version};
-use serde::Serialize;
+use crate::protocol::{Index, Reply, Request, RequestFile, Version};
 use std::path::{Path, PathBuf};
 
 #[derive(clap::Args)]
@@ -26,28 +26,30 @@ pub(super) struct Call {
     #[arg(long, value_name = "I")]
     min_index: Option<u64>,
     #[command(flatten)]
+    many: each::Options,
+    #[command(flatten)]
     connection: connect::Options,
 }
 
 #[derive(clap::Args)]
 pub(super) struct Submit {
-    /// A signed request, or - for stdin
+    /// A signed request or bundle, or - for stdin
     file: PathBuf,
     /// Save the receipt
     #[arg(long, value_name = "FILE")]
     receipt: Option<PathBuf>,
+    /// Save each call's receipt as DIR/INDEX.json
+    #[arg(long, value_name = "DIR")]
+    receipts: Option<PathBuf>,
     #[command(flatten)]
     connection: connect::Options,
 }
 
-#[derive(Serialize)]
-struct Printed {
-    index: Index,
-    #[serde(flatten)]
-    reply: DecodedReply,
-}
-
 pub(super) async fn call(call: Call, printer: &Printer) -> Result<Exit, Failure> {
+    if call.many.each.is_some() {
+        let min_index = Index(call.min_index.unwrap_or(0));
+        return each::run(call.procedure, call.many, min_index, &call.connection, printer).await;
+    }
     call.receipt.iter().try_for_each(|path| files::check_output(path, Kind::Receipt))?;
     call.sign_only.iter().try_for_each(|path| files::check_output(path, Kind::Request))?;
     let client = call.connection.connect()?;
@@ -80,12 +82,27 @@ pub(super) async fn call(call: Call, printer: &Printer) -> Result<Exit, Failure>
 pub(super) async fn submit(submit: Submit, printer: &Printer) -> Result<Exit, Failure> {
     submit.receipt.iter().try_for_each(|path| files::check_output(path, Kind::Receipt))?;
     let file: RequestFile = files::read_json(&submit.file)?;
+    let calls = file.request.calls();
+    if calls > 1 && submit.receipt.is_some() {
+        return Err(Failure::error(format!(
+            "this is a bundle of {calls} calls, each with its own receipt, so nothing was sent; give --receipts DIR in place of --receipt"
+        )));
+    }
+    submit.receipts.iter().try_for_each(|folder| answers::check_folder(folder))?;
     let saved = Some(submit.file.as_path()).filter(|path| files::is_lasting(path));
-    report(
-        send(&submit.connection.connect()?, file.request, saved).await?,
-        submit.receipt.as_deref(),
-        printer,
-    )
+    let client = submit.connection.connect()?;
+    let answer = send(&client, file.request, saved).await?;
+    if let Some(folder) = &submit.receipts {
+        let ran: Vec<Answer> = answer.each().collect();
+        let kept =
+            answers::save_all(&ran, folder, &client.overview().lineage).map_err(|error| {
+                Failure::error(format!(
+                    "the request ran, but {error}; submit it again for its receipts"
+                ))
+            })?;
+        kept.into_iter().for_each(|path| printer.kept(Some(path)));
+    }
+    report(answer, submit.receipt.as_deref(), printer)
 }
 
 /// Submits `request`. If no answer comes, it is kept in a file, so that the outcome can be found out.
@@ -138,12 +155,17 @@ fn report(answer: Answer, receipt: Option<&Path>, printer: &Printer) -> Result<E
             "a quorum ran the request at index {index}, though its signature is wrong; give its receipt to `iaccf audit`"
         )));
     }
-    let printed = Printed { index, reply: answer.reply().into() };
-    printer.show(&printed, [format!("index {index}: {}", printed.reply)])?;
-    let Reply::Error(reason) = answer.reply() else { return Ok(Exit::Done) };
-    let body = answer.transaction().request.body();
-    printer.warn(excess::behind_outcome(reason, &body.procedure, &body.arguments).as_slice());
-    Ok(Exit::ErrorOutcome)
+    let mut exit = Exit::Done;
+    for call in answer.each() {
+        let (printed, request) = (Printed::of(&call), &call.transaction().request);
+        printer.show(&printed, [printed.to_string()])?;
+        if let Reply::Error(reason) = call.reply() {
+            let figure = excess::behind_outcome(reason, request.procedure(), request.arguments());
+            printer.warn(figure.as_slice());
+            exit = Exit::ErrorOutcome;
+        }
+    }
+    answers::require_run(&answer, answer.transaction().request.calls() - 1).map(|_| exit)
 }
 
 /// Calls a `gov.*` procedure, and decodes its result.

@@ -23,7 +23,7 @@ pub(super) fn refused(refusal: Refusal, request: &Request, client: &Client) -> F
     let window = client.overview().lineage.genesis().parameters.request_window;
     let body = request.body();
     match refusal {
-        Refusal::TooLarge => too_large(&body.procedure, &body.arguments),
+        Refusal::TooLarge if !request.is_bundled() => too_large(&body.procedure, &body.arguments),
         Refusal::Expired => Failure::error(format!(
             "{refusal}. It could run at indices {} to {}",
             body.min_index,

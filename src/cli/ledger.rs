@@ -82,7 +82,12 @@ fn show(data: &Path, from: Index, to: Index, printer: &Printer) -> Result<Exit, 
         for (index, transaction) in batch.indexed().filter(|(index, _)| (from..=to).contains(index))
         {
             let timed = DecodedTransaction::new(index, transaction).at(batch.header().time);
-            let line = || format!("{index}: {} at {}", timed.transaction, timestamp(timed.time));
+            let line = || {
+                let place = timed.transaction.bundle;
+                let place = place.map(|(id, at)| format!(", call {} of bundle {id:.12}", at + 1));
+                let time = timestamp(timed.time);
+                format!("{index}: {} at {time}{}", timed.transaction, place.unwrap_or_default())
+            };
             printer.show(&timed, std::iter::once_with(line))?;
         }
         seq = seq + 1;

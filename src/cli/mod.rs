@@ -1,5 +1,6 @@
 //! The command line: parsing and printing, one file for each command.
 
+mod answers;
 mod arguments;
 mod audit;
 mod bench;
@@ -7,6 +8,7 @@ mod call;
 mod check;
 mod connect;
 mod demo;
+mod each;
 mod enforcer;
 mod enrol;
 mod evidence;

@@ -80,6 +80,22 @@ impl Printer {
         Ok(Exit::Done)
     }
 
+    /// The line that [`show`](Self::show) would print, for [`write`](Self::write).
+    pub fn render(
+        &self,
+        document: &impl Serialize,
+        line: impl FnOnce() -> String,
+    ) -> Result<String, Failure> {
+        Ok(printable(&if self.json { serde_json::to_string(document)? } else { line() }) + "\n")
+    }
+
+    /// Prints rendered lines. Here a closed stdout is a failure, for a command that has more to do.
+    pub fn write(&self, lines: &str) -> Result<(), Failure> {
+        let mut stdout = std::io::stdout().lock();
+        let written = stdout.write_all(lines.as_bytes()).and_then(|()| stdout.flush());
+        written.map_err(|error| Failure::error(format!("cannot write the output: {error}")))
+    }
+
     /// Prints a line of narration, which with `--json` goes to stderr.
     pub fn say(&self, line: impl AsRef<str>) {
         if self.json { self.note(line) } else { write_line(line.as_ref()) }

@@ -1,11 +1,14 @@
 //! `iaccf receipt`
 
-use super::connect;
 use super::output::{Exit, Failure, Printer};
+use super::{answers, connect};
 use crate::client::Profile;
 use crate::files;
-use crate::protocol::{DecodedTransaction, Index, Lineage, Malformed, Receipt, RequestFile};
+use crate::protocol::{
+    DecodedTransaction, Index, Lineage, Malformed, Receipt, Request, RequestFile,
+};
 use serde::Serialize;
+use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
 #[derive(clap::Subcommand)]
@@ -17,6 +20,9 @@ pub(super) enum Command {
         /// Look up this signed request; that never makes it run
         #[arg(long, value_name = "FILE")]
         request: Option<PathBuf>,
+        /// Which call of that request, if it is a bundle, counted from 1 [default: 1]
+        #[arg(long, value_name = "N", conflicts_with = "index")]
+        call: Option<NonZeroUsize>,
         #[arg(long, value_name = "FILE")]
         out: PathBuf,
         #[command(flatten)]
@@ -55,11 +61,13 @@ pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Fai
             printer.note(caveat(&verified));
             verified
         }
-        Command::Fetch { index, request, out, connection } => {
+        Command::Fetch { index, request, call, out, connection } => {
             let client = connection.connect()?;
             let receipt = match request {
                 Some(path) => {
-                    client.find(files::read_json::<RequestFile>(&path)?.request).await?.receipt()
+                    let request = files::read_json::<RequestFile>(&path)?.request;
+                    let position = position_in(&request, call, printer)?;
+                    answers::require_run(&client.find(request).await?, position)?.receipt()
                 }
                 None => client.receipt(Index(index.unwrap_or_default())).await?,
             };
@@ -68,14 +76,30 @@ pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Fai
         }
     };
     let Verified { transaction, signers, .. } = &verified;
+    let place = transaction.bundle.map(|(id, at)| format!(", as call {} of bundle {id}", at + 1));
     printer.show(
         &verified,
         [
             format!("The receipt verifies: index {}, {transaction}", transaction.index),
-            format!("Requested by {}", transaction.client),
+            format!("Requested by {}{}", transaction.client, place.unwrap_or_default()),
             format!("Signed by {}", signers.join(", ")),
         ],
     )
+}
+
+/// The position of the `call` that is wanted.
+fn position_in(
+    request: &Request,
+    call: Option<NonZeroUsize>,
+    printer: &Printer,
+) -> Result<usize, Failure> {
+    let calls = request.calls();
+    if call.is_none() && calls > 1 {
+        printer.note(format!("note: this is a bundle of {calls} calls; --call N gets the receipt of another than the first."));
+    }
+    Some(call.map_or(0, |number| number.get() - 1))
+        .filter(|position| *position < calls)
+        .ok_or_else(|| Failure::error(format!("--call must be from 1 to {calls} for this request")))
 }
 
 /// The genesis, with the handovers of whichever cache is at hand.

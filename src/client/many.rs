@@ -5,7 +5,7 @@ use crate::crypto::random_bytes;
 use crate::protocol::limits::{
     MAX_ARGUMENT_BYTES, MAX_BUNDLE_BYTES, MAX_BUNDLE_CALLS, MAX_PROCEDURE_BYTES,
 };
-use crate::protocol::{Feature, Refusal, Request, Salt, governs};
+use crate::protocol::{Feature, Index, Refusal, Request, Salt, governs};
 use std::time::Duration;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
@@ -77,9 +77,18 @@ impl Client {
         &self,
         calls: &[(impl AsRef<str>, impl AsRef<str>)],
     ) -> Result<Request, ClientError> {
+        self.sign_many_at(calls, Index(0)).await
+    }
+
+    /// The same, to run at `earliest` or later.
+    pub(crate) async fn sign_many_at(
+        &self,
+        calls: &[(impl AsRef<str>, impl AsRef<str>)],
+        earliest: Index,
+    ) -> Result<Request, ClientError> {
         let (procedure, arguments) =
             calls.first().ok_or(ClientError::Refused(Refusal::BadBundle))?;
-        let (min_index, mut bytes) = (self.min_index().await?, 0);
+        let (min_index, mut bytes) = (self.min_index().await?.max(earliest), 0);
         let fitting = calls.iter().take(MAX_BUNDLE_CALLS).take_while(|(procedure, arguments)| {
             bytes += procedure.as_ref().len() + arguments.as_ref().len();
             bytes <= MAX_BUNDLE_BYTES && can_share(procedure.as_ref(), arguments.as_ref())

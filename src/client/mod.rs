@@ -33,6 +33,7 @@ pub(crate) use error::ALL_GONE;
 pub use error::ClientError;
 pub use handle::{Client, ClientOptions, Overview, Submitted};
 pub use many::Interrupted;
+pub(crate) use many::next_size;
 pub use profile::Profile;
 pub use rules::Releases;
 #[doc(hidden)]

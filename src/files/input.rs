@@ -101,20 +101,52 @@ pub(crate) fn read_text(path: &Path) -> Result<String, FileError> {
 }
 
 pub(crate) fn decode_text(bytes: Vec<u8>) -> Result<String, String> {
-    let utf16 = |unit: fn([u8; 2]) -> u16| match bytes.as_chunks::<2>() {
-        (pairs, []) => char::decode_utf16(pairs.iter().map(|pair| unit(*pair)))
-            .collect::<Result<String, _>>()
-            .ok(),
-        _ => None,
-    };
-    let text = match bytes[..] {
-        [0xff, 0xfe, ..] | [1..=0xff, 0, ..] => utf16(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=0xff, ..] => utf16(u16::from_be_bytes),
-        _ => String::from_utf8(bytes).ok(),
-    };
-    let mut text = text.ok_or("not UTF-8 or UTF-16 text; save it as UTF-8")?;
+    let mut text = Encoding::of(&bytes).decode(bytes)?;
     if text.starts_with('\u{feff}') {
         text.remove(0);
     }
     Ok(text)
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Encoding {
+    Utf8,
+    Utf16(fn([u8; 2]) -> u16),
+}
+
+impl Encoding {
+    /// The first two bytes tell.
+    pub fn of(start: &[u8]) -> Encoding {
+        match start {
+            [0xff, 0xfe, ..] | [1..=0xff, 0, ..] => Encoding::Utf16(u16::from_le_bytes),
+            [0xfe, 0xff, ..] | [0, 1..=0xff, ..] => Encoding::Utf16(u16::from_be_bytes),
+            _ => Encoding::Utf8,
+        }
+    }
+
+    /// The bytes in a code unit.
+    pub fn width(self) -> usize {
+        if matches!(self, Encoding::Utf8) { 1 } else { 2 }
+    }
+
+    /// The code unit that `bytes` start with.
+    pub fn unit(self, bytes: &[u8]) -> u16 {
+        match self {
+            Encoding::Utf8 => bytes[0].into(),
+            Encoding::Utf16(unit) => unit([bytes[0], bytes[1]]),
+        }
+    }
+
+    pub fn decode(self, bytes: Vec<u8>) -> Result<String, String> {
+        let text = match (self, bytes.as_chunks::<2>()) {
+            (Encoding::Utf8, _) => String::from_utf8(bytes).ok(),
+            (Encoding::Utf16(unit), (pairs, [])) => {
+                char::decode_utf16(pairs.iter().map(|pair| unit(*pair)))
+                    .collect::<Result<String, _>>()
+                    .ok()
+            }
+            _ => None,
+        };
+        text.ok_or_else(|| "not UTF-8 or UTF-16 text; save it as UTF-8".into())
+    }
 }

@@ -5,6 +5,7 @@
 mod input;
 mod keys;
 mod kind;
+mod lines;
 mod lock;
 mod output;
 mod remedy;
@@ -18,6 +19,7 @@ pub(crate) use input::{
 pub(crate) use keys::KeyFile;
 pub use keys::{read_public_key, read_secret_key, write_secret_key};
 pub(crate) use kind::Kind;
+pub(crate) use lines::Lines;
 pub(crate) use lock::{FolderLock, LOCK_FILE, lock_folder};
 pub(crate) use output::{check_output, save};
 pub(crate) use remedy::{MORE_DESCRIPTORS, remedy};

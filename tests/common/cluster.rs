@@ -125,6 +125,13 @@ impl Said {
         serde_json::from_str(&self.stdout).unwrap()
     }
 
+    /// The same, for one document a line.
+    #[track_caller]
+    pub fn lines(&self, code: i32) -> Vec<Value> {
+        assert_eq!(self.code, Some(code), "{:.2000}{}", self.stdout, self.stderr);
+        self.stdout.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
     #[track_caller]
     pub fn failed(&self, code: i32, words: &str) {
         assert!(

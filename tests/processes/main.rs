@@ -2,6 +2,7 @@
 //! build of it than cargo's.
 
 mod audits;
+mod bundles;
 mod cheats;
 mod clients;
 #[path = "../common/cluster.rs"]
@@ -10,6 +11,7 @@ mod cluster;
 mod commands;
 #[path = "../common/mod.rs"]
 mod common;
+mod each;
 mod edges;
 mod enrolment;
 mod exports;

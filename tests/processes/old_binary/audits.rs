@@ -17,7 +17,7 @@ use std::sync::Arc;
 
 /// The old audit may refuse, or give up, but neither finds misbehaviour nor vouches for the ledger.
 #[track_caller]
-fn assert_no_finding(cluster: &Cluster, options: &str) {
+pub fn assert_no_finding(cluster: &Cluster, options: &str) {
     let said = run_old(cluster, &format!("audit --genesis genesis.json {options}"));
     assert!(matches!(said.code, Some(1 | 5)), "{options}: {}{}", said.stdout, said.stderr);
     assert!(!cluster.path("proof.json").exists());

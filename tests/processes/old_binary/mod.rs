@@ -1,6 +1,7 @@
 //! This release together with the real release 0.1.0, which `IACCF_OLD_BINARY` names.
 
 mod audits;
+mod bundles;
 mod replicas;
 
 use crate::cluster::{Cluster, Said};
