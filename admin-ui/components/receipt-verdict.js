@@ -1,9 +1,9 @@
 import { capitalize, list, number } from '../lib/format.js';
 import { card } from './card.js';
-import { merklePath } from './merkle-path.js';
+import { bundlePath, merklePath } from './merkle-path.js';
 import { notice } from './notice.js';
 
-/** @import { MerklePath, ReceiptCheck } from '../lib/types.js' */
+/** @import { BundlePath, MerklePath, ReceiptCheck } from '../lib/types.js' */
 
 /** @param {ReceiptCheck} check */
 export function receiptVerdict({ valid, reason, transaction, signers }) {
@@ -18,4 +18,12 @@ export function pathCard(path) {
     ? 'Hashing upwards from the transaction gives the root in its batch’s header.'
     : 'Hashing upwards does not give the header’s root, so something was altered.';
   return card({ title: 'Merkle path', note }, merklePath(path));
+}
+
+/** @param {BundlePath} path */
+export function bundleCard(path) {
+  const note = path.signed
+    ? 'Hashing upwards from the call gives the id of a bundle that the client signed. The other calls stay hidden.'
+    : 'Hashing upwards gives an id that the client did not sign.';
+  return card({ title: 'Path in the bundle', note }, bundlePath(path));
 }

@@ -6,7 +6,7 @@ import { facts } from './card.js';
 import { badge, batchLink, transactionLink, wholeDigest } from './marks.js';
 import { table } from './table.js';
 
-/** @import { Transaction } from '../lib/types.js' */
+/** @import { BundlePath, Transaction } from '../lib/types.js' */
 
 /** @param {Transaction[]} rows */
 export function transactionTable(rows) {
@@ -23,8 +23,8 @@ export function transactionTable(rows) {
 /** @param {string} label @param {string} text */
 const signedText = (label, text) => h('pre', { role: 'group', 'aria-label': label, tabindex: 0 }, visible(indent(text)));
 
-/** @param {Transaction} transaction */
-export function transactionFacts(transaction) {
+/** @param {Transaction} transaction @param {BundlePath | null} bundle */
+export function transactionFacts(transaction, bundle) {
   const outcome = transaction.failed ? 'Error' : 'Result';
   return facts({
     Index: transactionLink(transaction.index),
@@ -34,6 +34,8 @@ export function transactionFacts(transaction) {
     Arguments: signedText('Arguments', transaction.arguments),
     [outcome]: signedText(outcome, transaction.reply),
     'Request id': wholeDigest(transaction.request),
+    Bundle: bundle && `Call ${number(bundle.position + 1)} of ${number(bundle.count)} under one signature`,
+    'Bundle id': bundle && wholeDigest(bundle.id),
     'Client key': wholeDigest(transaction.client),
     'Minimum index': number(transaction.min_index),
     'Hash of writes': wholeDigest(transaction.write_set),

@@ -68,12 +68,14 @@
  *   commit: { through: number, signers: string[] } | null,
  * }} Batch
  * @typedef {{
- *   position: number, count: number, leaf: string, root: string, signed_root: string,
+ *   position: number, count: number, leaf: string, root: string,
  *   steps: { sibling: string, side: 'left' | 'right', leaves: number, hash: string }[],
- * }} MerklePath
+ * }} Climb
+ * @typedef {Climb & { signed_root: string }} MerklePath
+ * @typedef {Climb & { id: string, signed: boolean }} BundlePath
  * @typedef {{
  *   valid: boolean, reason: string | null, transaction: Transaction | null, path: MerklePath | null,
- *   signers: string[],
+ *   bundle: BundlePath | null, signers: string[],
  * }} ReceiptCheck
  */
 

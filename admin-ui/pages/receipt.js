@@ -3,7 +3,7 @@
 import { card, columns } from '../components/card.js';
 import { fileCheck } from '../components/file-check.js';
 import { ledgerBar } from '../components/ledger-bar.js';
-import { pathCard, receiptVerdict } from '../components/receipt-verdict.js';
+import { bundleCard, pathCard, receiptVerdict } from '../components/receipt-verdict.js';
 import { transactionFacts } from '../components/transactions.js';
 
 /** @import { Page, ReceiptCheck } from '../lib/types.js' */
@@ -15,7 +15,10 @@ function show(check) {
     : { title: 'What it claims', note: 'None of this can be relied on.' };
   return [
     receiptVerdict(check),
-    check.transaction && columns(card(head, transactionFacts(check.transaction)), check.path && pathCard(check.path)),
+    check.transaction && columns(
+      card(head, transactionFacts(check.transaction, check.bundle)),
+      check.path && pathCard(check.path),
+      check.bundle && bundleCard(check.bundle)),
   ];
 }
 

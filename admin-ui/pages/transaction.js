@@ -4,18 +4,23 @@ import { card, columns } from '../components/card.js';
 import { ledgerBar } from '../components/ledger-bar.js';
 import { download } from '../components/marks.js';
 import { awaited } from '../components/notice.js';
-import { pathCard, receiptVerdict } from '../components/receipt-verdict.js';
+import { bundleCard, pathCard, receiptVerdict } from '../components/receipt-verdict.js';
 import { transactionFacts } from '../components/transactions.js';
 import { h } from '../lib/dom.js';
 import { number } from '../lib/format.js';
 import { ask, Resource } from '../lib/resource.js';
 
-/** @import { Page, ReceiptCheck, Transaction } from '../lib/types.js' */
+/** @import { BundlePath, Page, ReceiptCheck, Transaction } from '../lib/types.js' */
+
+/** @typedef {Transaction & { bundle: BundlePath | null }} Placed */
 
 /** @param {() => void} redraw @param {'transactions' | 'requests'} by @param {string} id @returns {Page} */
 export function transaction(redraw, by, id) {
-  /** @type {Resource<Transaction>} */
-  const found = new Resource(() => ask(`${by}/${id}`), redraw);
+  /** @type {Resource<Placed>} */
+  const found = new Resource(async () => {
+    const one = await ask(`${by}/${id}`);
+    return { ...one, ...(await ask(`transactions/${one.index}/bundle`)) };
+  }, redraw);
   /** @type {Resource<ReceiptCheck>} */
   const check = new Resource(async () => {
     // As bytes, because parsing the receipt could round its numbers.
@@ -31,7 +36,7 @@ export function transaction(redraw, by, id) {
   };
   void found.load();
 
-  /** @param {Transaction} one */
+  /** @param {Placed} one */
   const show = (one) => [
     h('div', { class: 'outcome', 'aria-live': 'polite' }, isChecking && awaited(check, 'a verdict on the receipt', receiptVerdict)),
     columns(
@@ -40,8 +45,9 @@ export function transaction(redraw, by, id) {
         aside: h('div', { class: 'actions' },
           h('button', { class: 'button', onclick: verify }, 'Verify'),
           download(`transactions/${one.index}/receipt`, 'Download receipt')),
-      }, transactionFacts(one)),
-      check.value?.path && pathCard(check.value.path)),
+      }, transactionFacts(one, one.bundle)),
+      check.value?.path && pathCard(check.value.path),
+      check.value?.bundle && bundleCard(check.value.bundle)),
   ];
 
   return {

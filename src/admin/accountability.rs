@@ -4,8 +4,9 @@ use super::context::Admin;
 use super::error::{Answer, ApiError};
 use super::ledger::describe;
 use super::names::names;
+use super::paths;
 use crate::audit::{AuditError, Workbench, verify_proof_from};
-use crate::crypto::{Digest, merkle};
+use crate::crypto::Digest;
 use crate::files;
 use crate::protocol::Receipt;
 use actix_web::http::header::ContentDisposition;
@@ -28,7 +29,7 @@ pub(super) async fn verify_receipt(admin: web::Data<Admin>, body: web::Payload) 
             Ok(receipt) => receipt,
             Err(problem) => {
                 return (
-                    json!({ "valid": false, "reason": format!("this is not a receipt: {problem}"), "transaction": null, "path": null, "signers": [] }),
+                    json!({ "valid": false, "reason": format!("this is not a receipt: {problem}"), "transaction": null, "path": null, "bundle": null, "signers": [] }),
                     None,
                 );
             }
@@ -36,7 +37,8 @@ pub(super) async fn verify_receipt(admin: web::Data<Admin>, body: web::Payload) 
         let verdict = receipt.verify(&lineage).and_then(|_| lineage.follow(&receipt.handovers));
         let place = verdict.is_ok().then(|| (receipt.header.reference(), receipt.index));
         let document = json!({
-            "valid": verdict.is_ok(), "reason": verdict.as_ref().err().map(ToString::to_string), "path": path(&receipt),
+            "valid": verdict.is_ok(), "reason": verdict.as_ref().err().map(ToString::to_string), "path": paths::in_batch(&receipt),
+            "bundle": paths::in_bundle(&receipt.transaction.request),
             "transaction": describe(receipt.index, &receipt.transaction, receipt.header.seq, receipt.header.time, usize::MAX),
             "signers": verdict.map(|own| names(&own, &receipt.header.reference(), receipt.commit.openings.signers())).unwrap_or_default(),
         });
@@ -56,30 +58,6 @@ pub(super) async fn verify_receipt(admin: web::Data<Admin>, body: web::Payload) 
         document["reason"] = "a quorum signed it, but this replica's ledger has another batch in its place; `iaccf audit` names who is to blame".into();
     }
     Ok(HttpResponse::Ok().json(document))
-}
-
-/// Each hash from the transaction's leaf up to the root that it gives, beside the root that was signed.
-fn path(receipt: &Receipt) -> Value {
-    let (position, leaf) = (
-        receipt.index.0.saturating_sub(receipt.header.first_index.0),
-        receipt.transaction.leaf(receipt.index),
-    );
-    let mut hash = leaf;
-    let step = |(range, sibling): (std::ops::Range<u64>, &Digest)| {
-        let on_left = range.start < position;
-        hash = if on_left {
-            merkle::node_hash(sibling, &hash)
-        } else {
-            merkle::node_hash(&hash, sibling)
-        };
-        json!({ "sibling": sibling, "side": if on_left { "left" } else { "right" }, "leaves": range.end - range.start, "hash": hash })
-    };
-    let steps: Vec<Value> = merkle::path_ranges(position, receipt.header.count.into())
-        .into_iter()
-        .zip(&receipt.path)
-        .map(step)
-        .collect();
-    json!({ "position": position, "count": receipt.header.count, "leaf": leaf, "steps": steps, "root": hash, "signed_root": receipt.header.transactions_root })
 }
 
 fn judge(reader: impl std::io::BufRead, bench: &Workbench) -> Result<Value, AuditError> {

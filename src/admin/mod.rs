@@ -14,6 +14,7 @@ mod live;
 mod metrics;
 mod names;
 mod observatory;
+mod paths;
 mod routes;
 mod status;
 

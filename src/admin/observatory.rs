@@ -129,7 +129,7 @@ impl Observatory {
                         "info",
                         format!(
                             "{} committed at index {}",
-                            last.request.body().procedure,
+                            last.request.procedure(),
                             header.next_index() - 1
                         ),
                     );

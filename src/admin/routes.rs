@@ -1,7 +1,7 @@
 //! Which handler answers at which address.
 
 use super::error::{Answer, ApiError};
-use super::{accountability, governance, ledger, live, metrics, status};
+use super::{accountability, governance, ledger, live, metrics, paths, status};
 use actix_web::http::StatusCode;
 use actix_web::web::{self, post};
 use actix_web::{HttpRequest, HttpResponse, Route, guard};
@@ -36,6 +36,7 @@ pub(super) fn routes(config: &mut web::ServiceConfig) {
         .route("/api/transactions", get().to(ledger::transactions))
         .route("/api/transactions/{index}", get().to(ledger::transaction))
         .route("/api/transactions/{index}/receipt", get().to(ledger::receipt))
+        .route("/api/transactions/{index}/bundle", get().to(paths::bundle))
         .route("/api/requests/{id}", get().to(ledger::request))
         .route("/api/receipts/verify", post().to(accountability::verify_receipt))
         .route("/api/governance", get().to(governance::report))

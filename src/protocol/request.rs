@@ -332,6 +332,16 @@ impl Request {
         self.shared().map_or_else(|| self.clone(), |bundle| Request(Kind::Bundle(bundle.clone())))
     }
 
+    /// Its leaf in its bundle's tree and the path from there, if it is one call of one.
+    pub(crate) fn path_in_bundle(&self) -> Option<(Digest, Vec<Digest>)> {
+        let path = match &self.0 {
+            Kind::Single(_) | Kind::Bundle(_) => return None,
+            Kind::Call(bundle, position) => bundle.membership(*position).path,
+            Kind::Excerpt(excerpt) => excerpt.membership.path.clone(),
+        };
+        Some((super::calls::leaf(self.procedure(), self.arguments()), path))
+    }
+
     /// Whether it is a whole bundle.
     pub(crate) fn is_bundle(&self) -> bool {
         matches!(self.0, Kind::Bundle(_))

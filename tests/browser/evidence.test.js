@@ -7,6 +7,7 @@ import { after, afterEach, before, describe, it } from 'node:test';
 import { Dashboard, launchBrowser } from './support/browser.js';
 import { Cluster } from './support/cluster.js';
 import { Contract } from './support/contract.js';
+import { until } from './support/processes.js';
 
 const UNKNOWN = '0'.repeat(64);
 
@@ -84,6 +85,34 @@ describe('receipts and proofs', () => {
     await dashboard.sees('over the limit of 8 MiB');
   });
 
+  it('shows a call as part of its bundle, and draws both paths of its receipt', async () => {
+    const lines = [1, 2, 3, 4, 5].map((account) => JSON.stringify({ account })).join('\n');
+    const [first, , third] = await cluster.each('smallbank.balance', lines, '--receipts', cluster.path('each'));
+    await until('the replica has committed them', async () => (await fetch(`${cluster.url(0)}/api/transactions/${third.index}`)).ok);
+    const { bundle } = await api.ask(`/api/transactions/${third.index}/bundle`);
+    assert.deepEqual([bundle.position, bundle.count, bundle.signed], [2, 5, true]);
+    assert.equal((await api.ask(`/api/requests/${bundle.id}`)).index, first.index);
+    assert.equal((await api.ask(`/api/transactions/${header.first_index}/bundle`)).bundle, null);
+
+    const file = cluster.path('each', `${third.index}.json`);
+    assert.deepEqual((await api.ask('/api/receipts/verify', { body: readFileSync(file) })).bundle, bundle);
+    const saved = JSON.parse(readFileSync(file, 'utf8'));
+    const siblings = (title) => dashboard.card(title).locator('.sibling title').allTextContents();
+    await dashboard.visit(`ledger/transactions/${third.index}`);
+    await dashboard.sees('Call 3 of 5 under one signature');
+    await page.getByRole('button', { name: 'Verify' }).click();
+    await dashboard.sees('The receipt is valid');
+    assert.deepEqual(await siblings('Merkle path'), saved.path);
+    assert.deepEqual(await siblings('Path in the bundle'), saved.transaction.request.authenticator.bundled.path);
+    await dashboard.assertAccessible();
+
+    saved.transaction.request.body.arguments = '{"account":9}';
+    await dashboard.visit('ledger/verify');
+    await choose(cluster.write('other-call.json', JSON.stringify(saved)));
+    await dashboard.sees('The receipt is not valid');
+    await dashboard.sees('Bundle id, not signed');
+  });
+
   it('shows whom a proof blames, with both statements', async () => {
     await dashboard.visit('accountability');
     await dashboard.sees('This replica has saved no proofs');
@@ -119,13 +148,13 @@ describe('receipts and proofs', () => {
 
   it('answers every route as its description says', async () => {
     const { index, request } = (await api.ask('/api/transactions?limit=3')).transactions[0];
-    const reads = ['status', 'live', 'governance', 'proofs', 'batches/1', `batches/${header.seq}`, `transactions/${index}`, `transactions/${index}/receipt`, `requests/${request}`];
+    const reads = ['status', 'live', 'governance', 'proofs', 'batches/1', `batches/${header.seq}`, `transactions/${index}`, `transactions/${index}/receipt`, `transactions/${index}/bundle`, `requests/${request}`];
     for (const path of ['/healthz', '/readyz', ...reads.map((read) => `/api/${read}`)]) await api.ask(path);
     api.assertMatches('#/components/schemas/Live', await api.ask('/api/stream'));
     assert.equal((await api.ask('/api/receipts/verify', { body: readFileSync(receipt) })).valid, true);
     for (const kind of ['receipts', 'proofs']) assert.equal((await api.ask(`/api/${kind}/verify`, { body: '{}' })).valid, false);
     assert.equal((await api.ask('/api/transactions?limit=5000')).transactions.length, 100);
-    for (const path of ['batches/999999', 'transactions/999999/receipt', `requests/${UNKNOWN}`, `proofs/${UNKNOWN}`]) await api.ask(`/api/${path}`, { status: 404 });
+    for (const path of ['batches/999999', 'transactions/999999/receipt', 'transactions/999999/bundle', `requests/${UNKNOWN}`, `proofs/${UNKNOWN}`]) await api.ask(`/api/${path}`, { status: 404 });
     for (const path of ['batches/x', 'transactions?page=2', 'requests/12', 'proofs/x']) await api.ask(`/api/${path}`, { status: 400 });
     assert.deepEqual([...api.untried], []);
   });

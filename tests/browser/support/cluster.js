@@ -45,10 +45,20 @@ export class Cluster {
 
   /** Runs a command, checks its exit code, and gives its JSON. */
   async run(args, expected = 0) {
+    return JSON.parse(await this.#output(args, expected));
+  }
+
+  /** Makes a call for each of these lines, and gives the outcomes. */
+  async each(procedure, lines, ...options) {
+    const output = await this.#output(['call', procedure, '--each', this.write('each.jsonl', lines), ...options], 0);
+    return output.trim().split('\n').map((line) => JSON.parse(line));
+  }
+
+  async #output(args, expected) {
     const env = { IACCF_PROFILE: this.path('service', 'client.toml') };
     const { code, stdout, stderr } = await launch(BINARY, [...args.map(String), '--json'], env).ended;
     assert.equal(code, expected, `iaccf ${args.join(' ')}: ${stderr}`);
-    return JSON.parse(stdout);
+    return stdout;
   }
 
   call(procedure, args, ...options) {
