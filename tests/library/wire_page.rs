@@ -1,8 +1,10 @@
 //! The worked examples in docs/wire.md, which other implementations are checked against.
 
-use iaccf::crypto::{Digest, SecretKey, Tag, encode};
-use iaccf::net::{ClientMessage, Interest, ServerMessage};
-use iaccf::protocol::{Index, Outcome, Refusal, Reply, RequestBody, Salt, Transaction, Version};
+use iaccf::crypto::{Digest, SecretKey, Tag, encode, merkle};
+use iaccf::net::{BundleEntry, ClientMessage, Interest, ServerMessage};
+use iaccf::protocol::{
+    Index, Outcome, Refusal, Reply, Request, RequestBody, Salt, Transaction, Version,
+};
 
 fn example(name: &str) -> Vec<u8> {
     let page = include_str!("../../docs/wire.md");
@@ -46,4 +48,36 @@ fn the_examples_are_what_the_code_makes() {
     for (name, bytes) in made {
         assert_eq!(hex::encode(example(name)), hex::encode(bytes), "{name}");
     }
+}
+
+#[test]
+fn the_example_of_a_bundle_is_what_the_code_makes() {
+    let (service, key) = (Digest([0x11; 32]), SecretKey::from_seed([0x22; 32]));
+    let calls = [("kv.get", r#"{"key":"a"}"#), ("kv.delete", "{}"), ("kv.get", r#"{"key":"b"}"#)];
+    let bundle = Request::bundle(service, &key, Index(7), Salt([0x33; 16]), &calls).unwrap();
+    let last = bundle.call(2).unwrap();
+    let write_set = Digest::of(Tag::WriteSet, &Vec::<u8>::new());
+    let outcome = Outcome { reply: Reply::Result(r#"{"value":null}"#.into()), write_set };
+    let entry = BundleEntry {
+        bundle: *bundle.id(),
+        authenticator: bundle.authenticator(),
+        index: Index(7),
+        outcomes: vec![outcome.clone()],
+        flanks: vec![Digest([0x44; 32])],
+    };
+    let made = [
+        ("bundle-id", encode(bundle.id())),
+        ("bundle-frame", frame(&ClientMessage::Submit(Interest::Result, vec![bundle.clone()]))),
+        ("bundle-digest", encode(bundle.digest())),
+        ("bundle-entry", encode(&entry)),
+        ("call-request", encode(&last)),
+        ("call-id", encode(last.id())),
+        ("call-leaf", encode(&Transaction { request: last, outcome }.leaf(Index(9)))),
+    ];
+    for (name, bytes) in made {
+        assert_eq!(hex::encode(example(name)), hex::encode(bytes), "{name}");
+    }
+    let leaves = calls.map(|(name, text)| merkle::leaf_hash(&encode(&("iaccf2 call", name, text))));
+    assert_eq!(example("bundle-leaves"), encode(&leaves));
+    assert_eq!(example("bundle-root"), encode(&merkle::Tree::new(leaves.into()).root()));
 }

@@ -35,6 +35,7 @@ pub enum ToExecution {
     /// From consensus: undo back to this batch's parent, then run it and compare the result.
     Execute(Box<Order>),
     /// From consensus: undo back to this draft's parent, then make a batch of the requests that fit.
+    /// A bundle that starts runs to its end or its cut, and then counts as run.
     Propose(Box<Order>),
     /// From consensus: whether the ledger is so far behind that replaying it would be wasted.
     Defer(bool),

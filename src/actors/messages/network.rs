@@ -21,12 +21,13 @@ pub struct ConnectionId(pub u64);
 /// | `PeerConnected` | `Connected` to consensus |
 /// | `FromPeer` | The message to the verifier; but `ServeChain` to the ledger writer, and state transfer to checkpoint |
 /// | `FromClient`, `ClientGone` | Requests to the verifier, and reads to the ledger writer or checkpoint. It answers status and handovers itself. |
-/// | `Opened`, `Committed`, `Refuse` | The replies to the clients that wait |
+/// | `Opened`, `Committed`, `Refuse` | The replies to the clients that wait. A bundle's results go together, as `BundleResults`. |
 /// | `Ran`; `Committed` with no proof | `Announce` to the ledger writer, for the results that are wanted |
 /// | `ToPeers`, `ToClient` | A `Transmit` to the sockets |
 /// | `Membership`, `Readers`, `ReadersChanged`, `Rules`, `Status` | `Transmit::Dial` for the first; it remembers them all |
 ///
-/// It must never serve ledger data to a key without the right to read, or pass on a stranger's consensus messages.
+/// It must never serve ledger data to a key without the right to read, or pass on a stranger's consensus messages,
+/// or one call of a bundle as a request.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum ToNetwork {
@@ -46,7 +47,7 @@ pub enum ToNetwork {
     Opened(Arc<Batch>, Opening),
     /// From consensus or the ledger writer: this batch is committed.
     Committed(Arc<Batch>, Option<Box<CommitProof>>),
-    /// These requests ran at these indices.
+    /// These requests ran at these indices. A bundle's is that of its first call.
     Ran(Vec<(RequestId, Index)>),
     /// These requests, with these very signatures, will not be ordered.
     Refuse(Refusal, Vec<Request>),
