@@ -143,7 +143,8 @@ fn costly_bundles_are_cut_and_change_no_view_while_others_are_served() {
     cluster.pass(json!([{ "install_module": { "name": "costly", "path": "costly.wat" } }]));
     let views = || cluster.status().iter().filter_map(|replica| replica["view"].as_u64()).max();
     let (before, greedy, other) = (eventually("a view", views), cluster.client(), cluster.client());
-    for (procedure, fitting) in [("costly.spin", 3), ("costly.large", 1)] {
+    // A call that runs out of fuel leaves a little unburnt, so three fall just short of a batch's.
+    for (procedure, fitting) in [("costly.spin", 4), ("costly.large", 1)] {
         let calls = vec![(procedure, "{}"); 1000];
         let bundle = eventually("a bundle", || {
             cluster.runtime.block_on(greedy.sign_many(&calls)).ok().filter(Request::is_bundled)

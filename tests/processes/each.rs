@@ -31,13 +31,20 @@ pub fn run(cluster: &Cluster, words: &str) -> Said {
 }
 
 /// Runs with `input` on a pipe, which is read to its end before anything is printed.
-fn piped(mut command: Command, input: &str) -> Said {
-    let stdio = command.stdin(Stdio::piped()).stderr(Stdio::piped());
+fn piped(mut command: Command, stdout: Stdio, input: &str) -> Said {
+    let stdio = command.stdin(Stdio::piped()).stdout(stdout).stderr(Stdio::piped());
     let mut child = stdio.spawn().unwrap();
     child.stdin.take().unwrap().write_all(input.as_bytes()).unwrap();
     let output = child.wait_with_output().unwrap();
     let [stdout, stderr] = [output.stdout, output.stderr].map(|it| String::from_utf8(it).unwrap());
     Said { code: output.status.code(), stdout, stderr }
+}
+
+/// A stream whose reader has gone. Closing a pipe would not do, since another test's child may hold it.
+fn closed() -> Stdio {
+    let stream = std::os::unix::net::UnixStream::pair().unwrap().0;
+    stream.shutdown(std::net::Shutdown::Write).unwrap();
+    std::os::fd::OwnedFd::from(stream).into()
 }
 
 /// A load that has begun to print.
@@ -105,9 +112,8 @@ fn files_load_however_they_were_saved_and_a_finished_load_runs_anew() {
         let expected = [0, 1, 2].map(|line| json!({ "index": first + line, "result": {} }));
         assert_eq!(run(&cluster, LOAD).lines(0), expected);
     }
-    let mut from_stdin = command(&cluster, "call kv.put --each -");
-    from_stdin.stdout(Stdio::piped());
-    assert_eq!(piped(from_stdin, &windows).lines(0).len(), 3);
+    let from_stdin = command(&cluster, "call kv.put --each -");
+    assert_eq!(piped(from_stdin, Stdio::piped(), &windows).lines(0).len(), 3);
     cluster.write("in.jsonl", "\n");
     assert_eq!(run(&cluster, LOAD).lines(0).len(), 0);
 
@@ -134,7 +140,8 @@ fn a_bad_line_is_named_and_nothing_is_sent() {
         cluster.write("in.jsonl", [good.as_bytes(), line, b"\n{}"].concat());
         run(&cluster, LOAD).failed(1, &format!("in.jsonl: line 1502: {words}"));
     }
-    piped(command(&cluster, "call kv.put --each -"), &(good + "x")).failed(1, "stdin: line 1502");
+    piped(command(&cluster, "call kv.put --each -"), Stdio::piped(), &(good + "x"))
+        .failed(1, "stdin: line 1502");
     run(&cluster, "call kv.put --each /dev/zero").failed(1, "line 1: over the limit");
     run(&cluster, "call kv.put --each absent").failed(1, "cannot read absent");
     cluster.write("in.jsonl", puts(0..3));
@@ -173,9 +180,7 @@ fn it_goes_on_after_any_interruption_but_only_as_the_same_load() {
     }
     cluster.write(&record, sound);
 
-    let (reader, writer) = std::io::pipe().unwrap();
-    drop(reader);
-    Cluster::finish(command(&cluster, LOAD).stdout(writer)).failed(1, "cannot write the output");
+    Cluster::finish(command(&cluster, LOAD).stdout(closed())).failed(1, "cannot write the output");
     let full = File::options().write(true).open("/dev/full").unwrap();
     Cluster::finish(command(&cluster, LOAD).stdout(full)).failed(1, "the same command again");
 
@@ -202,6 +207,7 @@ fn nothing_is_sent_before_it_is_in_the_journal() {
     let cluster = Cluster::running("--replicas 1");
     cluster.write("in.jsonl", puts(0..1000));
     // The copy of the input fits, but the journal's bundle does not.
+    assert!(cluster.read("in.jsonl").len() < 40_000);
     let mut cramped = command(&cluster, LOAD);
     restrict(&mut cramped, libc::RLIMIT_FSIZE as i32, 40_000);
     assert_ne!(Cluster::finish(&mut cramped).code, Some(0));
@@ -255,12 +261,9 @@ fn an_expired_bundle_is_signed_again() {
 fn a_pipe_goes_on_by_its_content_and_a_named_journal_outlasts_the_load() {
     let cluster = Cluster::running("--replicas 1");
     let load = |options: &str, stdout: Stdio, keys| {
-        let mut command = command(&cluster, &format!("call kv.put --each - {options}"));
-        command.stdout(stdout);
-        piped(command, &puts(keys))
+        piped(command(&cluster, &format!("call kv.put --each - {options}")), stdout, &puts(keys))
     };
-    let closed = std::io::pipe().unwrap().1;
-    load("", closed.into(), 0..3).failed(1, "stopped after 0 of 3 calls");
+    load("", closed(), 0..3).failed(1, "stopped after 0 of 3 calls");
     assert_eq!(indices(&load("", Stdio::piped(), 0..3).lines(0)), [1, 2, 3]);
 
     assert_eq!(indices(&load("--journal kept", Stdio::piped(), 3..5).lines(0)), [4, 5]);

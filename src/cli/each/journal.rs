@@ -2,12 +2,13 @@
 //! before it leaves, so a later run sends the very same one, which runs once at most.
 
 use crate::cli::output::Failure;
-use crate::crypto::{Digest, PublicKey};
+use crate::crypto::{Digest, PublicKey, encode};
 use crate::files::{self, FileError, FolderLock};
 use crate::protocol::{Request, Version};
 use crate::text::counted;
 use rustix::fs::Access;
 use serde::{Deserialize, Serialize};
+use sha2::{Digest as _, Sha256};
 use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::os::unix::fs::DirBuilderExt as _;
@@ -48,6 +49,12 @@ struct Record {
     version: Version,
     job: Job,
     progress: Progress,
+    /// A count that had changed on disk would skip lines or repeat them.
+    checksum: Digest,
+}
+
+fn checksum(job: &Job, progress: &Progress) -> Digest {
+    Digest(Sha256::digest(encode(&(job, progress))).into())
 }
 
 /// A locked folder with one record.
@@ -148,9 +155,9 @@ impl Journal {
 
     /// How far `job` has come. Another job's record is refused.
     pub fn progress_of(&self, job: &Job) -> Result<Progress, Failure> {
-        let Record { job: begun, progress, .. } = match files::read_json(&self.folder.join(RECORD))
-        {
-            Ok(record) => record,
+        let (begun, progress) = match files::read_json::<Record>(&self.folder.join(RECORD)) {
+            Ok(it) if it.checksum == checksum(&it.job, &it.progress) => (it.job, it.progress),
+            Ok(_) => return Err(self.damaged("its checksum is wrong")),
             Err(FileError::Read(_, error)) if error.kind() == ErrorKind::NotFound => {
                 return Ok(Progress::default());
             }
@@ -186,7 +193,8 @@ impl Journal {
         if !progress.has_begun() {
             return Ok(());
         }
-        let record = Record { version: Version, job: job.clone(), progress: progress.clone() };
+        let (checksum, job, progress) = (checksum(job, progress), job.clone(), progress.clone());
+        let record = Record { version: Version, job, progress, checksum };
         let bytes = serde_json::to_vec(&record).expect("a record has string keys");
         files::write_with(&self.folder.join(RECORD), |file| file.write_all(&bytes))
     }
