@@ -253,6 +253,10 @@ impl Client {
         *self.overview.borrow().lineage.service()
     }
 
+    pub(crate) fn timeout(&self) -> Duration {
+        self.timeout
+    }
+
     pub(super) fn support(&self) -> &Support {
         &self.support
     }

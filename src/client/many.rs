@@ -8,10 +8,11 @@ use crate::protocol::limits::{
 use crate::protocol::{Feature, Index, Refusal, Request, Salt, governs};
 use std::time::Duration;
 use tokio::sync::Mutex;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 /// How long replicas get to say which rules are in force.
 const RULES_PATIENCE: Duration = Duration::from_secs(1);
+const RULES_PAUSE: Duration = Duration::from_millis(25);
 /// A service without bundles is asked again after this long, in case it has moved to rules with them.
 const ASK_AGAIN: Duration = Duration::from_secs(10);
 
@@ -108,14 +109,18 @@ impl Client {
 
     /// Asked beforehand, since a bundle that was refused can still run, and so must not be signed anew.
     pub(crate) async fn has_bundles(&self) -> bool {
+        let deadline = Instant::now() + self.timeout();
         let mut known = self.support().0.lock().await;
-        match *known {
-            Some((has, at)) if has || at.elapsed() < ASK_AGAIN => has,
-            _ => {
-                let rules = self.releases(RULES_PATIENCE).await.rules;
-                *known = rules.map(|rules| (rules.have(Feature::Bundles), Instant::now()));
-                known.is_some_and(|(has, _)| has)
+        while !known.is_some_and(|(has, at)| has || at.elapsed() < ASK_AGAIN) {
+            // A replica that is slow, or still starting, does not say.
+            match self.releases(RULES_PATIENCE).await.rules {
+                Some(rules) => {
+                    return known.insert((rules.have(Feature::Bundles), Instant::now())).0;
+                }
+                None if Instant::now() >= deadline => break,
+                None => sleep(RULES_PAUSE).await,
             }
         }
+        known.is_some_and(|(has, _)| has)
     }
 }

@@ -98,11 +98,24 @@ fn concurrent_calls_share_a_signature_and_a_lone_one_does_not() {
 }
 
 #[test]
+fn a_service_that_is_slow_to_name_its_rules_still_gets_bundles() {
+    let cluster = Cluster::running("--replicas 1");
+    let client = cluster.client();
+    cluster.runtime.block_on(client.min_index()).unwrap();
+    cluster.replicas[&0].signal(libc::SIGSTOP);
+    let signed = cluster.runtime.spawn(async move { client.sign_many(&put_calls(0..2)).await });
+    // The stall outlasts the client's first question.
+    std::thread::sleep(std::time::Duration::from_millis(1500));
+    cluster.replicas[&0].signal(libc::SIGCONT);
+    assert_eq!(cluster.runtime.block_on(signed).unwrap().unwrap().calls(), 2);
+}
+
+#[test]
 fn a_request_file_can_hold_a_bundle() {
     let cluster = Cluster::running("--replicas 1");
     let client = cluster.client();
     let sign = |keys| cluster.runtime.block_on(client.sign_many(&put_calls(keys))).unwrap();
-    let bundle = eventually("a bundle", || Some(sign(0..3)).filter(Request::is_bundled));
+    let bundle = sign(0..3);
     save(&cluster, "three.json", bundle.clone());
     let fetch = "receipt fetch --request three.json --out one.json";
     run(&cluster, fetch).failed(1, "no such transaction");
@@ -146,9 +159,7 @@ fn costly_bundles_are_cut_and_change_no_view_while_others_are_served() {
     // A call that runs out of fuel leaves a little unburnt, so three fall just short of a batch's.
     for (procedure, fitting) in [("costly.spin", 4), ("costly.large", 1)] {
         let calls = vec![(procedure, "{}"); 1000];
-        let bundle = eventually("a bundle", || {
-            cluster.runtime.block_on(greedy.sign_many(&calls)).ok().filter(Request::is_bundled)
-        });
+        let bundle = cluster.runtime.block_on(greedy.sign_many(&calls)).unwrap();
         assert_eq!(bundle.calls(), 1000);
         let both = async { tokio::join!(greedy.submit(bundle), other.call("kv.scan", "{}")) };
         let (costly, served) = cluster.runtime.block_on(both);

@@ -7,7 +7,7 @@ mod journal;
 
 use super::output::{Exit, Failure, Printer, progress_bar};
 use super::{answers, connect, excess, replica};
-use crate::client::{Answer, Client, ClientError, ClientOptions, next_size};
+use crate::client::{Answer, Client, ClientError, next_size};
 use crate::protocol::limits::{MAX_BUNDLE_CALLS, MAX_PROCEDURE_BYTES};
 use crate::protocol::{Index, Refusal, Reply, Request, governs};
 use crate::text::counted;
@@ -40,7 +40,6 @@ pub(super) struct Options {
 
 struct Load {
     client: Client,
-    timeout: Duration,
     job: Job,
     min_index: Index,
     receipts: Option<PathBuf>,
@@ -85,7 +84,6 @@ pub(super) async fn run(
     let bar = progress_bar(input.count, "calls").with_position(progress.done);
     let mut load = Load {
         client: Client::clone(&client),
-        timeout: connection.timeout.unwrap_or(ClientOptions::default().timeout),
         job,
         min_index,
         receipts: options.receipts,
@@ -174,7 +172,9 @@ impl Load {
             match self.client.submit(request).await {
                 Ok(answer) => return Ok(answer),
                 // No other refusal shows that it can never run.
-                Err(ClientError::Refused(Refusal::Expired)) if started.elapsed() < self.timeout => {
+                Err(ClientError::Refused(Refusal::Expired))
+                    if started.elapsed() < self.client.timeout() =>
+                {
                     self.progress.sent = None
                 }
                 Err(error @ (ClientError::Timeout(_) | ClientError::Refused(Refusal::Expired))) => {
