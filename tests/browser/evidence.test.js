@@ -147,7 +147,7 @@ describe('receipts and proofs', () => {
   });
 
   it('answers every route as its description says', async () => {
-    const { index, request } = (await api.ask('/api/transactions?limit=3')).transactions[0];
+    const { index, request } = await api.ask(`/api/transactions/${header.first_index}`);
     const reads = ['status', 'live', 'governance', 'proofs', 'batches/1', `batches/${header.seq}`, `transactions/${index}`, `transactions/${index}/receipt`, `transactions/${index}/bundle`, `requests/${request}`];
     for (const path of ['/healthz', '/readyz', ...reads.map((read) => `/api/${read}`)]) await api.ask(path);
     api.assertMatches('#/components/schemas/Live', await api.ask('/api/stream'));
