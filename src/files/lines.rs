@@ -9,10 +9,13 @@ use std::path::{Path, PathBuf};
 /// Room for spaces and a byte-order mark around a line of the greatest length.
 const MARGIN: usize = 4096;
 
+/// The bytes that told the encoding, and then the rest.
+type Rejoined = io::Chain<Cursor<Vec<u8>>, BufReader<File>>;
+
 /// The lines of UTF-8 or UTF-16 text, which end with LF, CRLF, CR or the file.
 pub(crate) struct Lines {
     path: PathBuf,
-    bytes: io::Bytes<BufReader<io::Chain<Cursor<Vec<u8>>, BufReader<File>>>>,
+    bytes: io::Bytes<BufReader<Rejoined>>,
     encoding: Encoding,
     max_bytes: usize,
     number: u64,
