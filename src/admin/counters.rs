@@ -20,7 +20,7 @@ const LEAVE_REASONS: [&str; 8] = [
     "bad_batch",
     "clock",
 ];
-const REFUSALS: [&str; 8] = [
+const REFUSALS: [&str; 10] = [
     "busy",
     "bad_signature",
     "wrong_service",
@@ -29,6 +29,8 @@ const REFUSALS: [&str; 8] = [
     "expired",
     "not_found",
     "unknown_rules",
+    "no_bundles",
+    "bad_bundle",
 ];
 
 /// What is counted as it happens. The rest is read when asked for.

@@ -15,6 +15,7 @@ mod live;
 mod metrics;
 mod names;
 mod observatory;
+mod paths;
 mod routes;
 mod status;
 

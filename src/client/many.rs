@@ -5,13 +5,14 @@ use crate::crypto::random_bytes;
 use crate::protocol::limits::{
     MAX_ARGUMENT_BYTES, MAX_BUNDLE_BYTES, MAX_BUNDLE_CALLS, MAX_PROCEDURE_BYTES,
 };
-use crate::protocol::{Feature, Refusal, Request, Salt, governs};
+use crate::protocol::{Feature, Index, Refusal, Request, Salt, governs};
 use std::time::Duration;
 use tokio::sync::Mutex;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 /// How long replicas get to say which rules are in force.
 const RULES_PATIENCE: Duration = Duration::from_secs(1);
+const RULES_PAUSE: Duration = Duration::from_millis(25);
 /// A service without bundles is asked again after this long, in case it has moved to rules with them.
 const ASK_AGAIN: Duration = Duration::from_secs(10);
 
@@ -77,9 +78,18 @@ impl Client {
         &self,
         calls: &[(impl AsRef<str>, impl AsRef<str>)],
     ) -> Result<Request, ClientError> {
+        self.sign_many_at(calls, Index(0)).await
+    }
+
+    /// The same, to run at `earliest` or later.
+    pub(crate) async fn sign_many_at(
+        &self,
+        calls: &[(impl AsRef<str>, impl AsRef<str>)],
+        earliest: Index,
+    ) -> Result<Request, ClientError> {
         let (procedure, arguments) =
             calls.first().ok_or(ClientError::Refused(Refusal::BadBundle))?;
-        let (min_index, mut bytes) = (self.min_index().await?, 0);
+        let (min_index, mut bytes) = (self.min_index().await?.max(earliest), 0);
         let fitting = calls.iter().take(MAX_BUNDLE_CALLS).take_while(|(procedure, arguments)| {
             bytes += procedure.as_ref().len() + arguments.as_ref().len();
             bytes <= MAX_BUNDLE_BYTES && can_share(procedure.as_ref(), arguments.as_ref())
@@ -99,14 +109,18 @@ impl Client {
 
     /// Asked beforehand, since a bundle that was refused can still run, and so must not be signed anew.
     pub(crate) async fn has_bundles(&self) -> bool {
+        let deadline = Instant::now() + self.timeout();
         let mut known = self.support().0.lock().await;
-        match *known {
-            Some((has, at)) if has || at.elapsed() < ASK_AGAIN => has,
-            _ => {
-                let rules = self.releases(RULES_PATIENCE).await.rules;
-                *known = rules.map(|rules| (rules.have(Feature::Bundles), Instant::now()));
-                known.is_some_and(|(has, _)| has)
+        while !known.is_some_and(|(has, at)| has || at.elapsed() < ASK_AGAIN) {
+            // A replica that is slow, or still starting, does not say.
+            match self.releases(RULES_PATIENCE).await.rules {
+                Some(rules) => {
+                    return known.insert((rules.have(Feature::Bundles), Instant::now())).0;
+                }
+                None if Instant::now() >= deadline => break,
+                None => sleep(RULES_PAUSE).await,
             }
         }
+        known.is_some_and(|(has, _)| has)
     }
 }

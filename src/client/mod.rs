@@ -43,6 +43,7 @@ pub use handle::{Client, ClientOptions, Overview, Submitted};
 #[doc(hidden)]
 pub use inquiries::{Inquiries, InquiryOutput};
 pub use many::Interrupted;
+pub(crate) use many::next_size;
 pub use profile::Profile;
 pub use rules::Releases;
 #[doc(hidden)]

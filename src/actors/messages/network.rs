@@ -22,15 +22,15 @@ pub struct ConnectionId(pub u64);
 /// | `PeerConnected` | `Connected` to consensus |
 /// | `FromPeer` | The message to the verifier; but `ServeChain` to the ledger writer, and state transfer to checkpoint |
 /// | `FromClient`, `ClientGone` | Requests to the verifier, and reads to the ledger writer or checkpoint. It answers status and handovers itself. |
-/// | `Opened`, `Committed`, `Refuse` | The replies to the clients that wait |
+/// | `Opened`, `Committed`, `Refuse` | The replies to the clients that wait. A bundle's results go together, as `BundleResults`. |
 /// | `Ran`; `Committed` with no proof | `Announce` to the ledger writer, for the results that are wanted |
 /// | `FromClient` with `Watch`; `Feed` | `ReadFeed` to the ledger writer as batches commit; the piece to the clients that watch |
 /// | `ToPeers`, `ToClient` | A `Transmit` to the sockets |
 /// | `Membership`, `Readers`, `ReadersChanged`, `Rules`, `Status` | `Transmit::Dial` for the first; it remembers them all |
 /// | A client's `Query`; `Lock`, `Loan`, `Queried` | `TellLock` to consensus and `Lend` to execution; then the answer, from a chore |
 ///
-/// It must never serve ledger data to a key without the right to read, pass on a stranger's consensus messages, or answer a
-/// query from a state that is uncommitted or below the lock (`docs/protocol.md`).
+/// It must never serve ledger data to a key without the right to read, pass on a stranger's consensus messages or one call of a
+/// bundle as a request, or answer a query from a state that is uncommitted or below the lock (`docs/protocol.md`).
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum ToNetwork {
@@ -50,7 +50,7 @@ pub enum ToNetwork {
     Opened(Arc<Batch>, Opening),
     /// From consensus or the ledger writer: this batch is committed.
     Committed(Arc<Batch>, Option<Box<CommitProof>>),
-    /// These requests ran at these indices.
+    /// These requests ran at these indices. A bundle's is that of its first call.
     Ran(Vec<(RequestId, Index)>),
     /// These requests, with these very signatures, will not be ordered.
     Refuse(Refusal, Vec<Request>),
