@@ -174,7 +174,8 @@ impl Tree {
 
     /// What proves the consecutive `leaves` together: at each level from the bottom, the sibling on
     /// their left and then the one on their right, where these are needed. For one leaf, it is the path.
-    pub(crate) fn flanks(&self, leaves: Range<usize>) -> Vec<Digest> {
+    #[doc(hidden)]
+    pub fn flanks(&self, leaves: Range<usize>) -> Vec<Digest> {
         let mut flanks = Vec::new();
         for (height, level) in self.levels.iter().enumerate() {
             let (first, last) = (leaves.start >> height, (leaves.end - 1) >> height);
