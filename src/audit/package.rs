@@ -156,9 +156,7 @@ impl Package {
                 PackageRecord::Batch(batch) => {
                     hash.add(&batch);
                     // No replica can have been sent a larger one, and a proof must have room for it.
-                    end = end.filter(|_| {
-                        bcs::serialized_size(&batch).is_ok_and(|size| size <= MAX_FRAME_BYTES)
-                    });
+                    end = end.filter(|_| batch.fits_in(MAX_FRAME_BYTES));
                     end = end
                         .filter(|parent| {
                             *parent == batch.header().parent && batch.check_hashes().is_ok()

@@ -184,6 +184,14 @@ impl Batch {
         1024 + self.leads().map(|(_, request)| request.size()).chain(outcomes).sum::<usize>()
     }
 
+    /// Whether it is within `bytes`, and so within about six times that as text. A bundle counts once
+    /// more, spelt out: its encoding has each procedure's name once, and its text has it for each call.
+    pub(crate) fn fits_in(&self, bytes: usize) -> bool {
+        let bundles = self.leads().filter(|(_, request)| request.is_bundled());
+        let spelt: usize = bundles.map(|(_, request)| request.size()).sum();
+        bcs::serialized_size(self).is_ok_and(|size| size + spelt <= bytes)
+    }
+
     /// Checks that the transactions and the evidence are the ones that the header commits to.
     pub fn check_hashes(&self) -> Result<(), Malformed> {
         require(

@@ -135,8 +135,7 @@ fn batch(batch: &Batch, lineage: &Lineage, claims: &mut Vec<Claim>) -> Result<()
     batch.check_body()?;
     batch.evidence().claims(batch.header(), lineage, claims)?;
     // What we store we may have to hand over, even if we skip it by way of a checkpoint.
-    let fits = bcs::serialized_size(batch).is_ok_and(|size| size <= MAX_STORED_BATCH_BYTES);
-    if fits { Ok(()) } else { Err(Malformed::Body) }
+    if batch.fits_in(MAX_STORED_BATCH_BYTES) { Ok(()) } else { Err(Malformed::Body) }
 }
 
 fn chain(piece: &ChainPiece, lineage: &Lineage, claims: &mut Vec<Claim>) -> Result<(), Malformed> {
