@@ -77,7 +77,8 @@ impl Included {
         if is_cut && index + outcomes.len() as u64 != header.next_index() {
             return None;
         }
-        let (mut transactions, mut leaves) = (Vec::with_capacity(bundle.calls()), Vec::new());
+        let room = outcomes.len().min(bundle.calls());
+        let (mut transactions, mut leaves) = (Vec::with_capacity(room), Vec::new());
         for (position, outcome) in outcomes.into_iter().enumerate() {
             let transaction = Transaction { request: bundle.call(position)?, outcome };
             leaves.push(transaction.leaf(index + position as u64));
