@@ -1,7 +1,7 @@
 //! The calls of a bundle, held and encoded with no allocation for each.
 
 use super::Refusal;
-use super::limits::{MAX_BUNDLE_BYTES, MAX_BUNDLE_CALLS};
+use super::limits::{MAX_BUNDLE_BYTES, MAX_BUNDLE_CALLS, MAX_PROCEDURE_BYTES};
 use crate::crypto::{Digest, Tag, merkle};
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -57,6 +57,10 @@ impl Calls {
     ) -> Result<Calls, Refusal> {
         if !(1..=MAX_BUNDLE_CALLS).contains(&numbered.len()) {
             return Err(Refusal::BadBundle);
+        }
+        // A name is sent once but hashed for each call, and that comes before any other check.
+        if procedures.iter().any(|name| name.len() > MAX_PROCEDURE_BYTES) {
+            return Err(Refusal::TooLarge);
         }
         let (mut text, mut calls) = (String::new(), Vec::with_capacity(numbered.len()));
         let (mut used, mut bytes) = (vec![false; procedures.len()], 0);
