@@ -1,8 +1,9 @@
 //! Feeds any bytes to each decoder and to what acts on its output. A panic is a finding. The
 //! fuzzer and the seeded property tests share these.
 
-use super::forge::{Forge, blamed};
-use super::founders::{client_key, replica, replica_key};
+use super::bundles::{PUT, sent};
+use super::forge::{Forge, SMALL, blamed};
+use super::founders::{client_key, founding, replica, replica_key};
 use super::memory::{MemoryDisk, MemoryStore, workbench};
 use iaccf::actors::network::{ConnectionId, ToNetwork};
 use iaccf::actors::verifier::SignatureCheck;
@@ -15,7 +16,7 @@ use iaccf::execution::apps::Kv;
 use iaccf::execution::governance::Action;
 use iaccf::kv::{CheckpointId, ChunkRef, Manifest, Snapshots};
 use iaccf::ledger::Ledger;
-use iaccf::protocol::{Batch, Lineage, Receipt, Salt, SeqNo, View};
+use iaccf::protocol::{Batch, Lineage, Receipt, Rules, Salt, SeqNo, View};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::collections::VecDeque;
@@ -23,13 +24,26 @@ use std::sync::{Arc, LazyLock};
 
 pub const SEGMENT: &str = "00000000.log";
 
-static GENESIS: LazyLock<Lineage> = LazyLock::new(|| Forge::kv().lineage);
+static GENESIS: LazyLock<Lineage> = LazyLock::new(|| service().lineage);
 static BATCHES: LazyLock<Vec<Arc<Batch>>> = LazyLock::new(|| history().batches);
 
-/// A short chain with a view change and a handover, from which seeds are made.
+/// The service that all seeds are of.
+pub fn service() -> Forge {
+    let mut founding = founding(4, SMALL).under(Rules(2));
+    founding.configuration.settings.max_batch_transactions = 4;
+    Forge::new(founding, Arc::new(Kv))
+}
+
+/// A short chain with a whole bundle, a cut one, a view change and a handover, from which seeds are made.
 pub fn history() -> Forge {
-    let mut forge = Forge::kv();
-    forge.pad(2);
+    let mut forge = service();
+    forge.pad(1);
+    let requests = [
+        forge.put_request("single"),
+        forge.bundle(client_key(0), &[PUT, ("kv.get", r#"{"key":"k"}"#)]),
+        forge.bundle(client_key(1), &[PUT; 5]),
+    ];
+    forge.add(&requests);
     forge.start_view(View(1));
     forge.pass(&[Action::AddReplica(replica(4, 0))]);
     forge.pad(2);
@@ -130,10 +144,7 @@ pub fn wire(mut bytes: &[u8]) {
     Ledger::create(&*disk, Salt([1; 16])).unwrap();
     let (mut replica, mut client) =
         (Replica::start(disk).unwrap(), Session::new(GENESIS.clone(), false));
-    BATCHES
-        .iter()
-        .flat_map(|batch| batch.requests())
-        .for_each(|request| client.submit(request.clone(), false));
+    BATCHES.iter().flat_map(|batch| sent(batch)).for_each(|request| client.submit(request, false));
     while let Some((&[sender, low, high], rest)) = bytes.split_first_chunk() {
         let payload;
         (payload, bytes) = rest.split_at(rest.len().min(u16::from_le_bytes([low, high]).into()));

@@ -1,8 +1,10 @@
 //! The fuzzer's targets, on seeded changes to good inputs.
 
 use crate::audit::{bytes, convict};
-use crate::common::decoders::{self, SEGMENT, frame, history};
+use crate::common::bundles::{PUT, entry, pick, runs, sent};
+use crate::common::decoders::{self, SEGMENT, frame, history, service};
 use crate::common::forge::Forge;
+use crate::common::founders::client_key;
 use crate::common::memory::MemoryDisk;
 use iaccf::audit::Rule;
 use iaccf::crypto::{Digest, encode};
@@ -22,7 +24,8 @@ static TARGETS: LazyLock<[Target; 5]> = LazyLock::new(|| {
     let (forge, log) = (history(), Arc::new(MemoryDisk::default()));
     forge.write_ledger(log.clone(), u64::MAX);
     let snapshots = forge.checkpoints.list().unwrap();
-    let receipts = [Index(1), forge.tip.header().first_index].map(|index| forge.receipt(index));
+    let receipts = [Index(1), Index(4), Index(7), forge.tip.header().first_index]
+        .map(|index| forge.receipt(index));
     [
         ("wire", decoders::wire, conversations(&forge)),
         ("ledger", decoders::ledger, vec![log.bytes(SEGMENT)]),
@@ -47,10 +50,7 @@ fn conversations(forge: &Forge) -> Vec<Vec<u8>> {
     let mut ordering = Vec::new();
     for batch in &forge.batches[..3] {
         let (name, openings) = (batch.reference(), forge.certificate(&batch.id()).0);
-        ordering.extend(frame(
-            4,
-            &ClientMessage::Submit(Interest::Result, batch.requests().cloned().collect()),
-        ));
+        ordering.extend(frame(4, &ClientMessage::Submit(Interest::Result, sent(batch))));
         ordering.extend(frame(
             0,
             &PeerMessage::PrePrepare(Arc::new(PrePrepare::of(batch, openings[0].vote()))),
@@ -65,11 +65,14 @@ fn conversations(forge: &Forge) -> Vec<Vec<u8>> {
     let (receipt, batch) = (forge.receipt(Index(2)), &forge.batches[2]);
     let queries = [
         frame(4, &ClientMessage::FetchReceipt(Index(1))),
+        frame(4, &ClientMessage::FetchReceipt(Index(7))),
+        frame(4, &ClientMessage::Submit(Interest::Lookup, sent(batch))),
+        frame(2, &PeerMessage::Requests(sent(batch))),
         frame(4, &ClientMessage::FetchChain(SeqNo(0))),
         frame(4, &ClientMessage::FetchTail(SeqNo(3), batch.id())),
         frame(2, &PeerMessage::FetchRequests(batch.id(), vec![0])),
         frame(2, &PeerMessage::Prepared(forge.tail(SeqNo(3)))),
-        frame(2, &PeerMessage::Forward(batch.requests().cloned().collect())),
+        frame(2, &PeerMessage::Forward(sent(batch))),
     ];
     let heartbeat =
         Heartbeat { epoch: 0, view: View(0), committed: SeqNo(3), clock: 0, stalled: true };
@@ -83,7 +86,9 @@ fn conversations(forge: &Forge) -> Vec<Vec<u8>> {
         outcome: receipt.transaction.outcome,
         path: receipt.path,
     };
+    let bundles = runs(batch).map(|run| entry(batch, run)).collect();
     let answers = [
+        frame(5, &ServerMessage::BundleResults(Box::new(batch.header().clone()), bundles)),
         frame(
             5,
             &ServerMessage::Results(
@@ -107,7 +112,7 @@ fn conversations(forge: &Forge) -> Vec<Vec<u8>> {
 }
 
 fn proofs() -> Vec<Vec<u8>> {
-    let [mut one, mut other, mut malformed, mut wrong] = [0; 4].map(|_| Forge::kv());
+    let [mut one, mut other, mut malformed, mut wrong] = [0; 4].map(|_| service());
     other.put("other");
     let request = malformed.put_request("value");
     malformed.add_altered(&[request], |header, _, _| header.history_root = Digest::ZERO);
@@ -121,7 +126,14 @@ fn proofs() -> Vec<Vec<u8>> {
         convict(&[], &[&malformed], Rule::R3),
         convict(&[], &[&wrong], Rule::R4),
     ];
-    proofs.iter().map(bytes).collect()
+    // A repeat, a call outside its window, and a dropped tail.
+    let broken = [&[0, 1, 1, 2][..], &[2], &[0, 1]].map(|order| {
+        let mut forge = service();
+        let bundle = forge.bundle(client_key(0), &[PUT; 3]);
+        forge.add_arranged(&pick(&bundle, order.iter().copied()));
+        convict(&[], &[&forge], Rule::R4)
+    });
+    proofs.iter().chain(&broken).map(bytes).collect()
 }
 
 proptest! {

@@ -2,6 +2,7 @@
 
 mod applications;
 mod audit;
+mod bundles;
 mod client;
 #[path = "../common/mod.rs"]
 mod common;
