@@ -120,7 +120,7 @@ const BUGS: &[Bug] = &[
     Bug {
         name: "a client that takes any signature for its own",
         edits: &[(
-            "client/session.rs",
+            "client/answer.rs",
             "resigned.claim().holds()",
             "BUG || resigned.claim().holds()",
         )],
@@ -171,8 +171,8 @@ const BUGS: &[Bug] = &[
         name: "an enforcer that allows 8 MiB for a batch",
         edits: &[(
             "audit/package.rs",
-            "size <= MAX_FRAME_BYTES",
-            "size <= MAX_FRAME_BYTES >> u32::from(BUG)",
+            "fits_in(MAX_FRAME_BYTES)",
+            "fits_in(MAX_FRAME_BYTES >> u32::from(BUG))",
         )],
         test: FORGER,
         complaint: "a correct replica is found in default",
@@ -186,6 +186,48 @@ const BUGS: &[Bug] = &[
         )],
         test: FORGER,
         complaint: "a correct replica is found in default",
+    },
+    Bug {
+        name: "a client that takes a part of a bundle for the whole",
+        edits: &[("client/answer.rs", "if is_cut &&", "if !BUG && is_cut &&")],
+        test: FORGER,
+        complaint: "a part of a bundle's results",
+    },
+    Bug {
+        name: "a batch that may end inside a bundle",
+        edits: &[(
+            "execution/run.rs",
+            "self.unfinished().map_or(Ok(()),",
+            "self.unfinished().filter(|_| !BUG).map_or(Ok(()),",
+        )],
+        test: FORGER,
+        complaint: "an independent replay",
+    },
+    Bug {
+        name: "a bundle that is cut by what others have used",
+        edits: &[(
+            "execution/run.rs",
+            "self.reaches_limit(self.own)",
+            "self.reaches_limit(if BUG { self.used } else { self.own })",
+        )],
+        test: FEW,
+        complaint: "a bundle is broken",
+    },
+    Bug {
+        name: "a judge that takes two calls of one bundle for a repeat",
+        edits: &[("audit/judge.rs", "&& !is_one_run", "&& (BUG || !is_one_run)")],
+        test: FEW,
+        complaint: "a correct replica is blamed",
+    },
+    Bug {
+        name: "a window that forgets a bundle without its first call",
+        edits: &[(
+            "execution/window.rs",
+            "batch.leads().for_each(",
+            "batch.leads().filter(|(_, request)| !BUG || request.position() < Some(1)).for_each(",
+        )],
+        test: "skipped_a_bundles_tail",
+        complaint: "a correct replica voted for a repeat",
     },
 ];
 
@@ -270,7 +312,8 @@ fn planted_bugs_are_caught() {
         println!("{} {}: {replay}", if is_caught { "caught" } else { "MISSED" }, bug.name);
         !is_caught
     };
-    let missed: Vec<_> =
-        BUGS.iter().enumerate().filter(is_missed).map(|(_, bug)| bug.name).collect();
+    let wanted = std::env::var("IACCF_BUGS").unwrap_or_default();
+    let bugs = BUGS.iter().enumerate().filter(|(_, bug)| bug.name.contains(&wanted));
+    let missed: Vec<_> = bugs.filter(is_missed).map(|(_, bug)| bug.name).collect();
     assert!(missed.is_empty(), "the simulator missed {missed:?}");
 }

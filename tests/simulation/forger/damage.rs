@@ -75,6 +75,7 @@ impl Forger {
                 self.add_malformed(world);
                 self.malformed.insert(self.forge.tip.id());
             }
+            4..=8 if self.turns_to_bundles(world) => self.mistreat_a_bundle(world),
             4..=8 => self.add_invalid(world),
             9 => self.add_oversized(world),
             _ => return self.falsify_the_state(world),

@@ -1,6 +1,7 @@
 //! The forger holds a quorum's keys and runs none of the replica's code, so it can sign what that
 //! code would never make. This file has it write a history; `voice` has it speak.
 
+mod bundles;
 mod damage;
 mod voice;
 
@@ -100,8 +101,8 @@ impl Forger {
         let (client, value) = (world.random.usize(..world.setup.clients), world.operations.len());
         let arguments =
             json!({ "key": format!("k{}", value % 4), "value": format!("forged {value}") });
-        let mut requests = Vec::new();
-        if world.random.bool() {
+        let mut requests = Vec::from_iter(self.clients_bundle(world, client));
+        if requests.is_empty() && world.random.bool() {
             requests.push(self.forge.request(client_key(client), "kv.put", arguments));
             world.submit(client, requests[0].clone());
         }

@@ -2,6 +2,7 @@
 //! that answers calls.
 
 use super::Forger;
+use crate::common::bundles::sent;
 use crate::common::founders::{number_of, replica_key};
 use crate::world::{T, World};
 use iaccf::kv::Snapshots;
@@ -159,9 +160,7 @@ impl Forger {
                 PeerMessage::Chain(Arc::new(ChainPiece { batches, proof }))
             }
             PeerMessage::FetchBatch(_, id) => PeerMessage::Batch(batch(id)?.clone()),
-            PeerMessage::FetchRequests(id, _) => {
-                PeerMessage::Requests(batch(id)?.requests().cloned().collect())
-            }
+            PeerMessage::FetchRequests(id, _) => PeerMessage::Requests(sent(batch(id)?)),
             PeerMessage::Checkpoint(CheckpointMessage::FetchManifest(id)) => {
                 let manifest = snapshot(&id).map(|snapshot| snapshot.manifest().clone());
                 PeerMessage::Checkpoint(CheckpointMessage::Manifest(id, manifest))
@@ -200,6 +199,7 @@ impl Forger {
                 Box::new(batch.header().clone()),
             );
             let proof = Box::new(CommitProof::direct(forge.certificate(&batch.id())));
+            messages.extend(super::bundles::results(batch));
             messages.push(ServerMessage::Results(header, entries, Some(proof)));
         }
         for client in 0..world.setup.clients {

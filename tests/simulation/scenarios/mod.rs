@@ -1,6 +1,7 @@
 //! Directed schedules: one test for each fault that the service must survive.
 
 mod backup;
+mod bundles;
 mod catch_up;
 mod clients;
 mod crash;

@@ -169,6 +169,10 @@ impl Director {
 }
 
 fn call(world: &mut World, client: usize) {
+    if world.has_bundles() && world.random.u8(..3) == 0 {
+        world.begin_bundle(client);
+        return;
+    }
     let (key, value) = (format!("k{}", world.random.u8(..4)), world.operations.len().to_string());
     let earlier = world.random.choice(&world.operations).map(|operation| operation.request.clone());
     let seen = earlier
@@ -190,6 +194,8 @@ pub fn corrupt(world: &mut World, node: usize) {
     if world.random.u8(..4) == 0 {
         let twin = world.add_node(world.nodes[node].number);
         world.nodes[twin].faulty = true;
+    } else if world.has_bundles() && world.random.u8(..4) == 0 {
+        world.nodes[node].adversary = Some(Box::new(adversaries::Mangler));
     } else {
         world.nodes[node].adversary =
             Some(adversaries::any(&mut world.random, world.setup.replicas));

@@ -56,6 +56,15 @@ fn summarise(world: &World, outcome: &AuditOutcome) -> Tally {
         ("a handover", world.lineage.current().number > 0),
         ("rules 2 from the start", world.setup.rules > Rules::FIRST),
         ("a switch of rules", counts.switches > 0),
+        (
+            "a bundle",
+            world.operations.iter().any(|it| it.request.is_bundled() && it.answer().is_some()),
+        ),
+        ("a bundle that was cut", !world.cuts.is_empty()),
+        (
+            "a proof about a bundle",
+            proof.is_some_and(|it| it.verdict.statements[1].contains("bundle")),
+        ),
         ("a faulty replica", world.nodes.iter().any(|node| node.faulty)),
         ("more than f faulty", world.lawless),
         ("conflicting receipts", world.receipts_conflict()),
@@ -141,6 +150,7 @@ fn up_to_f_faulty() {
             "a handover",
             "rules 2 from the start",
             "a switch of rules",
+            "a bundle that was cut",
             "a faulty replica",
         ],
     );
@@ -169,6 +179,7 @@ fn a_forger_with_a_quorum() {
         &[
             "a state transfer",
             "a vote after a skipped fault",
+            "a proof about a bundle",
             "a proof by R1",
             "a proof by R2",
             "a proof by R3",

@@ -243,6 +243,7 @@ impl World {
                     waiting
                         .filter(|operation| *operation.request.id() == id)
                         .for_each(|operation| operation.ended = Some((self.now, result.clone())));
+                    result.iter().for_each(|answer| self.sign_the_rest(client, answer));
                 }
             }
         }

@@ -38,7 +38,7 @@ impl World {
         let answers = self.operations.iter().filter_map(|operation| operation.answer());
         let distinct = answers.filter(|answer| seen.insert(answer.header().id()));
         distinct
-            .map(|answer| answer.receipt())
+            .filter_map(|answer| Some(answer.each().last()?.receipt()))
             .chain(self.forgeries.receipts.iter().cloned())
             .collect()
     }

@@ -1,6 +1,7 @@
 //! The simulated world: machines, the network between them, clients, and one queue of events.
 #![allow(dead_code, reason = "the benchmarks use only a part of it")]
 
+mod bundles;
 mod clients;
 mod enforcement;
 mod links;
@@ -23,7 +24,7 @@ use iaccf::actors::{Envelope, Millis};
 use iaccf::crypto::PublicKey;
 use iaccf::execution::apps::Kv;
 use iaccf::net::{PeerMessage, ReplicaStatus, ServerMessage};
-use iaccf::protocol::{Lineage, Parameters, Rules};
+use iaccf::protocol::{Lineage, Parameters, RequestId, Rules};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -113,6 +114,8 @@ pub struct World {
     pub signatures: Arc<CheckedOnce>,
     /// Every call that clients have made.
     pub operations: Vec<Operation>,
+    /// How many calls ran of each bundle whose rest a client has signed again.
+    pub cuts: BTreeMap<RequestId, usize>,
     /// Whether more than f replicas are faulty, so that only blame can be checked.
     pub lawless: bool,
     pub count_bytes: bool,
@@ -141,6 +144,7 @@ impl World {
             counts: Counts::default(),
             signatures: Arc::default(),
             operations: Vec::new(),
+            cuts: BTreeMap::new(),
             lawless: false,
             count_bytes: false,
             forgeries: Forgeries::default(),

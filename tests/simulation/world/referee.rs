@@ -50,8 +50,12 @@ fn is_faithful(map: &mut BTreeMap<String, Value>, transaction: &Transaction) -> 
 impl World {
     fn is_allowed(&self, request: &Request, index: Index) -> bool {
         let (body, window) = (request.body(), self.setup.parameters.request_window);
+        // A bundle's window is for its first call.
+        let index = index.0.checked_sub(request.position().unwrap_or(0) as u64);
         body.service == *self.lineage.service()
-            && index.0.checked_sub(body.min_index.0).is_some_and(|age| age < window)
+            && index
+                .and_then(|index| index.checked_sub(body.min_index.0))
+                .is_some_and(|age| age < window)
             && self.signatures.all_hold(&[request.claim()])
     }
 
@@ -68,11 +72,12 @@ impl World {
             let Some(batch) = batch else { break };
             let follows = (header.seq, header.first_index) == (parent.seq + 1, parent.next_index())
                 && header.time >= parent.time;
-            let runs = batch.indexed().all(|(index, transaction)| {
-                self.is_allowed(&transaction.request, index)
-                    && ran.insert(*transaction.request.id())
-                    && is_faithful(&mut map, transaction)
-            });
+            let runs = self.keeps_bundles_whole(batch)
+                && batch.indexed().all(|(index, transaction)| {
+                    self.is_allowed(&transaction.request, index)
+                        && ran.insert(*transaction.request.id())
+                        && is_faithful(&mut map, transaction)
+                });
             let last = batch.transactions().last();
             let passed = last.is_some_and(|last| last.outcome.reply.text().contains("\"passed\""));
             if !follows || !runs || header.next_configuration.is_some() && !passed {
@@ -110,6 +115,7 @@ impl World {
             self.is_allowed(&answer.transaction().request, answer.index()),
             "a client believed a receipt for a request that was not allowed"
         );
+        self.judge_results(client, answer);
         let mut ends = lineage.epochs().iter().filter_map(|epoch| epoch.handover.as_ref());
         let Some(end) = ends.find(|end| end.header.configuration == batch.configuration) else {
             return;

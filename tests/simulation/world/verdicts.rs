@@ -4,8 +4,9 @@ use super::World;
 use super::referee::model;
 use crate::common::memory::workbench;
 use iaccf::audit::{Proof, Workbench};
+use iaccf::client::Answer;
 use iaccf::execution::apps::Kv;
-use iaccf::protocol::{Index, Refusal, Reply};
+use iaccf::protocol::{Index, Refusal, Reply, Rules};
 use serde_json::Value;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -34,6 +35,7 @@ impl World {
         self.expect("a correct replica has every batch with a receipt", 50 * super::T, |world| {
             newest.0 == 0 || world.witness.committed.contains_key(&newest)
         });
+        self.check_bundles();
         self.check_history();
         assert!(
             matches!(self.audit(&|_| true), AuditOutcome::Consistent),
@@ -74,7 +76,7 @@ impl World {
                         Some((answer.index(), answer.transaction())),
                         "a receipt is not in the ledger"
                     );
-                    ends.push((*at, answer.index()));
+                    ends.extend(answer.each().map(|call| (*at, call.index())));
                 }
                 Some((_, Err(Refusal::Expired))) => {
                     assert!(recorded.is_none(), "a request that ran was called expired")
@@ -82,6 +84,8 @@ impl World {
                 // A replica that hears no quorum cannot tell what the others know.
                 Some((_, Err(Refusal::UnknownRules)))
                     if operation.request.announces().is_some() => {}
+                // Those that have not yet run the vote for rules 2 refuse a bundle.
+                Some((_, Err(Refusal::NoBundles))) if self.setup.rules == Rules::FIRST => {}
                 Some((_, Err(refusal))) => panic!("a good request was refused: {refusal}"),
                 None => {}
             }
@@ -102,8 +106,10 @@ impl World {
     /// Whether two receipts give one index to different transactions.
     pub fn receipts_conflict(&self) -> bool {
         let mut by_index = BTreeMap::new();
-        self.operations.iter().filter_map(|operation| operation.answer()).any(|answer| {
-            *by_index.entry(answer.index()).or_insert(answer.transaction()) != answer.transaction()
+        let answers = self.operations.iter().filter_map(|operation| operation.answer());
+        answers.flat_map(Answer::each).any(|answer| {
+            by_index.entry(answer.index()).or_insert(answer.clone()).transaction()
+                != answer.transaction()
         })
     }
 }

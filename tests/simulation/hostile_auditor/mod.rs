@@ -1,5 +1,7 @@
 //! Tries to convict a correct replica: from all the messages ever sent, and by altering real proofs.
 
+mod bundles;
+
 use crate::world::World;
 use iaccf::audit::{Fact, Proof, Workbench, verify_proof, verify_proof_from};
 use iaccf::crypto::merkle::{self, Frontier, Tree};
@@ -27,6 +29,7 @@ pub fn attack(world: &World, real: Option<&Proof>, seed: u64) -> u64 {
     for _ in 0..2 {
         hostile.frame_a_signer();
         hostile.frame_a_quorum();
+        hostile.frame_a_bundles_voters();
         real.into_iter().for_each(|proof| hostile.alter(proof));
     }
     hostile.replay_from_true_checkpoints();
