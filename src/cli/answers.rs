@@ -18,8 +18,12 @@ pub(super) struct Printed {
 }
 
 impl Printed {
+    pub fn new(index: Index, reply: &Reply) -> Printed {
+        Printed { index, reply: reply.into() }
+    }
+
     pub fn of(answer: &Answer) -> Printed {
-        Printed { index: answer.index(), reply: answer.reply().into() }
+        Printed::new(answer.index(), answer.reply())
     }
 }
 

@@ -173,8 +173,8 @@ pub(super) fn show_reply(
     (procedure, arguments): (&str, &str),
     printer: &Printer,
 ) -> Result<Exit, Failure> {
-    let printed = Printed { index, reply: reply.into() };
-    printer.show(&printed, [format!("index {index}: {}", printed.reply)])?;
+    let printed = Printed::new(index, reply);
+    printer.show(&printed, [printed.to_string()])?;
     let Reply::Error(reason) = reply else { return Ok(Exit::Done) };
     printer.warn(excess::behind_outcome(reason, procedure, arguments).as_slice());
     Ok(Exit::ErrorOutcome)
