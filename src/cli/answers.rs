@@ -3,7 +3,7 @@
 use super::output::Failure;
 use crate::client::Answer;
 use crate::files::{self, FileError, Kind};
-use crate::protocol::{DecodedReply, Index, Lineage, Receipt};
+use crate::protocol::{DecodedReply, Index, Lineage, Receipt, Reply};
 use serde::Serialize;
 use std::path::{Path, PathBuf};
 

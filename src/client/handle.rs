@@ -255,10 +255,6 @@ impl Client {
         *self.overview.borrow().lineage.service()
     }
 
-    pub(crate) fn timeout(&self) -> Duration {
-        self.timeout
-    }
-
     pub(super) fn support(&self) -> &Support {
         &self.support
     }

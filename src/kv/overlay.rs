@@ -46,7 +46,8 @@ impl Overlay {
         let frozen = self.frozen.iter().map(Arc::as_ref);
         let layers = frozen.chain([&self.committed]).chain(self.batches.iter().map(Arc::as_ref));
         let uncommitted = self.batches.iter().filter(|layer| !layer.is_empty()).count();
-        Layers { resident: Some((uncommitted, &self.resident)), ..Layers::new(store, layers) }.draft()
+        Layers { resident: Some((uncommitted, &self.resident)), ..Layers::new(store, layers) }
+            .draft()
     }
 
     /// The writes of each uncommitted batch, oldest first.
