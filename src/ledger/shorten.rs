@@ -45,10 +45,14 @@ impl Draft<'_> {
 
     /// Any quorum's votes do for a tail, so those that are held need not be the ones given.
     fn part(&self, prepared: &Prepared) -> Option<Part> {
-        Some(match self.ledger.held(&prepared.header) {
-            Some(held) => Part::Held(self.holder(held)),
-            None => Part::Here(self.heading(&prepared.header)?, prepared.votes.clone()),
-        })
+        match self.ledger.held(&prepared.header) {
+            Some(held) => Some(Part::Held(self.holder(held))),
+            None => self.whole(prepared),
+        }
+    }
+
+    fn whole(&self, prepared: &Prepared) -> Option<Part> {
+        Some(Part::Here(self.heading(&prepared.header)?, prepared.votes.clone()))
     }
 
     fn tail(&self, tail: &Tail) -> Option<ShortTail> {
@@ -56,7 +60,9 @@ impl Draft<'_> {
         let head = self.part(head)?;
         // A torn write that takes both copies must leave a hole that recovery knows for one.
         let filler = if matches!(head, Part::Held(_)) { HOLE_BYTES - FRAME_BYTES } else { 0 };
-        let ancestors = ancestors.iter().map(|part| self.part(part)).collect::<Option<_>>()?;
+        // One bad sector can take both copies of an earlier tail, and must not take this one with it.
+        let ancestor = |part| if self.is_first { self.part(part) } else { self.whole(part) };
+        let ancestors = ancestors.iter().map(ancestor).collect::<Option<_>>()?;
         Some(ShortTail { head, ancestors, filler: vec![0xff; filler] })
     }
 

@@ -82,7 +82,7 @@ fn names(batches: &[Arc<Batch>]) -> impl Iterator<Item = BatchRef> {
 }
 
 #[test]
-fn a_lone_transaction_takes_under_2500_bytes() {
+fn a_lone_transaction_takes_under_3100_bytes() {
     let mut founding = founding(4, Parameters::default());
     founding.application_arguments = r#"{"accounts":100}"#.into();
     let mut forge = Forge::new(founding.under(Rules(2)), Arc::new(SmallBank));
@@ -91,7 +91,7 @@ fn a_lone_transaction_takes_under_2500_bytes() {
         let disk = write_one_by_one(&forge, u64::MAX).0;
         end_of_records(&disk.bytes(LOG)) + disk.bytes("chain.v1.index").len()
     });
-    assert!(after - before < 30 * 2500, "{}", (after - before) / 30);
+    assert!(after - before < 30 * 3100, "{}", (after - before) / 30);
 }
 
 #[test]
@@ -147,6 +147,21 @@ fn no_stretch_of_damage_that_starts_before_the_last_group_costs_a_promise() {
             assert_eq!(ranks(recovered.promises), ranks(ledger.promises()), "{stretch:?}");
         }
     }
+}
+
+/// The newest batches have no later evidence, so their tails must not rest on earlier ones.
+#[test]
+fn losing_both_copies_of_a_tail_costs_no_other() {
+    let forge = chain(5);
+    let (disk, promises) = short_log(&forge);
+    let mut tails = records(&disk.bytes(LOG));
+    tails.retain(|record| record.0 == SHORT_KINDS[1]);
+    let [.., first, second, _, _] = &tails[..] else { panic!("too few tails") };
+    let damaged = changed(&disk, LOG, |bytes| bytes[first.1.start..second.1.end].fill(7));
+    let (ledger, recovered) = open(&damaged, &forge).unwrap();
+    assert_eq!(recovered.promises, promises);
+    assert_eq!(recovered.lock_tail.head(), Some(forge.tip.header()));
+    assert_has_tail(&ledger, &forge, forge.tip.reference(), "the newest");
 }
 
 #[test]
