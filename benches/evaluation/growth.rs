@@ -3,12 +3,12 @@
 use crate::cluster::Cluster;
 use crate::figures::whole;
 use crate::page::Section;
-use crate::service::{PEAKS, highest, megabytes, report, running_bank};
+use crate::service::{PEAKS, highest, megabytes, report, running_bank, seconds};
 use std::time::{Duration, Instant};
 
 /// A tenth of the default, so that the run passes many checkpoints.
 const CHECKPOINT_INTERVAL: u64 = 1000;
-/// The run has so many parts, each so many times as long as usual: ten minutes in all.
+/// The run has so many parts, each so many times as long as usual: by default, ten minutes in all.
 const PARTS: usize = 10;
 const LENGTHS: usize = 20;
 
@@ -40,12 +40,13 @@ pub fn at_the_peak(section: &mut Section) {
         let (rate, memory) = parts[at];
         format!("{} | {} | {:.2} | {memory}", at + 1, whole(rate), rate / parts[0].0)
     };
-    let heading = "Minute | tx/s | Of the first | Largest replica at its highest, MB";
+    let heading = "Tenth of the run | tx/s | Of the first | Largest replica at its highest, MB";
     section.table(heading, [0, PARTS / 2 - 1, PARTS - 1].map(row));
     let (transactions, batches) =
         (highest(&cluster, "committed_index"), highest(&cluster, "committed_batch"));
     section.text(format!(
-        "That was {} transactions and {} checkpoints. No replica passed {} MB. A backup was back {:.1} s after a SIGKILL.",
+        "That was {} s, {} transactions and {} checkpoints. No replica passed {} MB. A backup was back {:.1} s after a SIGKILL.",
+        PARTS * LENGTHS * seconds(),
         whole(transactions as f64),
         batches / CHECKPOINT_INTERVAL,
         parts.iter().map(|(_, memory)| *memory).max().unwrap(),

@@ -156,6 +156,8 @@ fn costly_bundles_are_cut_and_change_no_view_while_others_are_served() {
     cluster.pass(json!([{ "install_module": { "name": "costly", "path": "costly.wat" } }]));
     let views = || cluster.status().iter().filter_map(|replica| replica["view"].as_u64()).max();
     let (before, greedy, other) = (eventually("a view", views), cluster.client(), cluster.client());
+    cluster
+        .pass(json!([{ "set_module_limits": { "fuel": 10_000_000, "batch_fuel": 30_000_000 } }]));
     // A call that runs out of fuel leaves a little unburnt, so three fall just short of a batch's.
     for (procedure, fitting) in [("costly.spin", 4), ("costly.large", 1)] {
         let calls = vec![(procedure, "{}"); 1000];

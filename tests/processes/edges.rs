@@ -100,6 +100,13 @@ fn stand_in(
             let piece = ChainPiece { batches, proof: proof.clone() };
             Some(ServerMessage::Chain(after, Ok(Arc::new(piece))))
         }
+        ClientMessage::Watch(after) if after < head.seq => {
+            let piece = Arc::new(ChainPiece {
+                batches: batches[after.0 as usize..].to_vec(),
+                proof: proof.clone(),
+            });
+            Some(ServerMessage::Pushed(Ok(PushedPiece { piece, anchor: None })))
+        }
         other => answer(other),
     });
     let endpoint = Endpoint::new(replica_key(number), *forge.lineage.service());

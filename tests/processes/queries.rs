@@ -86,8 +86,9 @@ fn any_procedure_can_be_queried_under_either_rules_and_nothing_is_kept() {
         let withdraw = format!("query gov.withdraw {}", json!({ "proposal": proposal }));
         cluster.run(&withdraw).failed(4, "only a member");
         cluster.run(&format!("{withdraw} --as member-0.pub")).failed(4, "no longer open");
-        let mut listed = cluster.run("module check install_module-counter.wat").json(0);
-        listed["name"] = json!("counter");
+        let file = cluster.run("module check install_module-counter.wat").json(0);
+        let [hash, size, exports] = ["hash", "size", "exports"].map(|key| &file[key]);
+        let listed = json!({ "name": "counter", "hash": hash, "size": size, "exports": exports });
         assert_eq!(cluster.run("module list").json(0), json!({ "modules": [listed] }));
         let spun = cluster.run("query counter.spin").json(4);
         assert_eq!(last_index(&cluster), index);
