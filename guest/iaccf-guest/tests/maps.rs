@@ -119,6 +119,16 @@ fn an_item_and_a_map_of_one_name_stay_apart() {
 }
 
 #[test]
+fn a_float_is_read_back_exactly() {
+    let (_host, item) = (TestHost::new(), Item::<f64>::new("price"));
+    for cents in 1..=1000 {
+        let price = f64::from(cents) / 100.0 * 1.07;
+        item.set(&price).unwrap();
+        assert_eq!(item.get(), Ok(Some(price)));
+    }
+}
+
+#[test]
 #[should_panic(expected = "must not contain `/`")]
 fn a_name_has_no_separator() {
     Map::<u8, u8>::new("a/b");
