@@ -64,6 +64,13 @@ pub use store::{AsKey, Entries, Item, Key, Map, Page, raw};
 /// #[iaccf_guest::procedure]
 /// fn _hidden() -> iaccf_guest::Result<()> { Ok(()) }
 /// ```
+///
+/// Nor may it have the name of a C function that the compiler calls, such as `round`, `log` or `memcpy`.
+///
+/// ```compile_fail
+/// #[iaccf_guest::procedure]
+/// fn round() -> iaccf_guest::Result<()> { Ok(()) }
+/// ```
 pub use iaccf_guest_macros::procedure;
 
 /// What the macros expand to.

@@ -8,6 +8,13 @@ use syn::{Error, FnArg, Ident, ItemFn, Pat, Type};
 
 const MAX_NAME_BYTES: usize = 64;
 
+/// The compiler calls these C functions, and their forms that end in `f`. An export's name is its symbol
+/// too, so a procedure of the same name would be called in their place.
+const C_FUNCTIONS: &str = "acos acosh asin asinh atan atan2 atanh bcmp cbrt ceil copysign cos cosh \
+    erf erfc exp exp10 exp2 expm1 fabs fdim floor fma fmax fmaximum fmaximum_num fmin fminimum \
+    fminimum_num fmod hypot ldexp lgamma_r lgammaf_r log log10 log1p log2 memcmp memcpy memmove \
+    memset pow rint round roundeven sin sinh sqrt strlen tan tanh tgamma trunc";
+
 /// Exports a function as a procedure of the same name.
 #[proc_macro_attribute]
 pub fn procedure(
@@ -82,6 +89,10 @@ fn owner_of(borrowed: &Type) -> TokenStream {
 
 fn exported_name(function: &Ident) -> syn::Result<String> {
     let name = function.unraw().to_string();
+    if C_FUNCTIONS.split(' ').any(|taken| matches!(name.strip_prefix(taken), Some("" | "f"))) {
+        let rule = format!("the compiler calls a C function named `{name}`; rename this procedure");
+        return Err(Error::new(function.span(), rule));
+    }
     if name.is_ascii() && name.len() <= MAX_NAME_BYTES && !name.starts_with('_') && name != "memory"
     {
         return Ok(name);
