@@ -19,25 +19,30 @@ use std::time::Instant;
 const BANKS: [(&str, &str, &str); 2] =
     [("Lean Rust", "lean", "smallbank.wasm"), ("Rust with serde", "serde", "smallbank_serde.wasm")];
 
-/// Kinds of work for a loop, each with the number of turns that burn 100,000 to 1,000,000 fuel.
-const LOOPS: [(&str, &str, u32); 6] = [
+/// A turn does its work this many times, so that the loop's own cheap instructions hardly count.
+const UNROLLED: usize = 16;
+
+/// Kinds of work for a loop, each with the number of turns that burn about 1,000,000 fuel.
+const LOOPS: [(&str, &str, u32); 7] = [
     (
         "Arithmetic",
         "(i64.store (i32.const 0) (i64.div_u (i64.const -1) (i64.or (i64.load (i32.const 0)) (i64.const 1))))",
-        20_000,
+        6_000,
     ),
-    ("Indirect calls", "(call_indirect (i32.const 0))", 40_000),
-    ("Copying memory", "(memory.copy (i32.const 4194304) (i32.const 0) (i32.const 4194304))", 4),
-    ("Logging", "(call $log (i32.const 0) (i32.const 100))", 10_000),
+    ("Calls", "(call $nothing)", 22_000),
+    ("Indirect calls", "(call_indirect (i32.const 0))", 15_000),
+    ("Copying memory", "(memory.copy (i32.const 4194304) (i32.const 0) (i32.const 4194304))", 1),
+    ("Logging", "(call $log (i32.const 0) (i32.const 100))", 2_400),
     (
         "Reading the store",
         "(i32.store (i32.const 0) (local.get 0)) (drop (call $get (i32.const 0) (i32.const 8) (i32.const 8) (i32.const 8)))",
-        500,
+        100,
     ),
-    ("Asking for a member", "(drop (call $member (i32.const 0) (i32.const 0) (i32.const 0)))", 500),
+    ("Asking for a member", "(drop (call $member (i32.const 0) (i32.const 0) (i32.const 0)))", 100),
 ];
 
 fn looping(work: &str, turns: u32) -> Vec<u8> {
+    let work = work.repeat(UNROLLED);
     let text = format!(
         r#"(module
           (import "iaccf_v1" "log" (func $log (param i32 i32)))
@@ -89,14 +94,18 @@ fn mix(forge: &mut Forge, module: &str) -> Vec<Request> {
     (0..count).map(request).collect()
 }
 
-/// Brief calls up to just under the batch's fuel, and then one that burns all of its own.
+/// Brief calls up to just under the batch's fuel. Then a bundle, for which only its own fuel counts: as
+/// many brief calls again, and one that burns all that a call may.
 fn fullest(forge: &mut Forge, module: &str) -> Vec<Request> {
-    let mut call = |export| forge.request(client_key(0), &format!("{module}.{export}"), "{}");
-    let (mut requests, last): (Vec<_>, _) =
-        ((0..300).map(|_| call("brief")).collect(), call("endless"));
+    let [brief, endless] = ["brief", "endless"].map(|export| format!("{module}.{export}"));
+    let mut requests: Vec<_> =
+        (0..300).map(|_| forge.request(client_key(0), &brief, "{}")).collect();
     let (count, _) = execute(forge, &requests);
     assert!(count < requests.len(), "fuel ends the batch");
-    requests.splice(count - 1.., [last]);
+    let mut calls = vec![(brief, "{}"); count - 1];
+    calls.push((endless, "{}"));
+    requests.splice(count - 1.., [forge.bundle(client_key(0), &calls)]);
+    assert_eq!(execute(forge, &requests).0, 2 * count - 1, "the whole bundle runs");
     requests
 }
 

@@ -12,7 +12,8 @@ pub struct Runtime {
     pub version: u32,
     /// For one call. An instruction costs about one.
     pub fuel: u64,
-    /// A batch ends with the call that takes its fuel to this, so that none outlasts a view.
+    /// A batch ends with the call or the bundle that takes its fuel to this, so that none outlasts a view.
+    /// A bundle may burn this much by itself.
     pub batch_fuel: u64,
     /// Of 64 KiB each.
     pub memory_pages: u32,
