@@ -261,9 +261,9 @@ mod tests {
     }
 
     #[test]
-    fn four_hundred_invoices_fit_in_the_default_fuel() {
-        let call = json!({ "customer": "a", "invoices": vec![invoice("Thank you"); 400] });
+    fn two_hundred_invoices_fit_in_the_default_fuel() {
+        let call = json!({ "customer": "a", "invoices": vec![invoice("Thank you"); 200] });
         let real = Both::new("invoices").real("save_many", &call.to_string());
-        assert_eq!(real["result"], 400, "{}", real["error"]);
+        assert_eq!(real["result"], 200, "{}", real["error"]);
     }
 }

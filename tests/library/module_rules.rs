@@ -334,7 +334,7 @@ fn the_switch_raises_the_fuel_unless_the_members_chose_it() {
     assert_eq!(fuel(default), 10_000_000);
     switch(default);
     switch(chosen);
-    assert_eq!([default, chosen, &founded_under(2)].map(fuel), [50_000_000, 77, 50_000_000]);
+    assert_eq!([default, chosen, &founded_under(2)].map(fuel), [25_000_000, 77, 25_000_000]);
 }
 
 /// A quorum can put any bytes in a checkpoint as a module's code.

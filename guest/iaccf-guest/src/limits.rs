@@ -17,4 +17,4 @@ pub const NESTING: usize = 32;
 /// Characters that an error's text is cut to.
 pub const ERROR_CHARACTERS: usize = 1024;
 /// Fuel under rules 2, unless the members have set another amount.
-pub const DEFAULT_FUEL: u64 = 50_000_000;
+pub const DEFAULT_FUEL: u64 = 25_000_000;

@@ -48,7 +48,8 @@ impl Runtime {
     pub fn default_under(rules: Rules) -> Runtime {
         let first = Runtime::default();
         if rules.have(Feature::ModuleExtensions) {
-            Runtime { fuel: 50_000_000, ..first }
+            // A call gets more for serde, and a batch less, since a bundle can burn that much again.
+            Runtime { fuel: 25_000_000, batch_fuel: 15_000_000, ..first }
         } else {
             first
         }
@@ -56,8 +57,13 @@ impl Runtime {
 
     /// These limits after a change of rules: fuel that was at its default follows the default.
     pub(in crate::execution) fn moved(self, from: Rules, to: Rules) -> Runtime {
-        let [old, new] = [from, to].map(|rules| Runtime::default_under(rules).fuel);
-        Runtime { fuel: if self.fuel == old { new } else { self.fuel }, ..self }
+        let [old, new] = [from, to].map(Runtime::default_under);
+        let follow = |own: u64, old: u64, new: u64| if own == old { new } else { own };
+        Runtime {
+            fuel: follow(self.fuel, old.fuel, new.fuel),
+            batch_fuel: follow(self.batch_fuel, old.batch_fuel, new.batch_fuel),
+            ..self
+        }
     }
 
     pub(in crate::execution) fn check(&self) -> Result<(), Failure> {

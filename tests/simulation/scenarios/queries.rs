@@ -155,7 +155,7 @@ fn what_is_kept_for_queries_is_let_go_once_it_is_large_even_if_they_never_stop()
     let mut world = World::running(Setup { replicas: 1, parameters, ..Setup::default() });
     let arguments = json!({ "key": "large", "value": "v".repeat(64_000) });
     // The store lacks only one value, but each of its versions is kept.
-    for _ in 0..300 {
+    for _ in 0..560 {
         let request = world.sign(0, client_key(0), "kv.put", arguments.clone()).unwrap();
         world.submit(0, request);
         read(&mut world);
