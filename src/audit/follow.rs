@@ -273,7 +273,14 @@ impl Follower {
         let handovers = lineage.handovers_to(lineage.epoch(&last.configuration)?.number);
         let ends = handovers.iter().map(|handover| (handover.header.seq, handover.header.id()));
         let batches = piece.batches.iter().map(|batch| (batch.header().seq, batch.id()));
-        if !self.contradicts(ends.chain([(first.seq - 1, first.parent)]).chain(batches))? {
+        let places = ends.chain([(first.seq - 1, first.parent)]).chain(batches);
+        // Correct replicas may commit first batches after their configuration's end. No chain keeps those.
+        let only_starts_views = |end: &&Header| {
+            let headers = piece.batches.iter().map(|batch| batch.header());
+            headers.filter(|header| header.seq > end.seq).all(|header| header.first)
+        };
+        let end = self.copy.lineage().end_of(&last.configuration).filter(only_starts_views);
+        if !self.contradicts(places.filter(|(seq, _)| end.is_none_or(|end| *seq <= end.seq)))? {
             return Ok(None);
         }
         Ok(Some(Fact::with_handovers(last, &piece.proof, &handovers, &lineage)?))

@@ -1,11 +1,13 @@
 //! The mirror, and what other programs see in its database.
 
 use crate::cluster::{Cluster, PATIENCE, eventually};
+use crate::common::forge::Forge;
 use crate::edges::forge_of;
 use crate::feed::stand_ins::{Fault, StandIns};
 use crate::feed::{background, watched};
 use crate::traffic::{BANK, Traffic};
-use iaccf::protocol::Reply;
+use iaccf::execution::governance::Action;
+use iaccf::protocol::{Reply, View};
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, OpenFlags};
 use serde_json::{Value, json};
@@ -291,5 +293,29 @@ fn its_database_alone_convicts_replicas_that_rewrite_history() {
         let held = select(&cluster, "SELECT idx, value FROM mirror, state WHERE space = 'kv'");
         assert_eq!(held, json!([[1, "paid"]]));
         std::fs::remove_dir_all(cluster.path("mirror.db-audit")).unwrap();
+    }
+}
+
+/// A ledger whose last batch ends its configuration.
+fn ended(cluster: &Cluster) -> Forge {
+    let mut forge = forge_of(cluster, 4, &[0, 1, 2]);
+    forge.pad(4);
+    let change = Action::SetTimeouts { view_timeout_ms: Some(7000), clock_tolerance_ms: None };
+    let proposal = forge.propose(0, &[change]).unwrap();
+    assert!((0..).any(|member| forge.vote(member, &proposal, true).unwrap() == "passed"));
+    forge
+}
+
+#[test]
+fn one_replica_cannot_stop_it_with_the_views_that_followed_an_end() {
+    for views in 1..=2 {
+        let cluster = Cluster::unfounded();
+        let [mut service, mut leftover] = [(); 2].map(|()| ended(&cluster));
+        // Correct replicas commit these when the end itself has too few openings.
+        (1..=views).for_each(|view| leftover.start_view(View(view)));
+        service.hand_over(service.executor.configuration().unwrap());
+        let last = service.put("after").index;
+        StandIns::of(&service).with(Fault::Strays).beside(&leftover).start(&cluster);
+        assert_eq!(cluster.run(LEVEL).json(0)["index"], last.0);
     }
 }

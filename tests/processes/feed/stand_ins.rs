@@ -241,6 +241,11 @@ fn answer(ledger: &Ledger, question: ClientMessage) -> Option<ServerMessage> {
             index,
             ledger.receipt(index).unwrap().map(Box::new).ok_or(absent),
         ),
+        ClientMessage::Query(query) => {
+            let (batch, index) = (head.reference(), head.next_index() - 1);
+            let answer = QueryAnswer { batch, index, reply: Reply::Error("unknown".into()) };
+            ServerMessage::Query(query.id, query.at, Ok(Box::new(answer)))
+        }
         other => other.refused(absent)?,
     })
 }
