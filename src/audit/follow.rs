@@ -8,7 +8,7 @@ use super::{
     Audit, AuditError, AuditReport, Conclusion, Fact, Landmark, LiveReplica, Replayed, Source,
     Workbench,
 };
-use crate::client::{Client, ClientError, Cursor, Pieces, Progress, pieces};
+use crate::client::{Client, ClientError, Cursor, Overview, Pieces, Progress, pieces};
 use crate::disk::Folder;
 use crate::kv::Snapshots;
 use crate::ledger::{Chain, Ledger};
@@ -303,7 +303,12 @@ impl Follower {
     fn landmark_of(&self, header: &Header, proof: CommitProof) -> Landmark {
         let handovers = match self.copy.lineage().epoch(&header.configuration) {
             Ok(epoch) => self.copy.lineage().handovers_to(epoch.number),
-            Err(_) => self.client.overview().lineage.handovers_to(u64::MAX),
+            Err(_) => {
+                let knows_it =
+                    |known: &Overview| known.lineage.epoch(&header.configuration).is_ok();
+                let known = self.runtime.block_on(self.client.wait_until(LAST_PATIENCE, knows_it));
+                known.lineage.handovers_to(u64::MAX)
+            }
         };
         Landmark { header: header.clone(), proof, handovers }
     }

@@ -45,7 +45,8 @@ pub(super) fn open_copy(disk: Arc<dyn Disk>, lineage: &Lineage) -> Result<Ledger
     Ok(Ledger::open(disk, lineage, PublicKey([0; 32]), SEGMENT_BYTES)?.0)
 }
 
-/// Appends `piece` to `copy` if it follows on, and says whether it did. Only links are checked here.
+/// Appends `piece` to `copy` if it follows on, and says whether it did. Only links and handovers
+/// are checked here.
 pub(super) fn append_piece(copy: &mut Ledger, piece: &ChainPiece) -> Result<bool, AuditError> {
     let mut last = copy.committed();
     for batch in &piece.batches {
@@ -65,6 +66,8 @@ pub(super) fn append_piece(copy: &mut Ledger, piece: &ChainPiece) -> Result<bool
     for batch in &piece.batches {
         if let Evidence::First(first) = batch.evidence()
             && let Some(handover) = first.handover.clone()
+            // The ledger takes it on trust. A bad one stays in its batch, as evidence.
+            && copy.lineage().clone().push(handover.clone()).is_ok()
         {
             copy.append(Entry::Handover(Arc::new(HandoverNotice {
                 handover,

@@ -198,6 +198,14 @@ impl Forge {
     }
 
     pub fn hand_over(&mut self, configuration: Configuration) {
+        self.hand_over_altered(configuration, |_| {});
+    }
+
+    pub fn hand_over_altered(
+        &mut self,
+        configuration: Configuration,
+        alter: impl FnOnce(&mut FirstEvidence),
+    ) {
         let handover = Handover {
             header: self.tip.header().clone(),
             configuration,
@@ -208,7 +216,7 @@ impl Forge {
             tail: self.tail(self.height()),
         }));
         self.lineage.push(handover).unwrap();
-        self.start_view(View(0));
+        self.start_view_altered(View(0), alter);
     }
 
     /// A first batch whose view-changes all report the parent as their lock.

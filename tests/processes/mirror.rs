@@ -7,7 +7,7 @@ use crate::feed::stand_ins::{Fault, StandIns};
 use crate::feed::{background, watched};
 use crate::traffic::{BANK, Traffic};
 use iaccf::execution::governance::Action;
-use iaccf::protocol::{Reply, View};
+use iaccf::protocol::{Index, Reply, View};
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, OpenFlags};
 use serde_json::{Value, json};
@@ -318,4 +318,27 @@ fn one_replica_cannot_stop_it_with_the_views_that_followed_an_end() {
         StandIns::of(&service).with(Fault::Strays).beside(&leftover).start(&cluster);
         assert_eq!(cluster.run(LEVEL).json(0)["index"], last.0);
     }
+}
+
+/// The first run convicts, and so does the next, which starts from what that left.
+#[track_caller]
+fn assert_stops_at(cluster: &Cluster, last_good: Index) {
+    for _ in 0..2 {
+        assert_convicts(cluster, "mirror --db mirror.db", "R3");
+        assert_whole(cluster);
+        assert_eq!(mirrored(cluster), Some(last_good.0));
+    }
+}
+
+#[test]
+fn a_quorum_cannot_escape_by_spoiling_the_handover_in_its_chain() {
+    let cluster = Cluster::unfounded();
+    let mut forge = ended(&cluster);
+    let last_good = forge.tip.header().next_index() - 1;
+    forge.hand_over_altered(forge.executor.configuration().unwrap(), |first| {
+        first.handover.as_mut().unwrap().commit.openings.0[0].nonce.0[0] ^= 1
+    });
+    forge.pad(2);
+    StandIns::of(&forge).start(&cluster);
+    assert_stops_at(&cluster, last_good);
 }
