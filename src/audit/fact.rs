@@ -28,14 +28,16 @@ pub struct Fact {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Landmark {
     pub header: Header,
-    pub(super) proof: CommitProof,
+    /// `None` if the quorum committed it only by way of a malformed batch.
+    pub(super) proof: Option<CommitProof>,
     pub(super) handovers: Vec<Handover>,
 }
 
 impl Landmark {
     /// Checks it against the genesis of `lineage`.
     pub fn facts(&self, lineage: &Lineage) -> Result<Vec<Fact>, Malformed> {
-        let facts = Fact::with_handovers(&self.header, &self.proof, &self.handovers, lineage)?;
+        let Some(proof) = &self.proof else { return Ok(Vec::new()) };
+        let facts = Fact::with_handovers(&self.header, proof, &self.handovers, lineage)?;
         Ok(facts.into_iter().map(|fact| Fact { pressing: true, ..fact }).collect())
     }
 }

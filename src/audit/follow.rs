@@ -148,8 +148,14 @@ impl Follower {
     }
 
     /// The landmark of a batch in the copy.
-    pub(crate) fn landmark(&self, header: &Header) -> Result<Option<Landmark>, AuditError> {
-        Ok(self.copy.proof(header)?.map(|proof| self.landmark_of(header, proof)))
+    pub(crate) fn landmark(&self, header: &Header) -> Result<Landmark, AuditError> {
+        // The path leads to a later batch, which may not have been checked yet.
+        let leads_there = |proof: &CommitProof| {
+            proof.descendant.as_ref().is_none_or(|later| {
+                later.header.descends_from(header.seq, &header.id(), &later.path)
+            })
+        };
+        Ok(self.landmark_of(header, self.copy.proof(header)?.filter(leads_there)))
     }
 
     /// The last batch found good, and its last index.
@@ -300,7 +306,7 @@ impl Follower {
     }
 
     /// A malformed chain may lack the handover to its own configuration.
-    fn landmark_of(&self, header: &Header, proof: CommitProof) -> Landmark {
+    fn landmark_of(&self, header: &Header, proof: Option<CommitProof>) -> Landmark {
         let handovers = match self.copy.lineage().epoch(&header.configuration) {
             Ok(epoch) => self.copy.lineage().handovers_to(epoch.number),
             Err(_) => {
@@ -325,8 +331,8 @@ impl Follower {
         let sources =
             std::iter::once(Box::new(OwnCopy(&self.copy)) as Box<dyn Source>).chain(live).collect();
         let (last, mut head) = (self.copy.committed(), Vec::new());
-        if let Some(Landmark { header, proof, handovers }) =
-            (last.seq.0 > 0).then(|| self.landmark(&last)).transpose()?.flatten()
+        if let Some(Landmark { header, proof: Some(proof), handovers }) =
+            (last.seq.0 > 0).then(|| self.landmark(&last)).transpose()?
         {
             head = Fact::with_handovers(&header, &proof, &handovers, &self.bench.lineage)?;
         }

@@ -97,19 +97,17 @@ impl Mirror {
 
     fn next_group(&mut self) -> Result<Option<Group>, MirrorError> {
         let mut batches = self.follower.take_replayed();
-        let next =
-            batches.iter().map(|new| new.batch.header()).find(|new| new.seq == self.held.seq + 1);
-        if next.is_some_and(|next| next.parent != self.held.id()) {
+        let strays = |new: &Header| {
+            (new.seq == self.held.seq && *new != self.held)
+                || (new.seq == self.held.seq + 1 && new.parent != self.held.id())
+        };
+        if batches.iter().any(|new| strays(new.batch.header())) {
             let reason = "holds another history than the service's; keep it for an audit, and choose another path";
             return Err(MirrorError::refused(&self.path, reason));
         }
         batches.retain(|new| new.batch.header().seq > self.held.seq);
         let Some(header) = batches.last().map(|new| new.batch.header()) else { return Ok(None) };
-        let last = self.follower.landmark(header)?.ok_or_else(|| {
-            let reason =
-                "lacks a commit certificate; move it away, and the mirror fetches the ledger again";
-            MirrorError::refused(&folder_of(&self.path), reason)
-        })?;
+        let last = self.follower.landmark(header)?;
         let is_behind = Some(header.next_index()) < self.client.overview().min_index;
         Ok(Some(Group { batches, last, is_behind }))
     }

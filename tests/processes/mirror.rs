@@ -342,3 +342,20 @@ fn a_quorum_cannot_escape_by_spoiling_the_handover_in_its_chain() {
     StandIns::of(&forge).start(&cluster);
     assert_stops_at(&cluster, last_good);
 }
+
+#[test]
+fn a_quorum_cannot_escape_by_leaving_good_batches_without_a_proof() {
+    for omits_the_handover in [true, false] {
+        let cluster = Cluster::unfounded();
+        let mut forge = ended(&cluster);
+        let configuration = forge.executor.configuration().unwrap();
+        let last_good = forge.tip.header().next_index() - 1;
+        forge.hand_over_altered(configuration, |first| {
+            first.handover.take_if(|_| omits_the_handover);
+        });
+        let request = forge.put_request("bad");
+        forge.add_altered(&[request], |header, _, _| header.history_root.0[0] ^= 1);
+        StandIns::of(&forge).all_at_once().start(&cluster);
+        assert_stops_at(&cluster, last_good);
+    }
+}

@@ -36,6 +36,7 @@ pub struct StandIns {
     rival: Option<Arc<Ledger>>,
     fault: Option<Fault>,
     omits_anchors: bool,
+    pushes_all_at_once: bool,
     /// The first that is watched, so that every reader meets it.
     faulty: OnceLock<usize>,
     /// Whether they give no status until they have been asked for a receipt.
@@ -67,6 +68,13 @@ fn piece_after(ledger: &Ledger, after: SeqNo) -> Option<PushedPiece> {
     })
 }
 
+fn all_after(ledger: &Ledger, after: SeqNo) -> Option<PushedPiece> {
+    let pieces: Vec<_> = (0..).map_while(|skipped| piece_after(ledger, after + skipped)).collect();
+    let batches = pieces.iter().flat_map(|pushed| pushed.piece.batches.clone()).collect();
+    let proof = pieces.last()?.piece.proof.clone();
+    Some(PushedPiece { piece: Arc::new(ChainPiece { batches, proof }), anchor: None })
+}
+
 impl StandIns {
     pub fn of(forge: &Forge) -> StandIns {
         StandIns { ledger: Mutex::new(Some(ledger_of(forge))), ..StandIns::default() }
@@ -83,6 +91,11 @@ impl StandIns {
     /// As release 0.1.0 does.
     pub fn without_anchors(self) -> StandIns {
         StandIns { omits_anchors: true, ..self }
+    }
+
+    /// The whole chain in one piece, so that only its last batch comes with a proof.
+    pub fn all_at_once(self) -> StandIns {
+        StandIns { pushes_all_at_once: true, ..self }
     }
 
     /// Listens as replicas 0 to 3, until the cluster is dropped.
@@ -148,7 +161,9 @@ impl StandIns {
         fault: Option<Fault>,
     ) -> Result<(), ConnectionError> {
         loop {
-            let honest = piece_after(&self.ledger(), after);
+            let next = if self.pushes_all_at_once { all_after } else { piece_after };
+            let honest = next(&self.ledger(), after);
+            let count = honest.as_ref().map_or(1, |pushed| pushed.piece.batches.len());
             let honest = honest.map(|pushed| PushedPiece {
                 anchor: pushed.anchor.filter(|_| !self.omits_anchors),
                 ..pushed
@@ -171,7 +186,7 @@ impl StandIns {
             };
             writer.send(&Frame::of(&ServerMessage::Pushed(pushed))).await?;
             self.faulty_pushes.fetch_add(fault.is_some().into(), SeqCst);
-            after = after + 1;
+            after = after + count as u64;
         }
     }
 
