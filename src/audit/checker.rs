@@ -246,7 +246,8 @@ impl Checker {
                 FlawKind::Invalid(Invalid::Forged(index))
             }),
         }));
-        flaws.extend(replayed?);
+        // None of them counts as good until the flaws have been weighed.
+        flaws.extend(replayed.inspect_err(|_| self.replayed.clear())?);
         if change_bytes(&self.replayed) >= GROUP_CHANGE_BYTES {
             let left = self.tip.seq() + self.replayed.len() as u64 + 1;
             group.truncate(self.replayed.len());
