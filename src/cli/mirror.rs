@@ -90,7 +90,8 @@ impl Run {
             let trouble = self.mirror.follower.take_trouble();
             let is_fatal =
                 |error: &ClientError| self.gives_up || !matches!(error, ClientError::NoQuorum(_));
-            if let Some(error) = trouble.filter(is_fatal) {
+            // A finding matters more than the timeout that came with it.
+            if let Some(error) = trouble.filter(is_fatal).filter(|_| matches!(outcome, Ok(None))) {
                 return Err(error.into());
             }
             noted.print(notes, &self.printer);
