@@ -30,11 +30,18 @@ impl Heads {
     /// why some cannot be asked.
     pub fn ask(&mut self, client: &Client, runtime: &Handle, ours: SeqNo) -> Vec<Sample> {
         let mut unreachable = Vec::new();
-        for (replica, status) in client.overview().current() {
+        let overview = client.overview();
+        // Only up to its end does a configuration's chain have to be ours.
+        let end_of = |epoch: u64| {
+            let next = overview.lineage.epochs().iter().find(|next| next.number > epoch)?;
+            Some(next.handover.as_ref()?.header.seq)
+        };
+        for (replica, status) in overview.current() {
             let (key, name) = (replica.key, replica.name.clone());
             match status {
                 Some(Ok(status)) if status.committed_seq.0 > 0 && !self.awaited.contains(&key) => {
                     let place = status.committed_seq.min(ours + 1);
+                    let place = end_of(status.epoch).map_or(place, |end| end.min(place));
                     let mark = (place, status.committed_index);
                     if self.sampled.insert(key, mark) != Some(mark) {
                         let (client, question) =

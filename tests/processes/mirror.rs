@@ -6,6 +6,7 @@ use crate::edges::forge_of;
 use crate::feed::stand_ins::{Fault, StandIns};
 use crate::feed::{background, watched};
 use crate::traffic::{BANK, Traffic};
+use iaccf::client::Profile;
 use iaccf::execution::governance::Action;
 use iaccf::protocol::{Index, Reply, View};
 use rusqlite::types::ValueRef;
@@ -308,16 +309,28 @@ fn ended(cluster: &Cluster) -> Forge {
 
 #[test]
 fn one_replica_cannot_stop_it_with_the_views_that_followed_an_end() {
-    for views in 1..=2 {
-        let cluster = Cluster::unfounded();
-        let [mut service, mut leftover] = [(); 2].map(|()| ended(&cluster));
-        // Correct replicas commit these when the end itself has too few openings.
-        (1..=views).for_each(|view| leftover.start_view(View(view)));
-        service.hand_over(service.executor.configuration().unwrap());
-        let last = service.put("after").index;
-        StandIns::of(&service).with(Fault::Strays).beside(&leftover).start(&cluster);
-        assert_eq!(cluster.run(LEVEL).json(0)["index"], last.0);
-    }
+    let cluster = Cluster::unfounded();
+    let [mut service, mut leftover] = [(); 2].map(|()| ended(&cluster));
+    // Correct replicas commit these when the end itself has too few openings.
+    (1..=2).for_each(|view| leftover.start_view(View(view)));
+    service.hand_over(service.executor.configuration().unwrap());
+    let last = service.put("after").index;
+    StandIns::of(&service).with(Fault::StraysUnseen).beside(&leftover).start(&cluster);
+    assert_eq!(cluster.run(LEVEL).json(0)["index"], last.0);
+}
+
+#[test]
+fn a_fork_shows_though_it_has_since_only_started_views() {
+    let cluster = Cluster::unfounded();
+    let (mut service, mut fork) = (ended(&cluster), forge_of(&cluster, 4, &[0, 1, 2]));
+    fork.pad(service.batches.len() - 1);
+    (1..=2).for_each(|view| fork.start_view(View(view)));
+    service.hand_over(service.executor.configuration().unwrap());
+    service.put("after");
+    let profile = Profile::load(&cluster.path("client.toml")).unwrap();
+    profile.remember(&service.lineage, None).unwrap();
+    StandIns::of(&service).with(Fault::Strays).beside(&fork).start(&cluster);
+    assert_convicts(&cluster, "mirror --db mirror.db", "R1");
 }
 
 /// The first run convicts, and so does the next, which starts from what that left.

@@ -28,6 +28,8 @@ pub enum Fault {
     Strays,
     /// The same, with the anchors of the true one.
     StraysWithAnchors,
+    /// The same without them, and with the status of the true one.
+    StraysUnseen,
 }
 
 #[derive(Default)]
@@ -140,7 +142,9 @@ impl StandIns {
                 };
                 return tokio::select! { end = drain => end, end = self.push(writer, after, fault) => end };
             }
-            let is_faulty = self.faulty.get() == Some(&number);
+            let hides = self.fault == Some(Fault::StraysUnseen)
+                && matches!(question, ClientMessage::Status);
+            let is_faulty = self.faulty.get() == Some(&number) && !hides;
             let ledger = self.rival.clone().filter(|_| is_faulty).unwrap_or_else(|| self.ledger());
             if matches!(question, ClientMessage::Status) && self.is_reticent.load(SeqCst) {
                 continue;
@@ -204,7 +208,7 @@ impl StandIns {
             Fault::Denies => return Some(Err(Refusal::Unlisted)),
             Fault::Skips => return piece_after(&ledger, after + 1).map(Ok),
             Fault::Repeats => return piece_after(&ledger, after - 1).map(Ok),
-            Fault::Strays | Fault::StraysWithAnchors => {
+            Fault::Strays | Fault::StraysWithAnchors | Fault::StraysUnseen => {
                 let anchor = honest.anchor.filter(|_| fault == Fault::StraysWithAnchors);
                 return Some(Ok(PushedPiece {
                     anchor,
