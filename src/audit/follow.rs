@@ -8,7 +8,7 @@ use super::{
     Audit, AuditError, AuditReport, Conclusion, Fact, Landmark, LiveReplica, Replayed, Source,
     Workbench,
 };
-use crate::client::{Client, ClientError, Cursor, Pieces, Progress, pieces};
+use crate::client::{Client, ClientError, Cursor, Overview, Pieces, Progress, pieces};
 use crate::disk::Folder;
 use crate::kv::Snapshots;
 use crate::ledger::{Chain, Ledger};
@@ -148,8 +148,14 @@ impl Follower {
     }
 
     /// The landmark of a batch in the copy.
-    pub(crate) fn landmark(&self, header: &Header) -> Result<Option<Landmark>, AuditError> {
-        Ok(self.copy.proof(header)?.map(|proof| self.landmark_of(header, proof)))
+    pub(crate) fn landmark(&self, header: &Header) -> Result<Landmark, AuditError> {
+        // The path leads to a later batch, which may not have been checked yet.
+        let leads_there = |proof: &CommitProof| {
+            proof.descendant.as_ref().is_none_or(|later| {
+                later.header.descends_from(header.seq, &header.id(), &later.path)
+            })
+        };
+        Ok(self.landmark_of(header, self.copy.proof(header)?.filter(leads_there)))
     }
 
     /// The last batch found good, and its last index.
@@ -273,7 +279,14 @@ impl Follower {
         let handovers = lineage.handovers_to(lineage.epoch(&last.configuration)?.number);
         let ends = handovers.iter().map(|handover| (handover.header.seq, handover.header.id()));
         let batches = piece.batches.iter().map(|batch| (batch.header().seq, batch.id()));
-        if !self.contradicts(ends.chain([(first.seq - 1, first.parent)]).chain(batches))? {
+        let places = ends.chain([(first.seq - 1, first.parent)]).chain(batches);
+        // Correct replicas may commit first batches after their configuration's end. No chain keeps those.
+        let only_starts_views = |end: &&Header| {
+            let headers = piece.batches.iter().map(|batch| batch.header());
+            headers.filter(|header| header.seq > end.seq).all(|header| header.first)
+        };
+        let end = self.copy.lineage().end_of(&last.configuration).filter(only_starts_views);
+        if !self.contradicts(places.filter(|(seq, _)| end.is_none_or(|end| *seq <= end.seq)))? {
             return Ok(None);
         }
         Ok(Some(Fact::with_handovers(last, &piece.proof, &handovers, &lineage)?))
@@ -293,10 +306,15 @@ impl Follower {
     }
 
     /// A malformed chain may lack the handover to its own configuration.
-    fn landmark_of(&self, header: &Header, proof: CommitProof) -> Landmark {
+    fn landmark_of(&self, header: &Header, proof: Option<CommitProof>) -> Landmark {
         let handovers = match self.copy.lineage().epoch(&header.configuration) {
             Ok(epoch) => self.copy.lineage().handovers_to(epoch.number),
-            Err(_) => self.client.overview().lineage.handovers_to(u64::MAX),
+            Err(_) => {
+                let knows_it =
+                    |known: &Overview| known.lineage.epoch(&header.configuration).is_ok();
+                let known = self.runtime.block_on(self.client.wait_until(LAST_PATIENCE, knows_it));
+                known.lineage.handovers_to(u64::MAX)
+            }
         };
         Landmark { header: header.clone(), proof, handovers }
     }
@@ -313,8 +331,8 @@ impl Follower {
         let sources =
             std::iter::once(Box::new(OwnCopy(&self.copy)) as Box<dyn Source>).chain(live).collect();
         let (last, mut head) = (self.copy.committed(), Vec::new());
-        if let Some(Landmark { header, proof, handovers }) =
-            (last.seq.0 > 0).then(|| self.landmark(&last)).transpose()?.flatten()
+        if let Some(Landmark { header, proof: Some(proof), handovers }) =
+            (last.seq.0 > 0).then(|| self.landmark(&last)).transpose()?
         {
             head = Fact::with_handovers(&header, &proof, &handovers, &self.bench.lineage)?;
         }

@@ -1,11 +1,14 @@
 //! The mirror, and what other programs see in its database.
 
 use crate::cluster::{Cluster, PATIENCE, eventually};
+use crate::common::forge::Forge;
 use crate::edges::forge_of;
 use crate::feed::stand_ins::{Fault, StandIns};
 use crate::feed::{background, watched};
 use crate::traffic::{BANK, Traffic};
-use iaccf::protocol::Reply;
+use iaccf::client::Profile;
+use iaccf::execution::governance::Action;
+use iaccf::protocol::{Index, Reply, View};
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, OpenFlags};
 use serde_json::{Value, json};
@@ -291,5 +294,81 @@ fn its_database_alone_convicts_replicas_that_rewrite_history() {
         let held = select(&cluster, "SELECT idx, value FROM mirror, state WHERE space = 'kv'");
         assert_eq!(held, json!([[1, "paid"]]));
         std::fs::remove_dir_all(cluster.path("mirror.db-audit")).unwrap();
+    }
+}
+
+/// A ledger whose last batch ends its configuration.
+fn ended(cluster: &Cluster) -> Forge {
+    let mut forge = forge_of(cluster, 4, &[0, 1, 2]);
+    forge.pad(4);
+    let change = Action::SetTimeouts { view_timeout_ms: Some(7000), clock_tolerance_ms: None };
+    let proposal = forge.propose(0, &[change]).unwrap();
+    assert!((0..).any(|member| forge.vote(member, &proposal, true).unwrap() == "passed"));
+    forge
+}
+
+#[test]
+fn one_replica_cannot_stop_it_with_the_views_that_followed_an_end() {
+    let cluster = Cluster::unfounded();
+    let [mut service, mut leftover] = [(); 2].map(|()| ended(&cluster));
+    // Correct replicas commit these when the end itself has too few openings.
+    (1..=2).for_each(|view| leftover.start_view(View(view)));
+    service.hand_over(service.executor.configuration().unwrap());
+    let last = service.put("after").index;
+    StandIns::of(&service).with(Fault::StraysUnseen).beside(&leftover).start(&cluster);
+    assert_eq!(cluster.run(LEVEL).json(0)["index"], last.0);
+}
+
+#[test]
+fn a_fork_shows_though_it_has_since_only_started_views() {
+    let cluster = Cluster::unfounded();
+    let (mut service, mut fork) = (ended(&cluster), forge_of(&cluster, 4, &[0, 1, 2]));
+    fork.pad(service.batches.len() - 1);
+    (1..=2).for_each(|view| fork.start_view(View(view)));
+    service.hand_over(service.executor.configuration().unwrap());
+    service.put("after");
+    let profile = Profile::load(&cluster.path("client.toml")).unwrap();
+    profile.remember(&service.lineage, None).unwrap();
+    StandIns::of(&service).with(Fault::Strays).beside(&fork).start(&cluster);
+    assert_convicts(&cluster, "mirror --db mirror.db", "R1");
+}
+
+/// The first run convicts, and so does the next, which starts from what that left.
+#[track_caller]
+fn assert_stops_at(cluster: &Cluster, last_good: Index) {
+    for _ in 0..2 {
+        assert_convicts(cluster, "mirror --db mirror.db", "R3");
+        assert_whole(cluster);
+        assert_eq!(mirrored(cluster), Some(last_good.0));
+    }
+}
+
+#[test]
+fn a_quorum_cannot_escape_by_spoiling_the_handover_in_its_chain() {
+    let cluster = Cluster::unfounded();
+    let mut forge = ended(&cluster);
+    let last_good = forge.tip.header().next_index() - 1;
+    forge.hand_over_altered(forge.executor.configuration().unwrap(), |first| {
+        first.handover.as_mut().unwrap().commit.openings.0[0].nonce.0[0] ^= 1
+    });
+    forge.pad(2);
+    StandIns::of(&forge).start(&cluster);
+    assert_stops_at(&cluster, last_good);
+}
+
+#[test]
+fn a_quorum_cannot_escape_by_leaving_good_batches_without_a_proof() {
+    for omits_the_handover in [true, false] {
+        let cluster = Cluster::unfounded();
+        let mut forge = ended(&cluster);
+        let configuration = forge.executor.configuration().unwrap();
+        let last_good = forge.tip.header().next_index() - 1;
+        forge.hand_over_altered(configuration, |first| {
+            first.handover.take_if(|_| omits_the_handover);
+        });
+        let request = forge.put_request("bad");
+        forge.add_altered(&[request], |header, _, _| header.history_root.0[0] ^= 1);
+        StandIns::of(&forge).all_at_once().start(&cluster);
+        assert_stops_at(&cluster, last_good);
     }
 }

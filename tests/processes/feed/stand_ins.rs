@@ -28,6 +28,8 @@ pub enum Fault {
     Strays,
     /// The same, with the anchors of the true one.
     StraysWithAnchors,
+    /// The same without them, and with the status of the true one.
+    StraysUnseen,
 }
 
 #[derive(Default)]
@@ -36,6 +38,7 @@ pub struct StandIns {
     rival: Option<Arc<Ledger>>,
     fault: Option<Fault>,
     omits_anchors: bool,
+    pushes_all_at_once: bool,
     /// The first that is watched, so that every reader meets it.
     faulty: OnceLock<usize>,
     /// Whether they give no status until they have been asked for a receipt.
@@ -67,6 +70,13 @@ fn piece_after(ledger: &Ledger, after: SeqNo) -> Option<PushedPiece> {
     })
 }
 
+fn all_after(ledger: &Ledger, after: SeqNo) -> Option<PushedPiece> {
+    let pieces: Vec<_> = (0..).map_while(|skipped| piece_after(ledger, after + skipped)).collect();
+    let batches = pieces.iter().flat_map(|pushed| pushed.piece.batches.clone()).collect();
+    let proof = pieces.last()?.piece.proof.clone();
+    Some(PushedPiece { piece: Arc::new(ChainPiece { batches, proof }), anchor: None })
+}
+
 impl StandIns {
     pub fn of(forge: &Forge) -> StandIns {
         StandIns { ledger: Mutex::new(Some(ledger_of(forge))), ..StandIns::default() }
@@ -83,6 +93,11 @@ impl StandIns {
     /// As release 0.1.0 does.
     pub fn without_anchors(self) -> StandIns {
         StandIns { omits_anchors: true, ..self }
+    }
+
+    /// The whole chain in one piece, so that only its last batch comes with a proof.
+    pub fn all_at_once(self) -> StandIns {
+        StandIns { pushes_all_at_once: true, ..self }
     }
 
     /// Listens as replicas 0 to 3, until the cluster is dropped.
@@ -127,7 +142,9 @@ impl StandIns {
                 };
                 return tokio::select! { end = drain => end, end = self.push(writer, after, fault) => end };
             }
-            let is_faulty = self.faulty.get() == Some(&number);
+            let hides = self.fault == Some(Fault::StraysUnseen)
+                && matches!(question, ClientMessage::Status);
+            let is_faulty = self.faulty.get() == Some(&number) && !hides;
             let ledger = self.rival.clone().filter(|_| is_faulty).unwrap_or_else(|| self.ledger());
             if matches!(question, ClientMessage::Status) && self.is_reticent.load(SeqCst) {
                 continue;
@@ -148,7 +165,9 @@ impl StandIns {
         fault: Option<Fault>,
     ) -> Result<(), ConnectionError> {
         loop {
-            let honest = piece_after(&self.ledger(), after);
+            let next = if self.pushes_all_at_once { all_after } else { piece_after };
+            let honest = next(&self.ledger(), after);
+            let count = honest.as_ref().map_or(1, |pushed| pushed.piece.batches.len());
             let honest = honest.map(|pushed| PushedPiece {
                 anchor: pushed.anchor.filter(|_| !self.omits_anchors),
                 ..pushed
@@ -171,7 +190,7 @@ impl StandIns {
             };
             writer.send(&Frame::of(&ServerMessage::Pushed(pushed))).await?;
             self.faulty_pushes.fetch_add(fault.is_some().into(), SeqCst);
-            after = after + 1;
+            after = after + count as u64;
         }
     }
 
@@ -189,7 +208,7 @@ impl StandIns {
             Fault::Denies => return Some(Err(Refusal::Unlisted)),
             Fault::Skips => return piece_after(&ledger, after + 1).map(Ok),
             Fault::Repeats => return piece_after(&ledger, after - 1).map(Ok),
-            Fault::Strays | Fault::StraysWithAnchors => {
+            Fault::Strays | Fault::StraysWithAnchors | Fault::StraysUnseen => {
                 let anchor = honest.anchor.filter(|_| fault == Fault::StraysWithAnchors);
                 return Some(Ok(PushedPiece {
                     anchor,
@@ -241,6 +260,11 @@ fn answer(ledger: &Ledger, question: ClientMessage) -> Option<ServerMessage> {
             index,
             ledger.receipt(index).unwrap().map(Box::new).ok_or(absent),
         ),
+        ClientMessage::Query(query) => {
+            let (batch, index) = (head.reference(), head.next_index() - 1);
+            let answer = QueryAnswer { batch, index, reply: Reply::Error("unknown".into()) };
+            ServerMessage::Query(query.id, query.at, Ok(Box::new(answer)))
+        }
         other => other.refused(absent)?,
     })
 }
