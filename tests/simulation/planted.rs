@@ -161,8 +161,8 @@ const BUGS: &[Bug] = &[
         name: "an auditor that does not replay",
         edits: &[(
             "audit/checker.rs",
-            "flaws.extend(replayed?);",
-            "flaws.extend(replayed?.filter(|_| !BUG));",
+            "self.replayed.clear())?);",
+            "self.replayed.clear())?.filter(|_| !BUG));",
         )],
         test: "any_number_faulty",
         complaint: "an independent replay",
