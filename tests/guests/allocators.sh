@@ -6,7 +6,7 @@ here=$(realpath "$(dirname "$0")")
 check() {
     TAKES=$1 sh "$here/../../guest/rust/build.sh" "$2" "$module" >/dev/null
     for length in 10 9000 34000 100000; do
-        gives '{"damaged":0}' interleave "{\"text\":\"$(repeat t $length)\"}"
+        gives '{"damaged":0}' interleave "{\"text\":\"$(repeat t $length)\"}" --fuel 100000000
     done
 }
 

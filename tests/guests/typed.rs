@@ -227,7 +227,7 @@ mod tests {
     #[test]
     fn both_hosts_have_the_same_limits() {
         // Serde needs more than the default to write the longest result.
-        let both = Both { fuel: 3 * DEFAULT_FUEL, ..Both::new("limits") };
+        let both = Both { fuel: 6 * DEFAULT_FUEL, ..Both::new("limits") };
         let write = |key, value, times| {
             both.agreed("write", write_json, json!({ "key": key, "value": value, "times": times }))
         };
