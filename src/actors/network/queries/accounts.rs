@@ -8,7 +8,8 @@ use crate::protocol::{Rank, SeqNo};
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-/// A key's fuel for each second, or twice a call's limit if that is more: a query may need two runs.
+/// A key's fuel for each second, or a call's limit if that is more. With a second's debt on top, a
+/// query's first two runs never wait.
 const ALLOWANCE: u64 = 20_000_000;
 const MICROSECONDS: u64 = 1_000_000;
 /// Queries and bytes that may wait, for one key and for all.
@@ -131,7 +132,7 @@ impl Accounts {
 
     /// What a query costs is known only afterwards, so a key can run into debt.
     pub fn charge(&mut self, key: PublicKey, cost: Cost, now: Millis) {
-        let allowance = ALLOWANCE.max(cost.call_limit.saturating_mul(2));
+        let allowance = ALLOWANCE.max(cost.call_limit);
         let paid_at = &mut self.by_key.entry(key).or_default().paid_at;
         *paid_at = (1000 * now).max(*paid_at) + cost.fuel.saturating_mul(MICROSECONDS) / allowance;
     }
