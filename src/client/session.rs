@@ -49,6 +49,8 @@ pub struct Session {
     reported: Option<Index>,
     after_receipts: Index,
     latency: Millis,
+    /// When a request was last answered in its turn, with none that was sent earlier still waiting.
+    advanced_at: Millis,
     turn: usize,
     poll_due: Millis,
     give_up_when_busy: bool,
@@ -84,6 +86,7 @@ impl Session {
             reported: None,
             after_receipts: Index(0),
             latency: 0,
+            advanced_at: 0,
             turn: 0,
             poll_due: 0,
             give_up_when_busy,
@@ -199,6 +202,9 @@ impl Session {
                 self.after_receipts =
                     self.after_receipts.max(answer.index() + answer.ran().len() as u64);
                 self.latency = (7 * self.latency + now.saturating_sub(pending.sent_at)).div_ceil(8);
+                if self.sent.front().is_some_and(|(oldest, _)| pending.sent_at <= *oldest) {
+                    self.advanced_at = now;
+                }
                 self.outputs.push(Output::Finished(id, Ok(answer)));
             }
         }
@@ -251,8 +257,9 @@ impl Session {
                 .push(Output::Send(self.links.keys().copied().collect(), ClientMessage::Status));
         }
         let patience = (3 * self.latency).clamp(SOONEST_RETRY, LATEST_RETRY);
+        // While earlier requests are being answered, later ones are only queued, and a repeat would add load.
         while let Some((sent_at, id)) = self.sent.pop_front_if(|(sent_at, id)| {
-            now >= *sent_at + patience || !self.pending.contains_key(id)
+            now >= self.advanced_at.max(*sent_at) + patience || !self.pending.contains_key(id)
         }) {
             let Some(pending) =
                 self.pending.get_mut(&id).filter(|pending| pending.sent_at == sent_at)

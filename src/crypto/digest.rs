@@ -1,6 +1,7 @@
 //! SHA-256 and the one canonical encoding (BCS) of everything hashed, signed, stored or sent.
 
 use super::fixed_bytes;
+use super::hashing::Hashing;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 use std::io::{self, Write};
@@ -113,16 +114,17 @@ impl Digest {
 
     /// Hashes the canonical encoding of `value`, without allocating room for it.
     pub(crate) fn of_encoded<T: Serialize + ?Sized>(value: &T) -> Digest {
-        let mut hasher = Hashing(Sha256::new());
+        let mut hasher = Hashing::new();
         write_encoded(&mut hasher, value);
-        Digest(hasher.0.finalize().into())
+        Digest(hasher.finish())
     }
 
     /// Hashes the concatenation of `parts`, with no tag.
+    #[inline]
     pub fn of_parts(parts: &[&[u8]]) -> Digest {
-        let mut hasher = Sha256::new();
-        parts.iter().for_each(|part| hasher.update(part));
-        Digest(hasher.finalize().into())
+        let mut hasher = Hashing::new();
+        parts.iter().for_each(|part| hasher.add(part));
+        Digest(hasher.finish())
     }
 
     /// Hashes all that `reader` yields, with no tag.
@@ -139,25 +141,6 @@ impl Digest {
     /// The first eight bytes, as a number.
     pub fn prefix(&self) -> u64 {
         u64::from_le_bytes(self.0.as_chunks::<8>().0[0])
-    }
-}
-
-struct Hashing(Sha256);
-
-impl Write for Hashing {
-    #[inline]
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.write_all(bytes).map(|()| bytes.len())
-    }
-
-    #[inline]
-    fn write_all(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.0.update(bytes);
-        Ok(())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
     }
 }
 

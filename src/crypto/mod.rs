@@ -2,6 +2,7 @@
 
 pub(crate) mod bytes;
 mod digest;
+mod hashing;
 mod keys;
 #[doc(hidden)]
 pub mod merkle;

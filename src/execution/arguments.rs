@@ -42,6 +42,10 @@ impl<'a> Visitor<'a> for Fields {
 
 /// Checks that JSON text nests no deeper than the limit.
 pub(super) fn check_nesting(text: &str) -> Result<(), Failure> {
+    // Counting is many times faster than following strings, and nearly always enough.
+    if text.bytes().filter(|byte| matches!(byte, b'[' | b'{')).count() <= MAX_ARGUMENT_NESTING {
+        return Ok(());
+    }
     let (mut depth, mut in_string, mut escaped) = (0usize, false, false);
     for byte in text.bytes() {
         match byte {

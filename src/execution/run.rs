@@ -194,9 +194,7 @@ impl Run<'_> {
             self.window.find(request.signed_id()).filter(|earlier| index <= *earlier + window)
         {
             Some(Invalid::Repeated(index, earlier))
-        } else if self.unfinished().is_some()
-            || (request.position().is_some() && request.call(0).as_ref() != Some(request))
-        {
+        } else if self.unfinished().is_some() || !request.can_lead() {
             Some(Invalid::BrokenBundle(index))
         } else {
             self.charter

@@ -74,7 +74,10 @@ impl Gaps {
 
     /// Forgets every gap.
     pub fn clear(&mut self) {
-        self.ranges.get_mut().clear();
+        // Even clearing an empty tree shows in a profile.
+        if !self.ranges.get_mut().is_empty() {
+            self.ranges.get_mut().clear();
+        }
     }
 
     /// How many deleted keys scans have stepped on.

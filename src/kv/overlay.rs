@@ -68,7 +68,7 @@ impl Overlay {
     /// Marks the oldest uncommitted batch as committed.
     pub fn commit(&mut self) {
         if let Some(writes) = self.batches.pop_front() {
-            writes.iter().for_each(|(key, value)| self.resident.write(key, value.as_deref()));
+            self.resident.follow(&writes);
             self.committed.absorb(Arc::unwrap_or_clone(writes));
         }
     }
@@ -81,7 +81,10 @@ impl Overlay {
     /// All committed layers, oldest first, for another thread to read.
     pub fn freeze(&mut self) -> Vec<Arc<WriteMap>> {
         if !self.committed.is_empty() {
-            self.frozen.push(Arc::new(std::mem::take(&mut self.committed)));
+            let layer = std::mem::take(&mut self.committed);
+            // Growing to that size again would hold execution up, at the same moment on every replica.
+            self.committed.reserve(layer.len());
+            self.frozen.push(Arc::new(layer));
         }
         self.frozen.clone()
     }

@@ -1,16 +1,20 @@
 //! Small values that were written lately, kept in memory so that reading one costs a single cache miss.
 //! Any of them may be dropped at any time.
 
+use super::WriteMap;
 use hashbrown::DefaultHashBuilder;
+use smallvec::SmallVec;
 use std::hash::BuildHasher as _;
 
 /// The table starts small, and doubles up to this size.
 const MAX_BYTES: usize = 64 << 20;
 const FIRST_SETS: usize = 16;
-/// A key can lie in any slot of its set.
+/// A key can lie in any slot of its set, but takes its home slot if that is free.
 const WAYS: usize = 4;
 /// For a key and its value together.
 const SLOT_BYTES: usize = 62;
+/// Writes whose slots are fetched from memory side by side.
+const AT_ONCE: usize = 32;
 
 type Set = [Slot; WAYS];
 
@@ -55,60 +59,94 @@ impl Slot {
     }
 }
 
+/// A key's set, and its home slot there.
+#[derive(Clone, Copy)]
+struct Place(usize, usize);
+
+impl Place {
+    /// The slots of the set, from the home slot on.
+    fn ways(self) -> impl Iterator<Item = usize> {
+        (0..WAYS).map(move |step| self.1 ^ step)
+    }
+}
+
 impl Default for Resident {
     fn default() -> Resident {
-        Resident {
-            sets: vec![[Slot::FREE; WAYS]; FIRST_SETS],
-            filled: 0,
-            hasher: Default::default(),
-        }
+        Resident { sets: free_sets(FIRST_SETS), filled: 0, hasher: Default::default() }
     }
 }
 
 impl Resident {
     /// The value under `key`, if it is here.
     pub fn get(&self, key: &[u8]) -> Option<&[u8]> {
-        let mut taken = self.sets[self.place(key).0].iter().take_while(|slot| !slot.is_free());
-        taken.find(|slot| slot.key() == key).map(Slot::value)
+        let place = self.place(key);
+        self.find(key, place).map(|way| self.sets[place.0][way].value())
     }
 
-    /// Follows a write or, with `None`, a deletion.
-    pub fn write(&mut self, key: &[u8], value: Option<&[u8]>) {
-        if key.is_empty() || key.len() > SLOT_BYTES {
-            return;
-        }
-        let (number, victim) = self.place(key);
-        let set = &mut self.sets[number];
-        let way = set.iter().position(|slot| slot.is_free() || slot.key() == key);
-        match (value.and_then(|value| Slot::new(key, value)), way) {
-            (Some(slot), Some(way)) => {
-                self.filled += usize::from(std::mem::replace(&mut set[way], slot).is_free())
+    /// Follows a layer's writes and deletions.
+    pub fn follow(&mut self, layer: &WriteMap) {
+        let mut writes = layer.iter();
+        while let group = writes.by_ref().take(AT_ONCE).collect::<SmallVec<[_; AT_ONCE]>>()
+            && !group.is_empty()
+        {
+            let places: SmallVec<[_; AT_ONCE]> =
+                group.iter().map(|(key, _)| self.place(key)).collect();
+            // No branch depends on these reads, so the processor waits for all of them together.
+            let slots = places.iter().flat_map(|place| &self.sets[place.0]);
+            std::hint::black_box(slots.fold(0, |any, slot| any | slot.key_length));
+            for ((key, value), place) in group.into_iter().zip(places) {
+                self.write(key, value.as_deref(), place);
             }
-            (Some(slot), None) => set[victim] = slot,
-            (None, Some(way)) if !set[way].is_free() => {
-                // Free slots come last, so that a search can stop at the first.
-                set[way] = Slot::FREE;
-                set[way..].rotate_left(1);
-                self.filled -= 1;
+            if 2 * self.filled > WAYS * self.sets.len() && size_of_val(&self.sets[..]) < MAX_BYTES {
+                self.grow();
             }
-            (None, _) => {}
-        }
-        if 2 * self.filled > WAYS * self.sets.len() && size_of_val(&self.sets[..]) < MAX_BYTES {
-            self.grow();
         }
     }
 
-    /// The set of `key`, and the slot to give up for it if none is free.
-    fn place(&self, key: &[u8]) -> (usize, usize) {
+    fn write(&mut self, key: &[u8], value: Option<&[u8]>, place: Place) {
+        let new = value.and_then(|value| Slot::new(key, value)).unwrap_or(Slot::FREE);
+        let vacancy = || {
+            let free = place.ways().find(|way| self.sets[place.0][*way].is_free());
+            (!new.is_free()).then(|| free.unwrap_or(place.1))
+        };
+        let Some(way) = self.find(key, place).or_else(vacancy) else { return };
+        let old = std::mem::replace(&mut self.sets[place.0][way], new);
+        self.filled = self.filled + usize::from(old.is_free()) - usize::from(new.is_free());
+    }
+
+    fn find(&self, key: &[u8], place: Place) -> Option<usize> {
+        place.ways().find(|way| self.sets[place.0][*way].key() == key).filter(|_| !key.is_empty())
+    }
+
+    fn place(&self, key: &[u8]) -> Place {
         let hash = self.hasher.hash_one(key);
-        (hash as usize & (self.sets.len() - 1), (hash >> 32) as usize % WAYS)
+        Place(hash as usize & (self.sets.len() - 1), (hash >> 32) as usize % WAYS)
     }
 
     fn grow(&mut self) {
-        let doubled = vec![[Slot::FREE; WAYS]; 2 * self.sets.len()];
+        let doubled = free_sets(2 * self.sets.len());
         self.filled = 0;
         for slot in std::mem::replace(&mut self.sets, doubled).as_flattened() {
-            self.write(slot.key(), Some(slot.value()));
+            self.write(slot.key(), Some(slot.value()), self.place(slot.key()));
         }
     }
+}
+
+/// In huge pages where Linux has them. In small ones, finding a slot's page is a second cache miss.
+fn free_sets(count: usize) -> Vec<Set> {
+    let mut sets: Vec<Set> = Vec::with_capacity(count);
+    #[cfg(target_os = "linux")]
+    {
+        const HUGE_PAGE: usize = 2 << 20;
+        let room = sets.spare_capacity_mut();
+        let (start, bytes) = (room.as_mut_ptr().cast::<u8>(), size_of_val(room));
+        let skipped = start.align_offset(HUGE_PAGE);
+        if let Some(bytes) = bytes.checked_sub(skipped) {
+            let pages = start.wrapping_add(skipped).cast();
+            // SAFETY: the range lies in the vector, and this advice changes no contents.
+            unsafe { libc::madvise(pages, bytes / HUGE_PAGE * HUGE_PAGE, libc::MADV_HUGEPAGE) };
+        }
+    }
+    sets.resize(count, [Slot::FREE; WAYS]);
+    sets
 }

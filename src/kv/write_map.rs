@@ -2,7 +2,8 @@
 //! something scans it, and are kept in order from then on.
 
 use super::{Key, Value};
-use hashbrown::HashMap;
+use hashbrown::DefaultHashBuilder;
+use indexmap::IndexMap;
 use std::collections::BTreeSet;
 use std::ops::Bound;
 use std::sync::OnceLock;
@@ -13,7 +14,8 @@ const ENTRY_OVERHEAD: usize = 64;
 /// Keys with their new values; `None` deletes.
 #[derive(Clone, Debug, Default)]
 pub struct WriteMap {
-    writes: HashMap<Key, Option<Value>>,
+    /// A new key goes at the end of a list, so only the small table of positions misses the cache.
+    writes: IndexMap<Key, Option<Value>, DefaultHashBuilder>,
     order: OnceLock<BTreeSet<Key>>,
     bytes: usize,
 }
@@ -22,6 +24,11 @@ impl WriteMap {
     /// Makes room for so many further keys.
     pub(super) fn reserve(&mut self, keys: usize) {
         self.writes.reserve(keys);
+    }
+
+    /// How many keys were written.
+    pub(super) fn len(&self) -> usize {
+        self.writes.len()
     }
 
     /// What was written under `key`, if anything was.
@@ -44,7 +51,7 @@ impl WriteMap {
 
     /// Forgets what was written under `key`, so that the layers below show through.
     pub(super) fn remove(&mut self, key: &[u8]) {
-        if let Some(value) = self.writes.remove(key) {
+        if let Some(value) = self.writes.swap_remove(key) {
             self.bytes -= ENTRY_OVERHEAD + key.len() + value.map_or(0, |value| value.len());
             self.order.get_mut().map(|order| order.remove(key));
         }

@@ -346,6 +346,11 @@ impl Request {
         matches!(self.0, Kind::Bundle(_))
     }
 
+    /// Whether execution can start with it. A call that is shown apart from its bundle has no others to go on with.
+    pub(crate) fn can_lead(&self) -> bool {
+        matches!(self.0, Kind::Single(_) | Kind::Bundle(_) | Kind::Call(_, 0))
+    }
+
     /// Whether it is the call after `earlier` in one bundle.
     pub(crate) fn follows(&self, earlier: &Request) -> bool {
         matches!((&earlier.0, &self.0), (Kind::Call(one, before), Kind::Call(other, position))

@@ -37,6 +37,8 @@ pub struct LedgerWriter {
     /// The last write that is not durable yet.
     unsynced: Option<(u64, Promises)>,
     urgent: bool,
+    /// Whether a tick has passed since the last sync, with a write waiting.
+    has_waited: bool,
     /// Lets a read follow every other sync at once, so that steady writes cannot starve reads.
     read_is_due: bool,
     jobs: VecDeque<Job>,
@@ -56,6 +58,7 @@ impl LedgerWriter {
             proofs,
             unsynced: None,
             urgent: false,
+            has_waited: false,
             read_is_due: false,
             jobs: VecDeque::new(),
             parked: None,
@@ -66,7 +69,7 @@ impl LedgerWriter {
 
     /// A failed write or sync is never retried: the kernel may have dropped the dirty pages.
     fn sync(&mut self, out: &mut Outbox) -> Result<(), Halt> {
-        self.urgent = false;
+        (self.urgent, self.has_waited) = (false, false);
         let Some((ticket, promises)) = self.unsynced.take() else { return Ok(()) };
         let before = self.ledger.committed_seq();
         // Only for the metrics; no decision depends on this clock.
@@ -203,7 +206,8 @@ impl Machine for LedgerWriter {
     }
 
     fn tick(&mut self, now: Now, out: &mut Outbox) -> Result<(), Halt> {
-        self.urgent |= self.unsynced.is_some();
+        // What nothing waits for gets a whole tick to share the next vote's sync, and not delay it.
+        self.urgent |= std::mem::replace(&mut self.has_waited, self.unsynced.is_some());
         if now.monotonic >= self.scrub.1 { self.scrub(now.monotonic, out) } else { Ok(()) }
     }
 }

@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant, SystemTime};
+use tokio::time::{MissedTickBehavior, interval};
 
 /// Messages handled before the machine settles and its thread's other tasks get a turn.
 const MESSAGES_PER_TURN: usize = 256;
@@ -160,7 +161,15 @@ impl<M: Addressed> Actor for Shell<M> {
     fn started(&mut self, context: &mut Context<Self>) {
         let address = context.address();
         self.queue.connect(move || address.do_send(Wake));
-        context.run_interval(Duration::from_millis(self.tick), |shell, _| shell.queue.wake());
+        // An actix timer wakes its own thread through the kernel, which a task of the runtime does not.
+        let (queue, mut ticks) = (self.queue.clone(), interval(Duration::from_millis(self.tick)));
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        tokio::spawn(async move {
+            loop {
+                ticks.tick().await;
+                queue.wake();
+            }
+        });
         self.work(context);
     }
 }

@@ -20,7 +20,7 @@ impl RequestJudge {
     }
 
     /// Checks the form and the signature of each request.
-    pub fn each(&self, requests: &[&Request]) -> Vec<Result<(), Refusal>> {
+    pub fn each(&self, requests: &[Request]) -> Vec<Result<(), Refusal>> {
         let mut verdicts: Vec<_> =
             requests.iter().map(|request| request.check_form(&self.service)).collect();
         let (fresh, claims) = self.fresh(requests, |at| verdicts[at].is_ok());
@@ -37,7 +37,7 @@ impl RequestJudge {
     }
 
     /// Whether all are good. Unlike finding out which are, this is no slower when some are bad.
-    pub fn all(&self, requests: &[&Request]) -> bool {
+    pub fn all(&self, requests: &[Request]) -> bool {
         let (fresh, claims) = self.fresh(requests, |_| true);
         let formed = fresh.iter().all(|at| requests[*at].check_form(&self.service).is_ok());
         let all_good = formed && self.check.all_hold(&claims);
@@ -49,7 +49,7 @@ impl RequestJudge {
     /// The positions and signatures of the `wanted` requests that are not known to be good.
     fn fresh(
         &self,
-        requests: &[&Request],
+        requests: &[Request],
         wanted: impl Fn(usize) -> bool,
     ) -> (Vec<usize>, Vec<Claim>) {
         let good = self.good();

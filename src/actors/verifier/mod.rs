@@ -69,7 +69,7 @@ impl Verifier {
     fn check_batch(&self, batch: Arc<Batch>) -> Chore {
         let (judge, token) = (self.judge.clone(), self.token.clone());
         Chore::new(move |out| {
-            let verdicts = judge.each(&batch.sent().collect::<Vec<_>>().iter().collect::<Vec<_>>());
+            let verdicts = judge.each(&batch.sent().collect::<Vec<_>>());
             let forged = batch.leads().zip(verdicts).find(|(_, verdict)| verdict.is_err());
             let forged = forged.map(|((index, _), _)| index);
             out.send(ToConsensus::SignaturesChecked(batch.id(), token.vouch(forged)));
@@ -84,9 +84,10 @@ fn sort_round(
     token: &VerifierToken,
     out: &mut Outbox,
 ) {
-    let verdicts = judge.each(&round.iter().map(|(_, request)| request).collect::<Vec<_>>());
+    let (origins, requests): (Vec<Origin>, Vec<Request>) = round.into_iter().unzip();
+    let verdicts = judge.each(&requests);
     let mut groups: BTreeMap<Result<Origin, Refusal>, Vec<Request>> = BTreeMap::new();
-    for ((origin, request), verdict) in round.into_iter().zip(verdicts) {
+    for ((origin, request), verdict) in origins.into_iter().zip(requests).zip(verdicts) {
         groups.entry(verdict.map(|()| origin)).or_default().push(request);
     }
     for (verdict, requests) in groups {

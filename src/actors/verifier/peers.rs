@@ -106,9 +106,7 @@ impl Verifier {
         let mut lineage = self.lineage.clone();
         // A correct peer has verified the requests itself, so one bad one condemns the message.
         let holds = move |message: &PeerMessage, claims: &[Claim]| match message {
-            PeerMessage::Forward(requests) | PeerMessage::Requests(requests) => {
-                judge.all(&requests.iter().collect::<Vec<_>>())
-            }
+            PeerMessage::Forward(requests) | PeerMessage::Requests(requests) => judge.all(requests),
             _ => check.all_hold(claims),
         };
         Chore::new(move |out| {
