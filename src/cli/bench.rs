@@ -26,9 +26,9 @@ pub(super) struct Options {
     /// Calls to a signature
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=MAX_BUNDLE_CALLS as i64))]
     bundle: u32,
-    /// Calls in flight when seeking the peak
-    #[arg(long, value_name = "N", default_value_t = Load::PEAK_IN_FLIGHT, value_parser = clap::value_parser!(u32).range(1..=16_384))]
-    in_flight: u32,
+    /// Calls in flight when seeking the peak [default: 4096, or 12288 in bundles]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=16_384))]
+    in_flight: Option<u32>,
     /// Connections to each replica; it takes several to overload a service
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=64))]
     connections: u8,
@@ -58,12 +58,13 @@ pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Fai
     } else {
         vec![SecretKey::clone(client.key())]
     };
+    let peak = if options.bundle > 1 { Load::PEAK_IN_BUNDLES } else { Load::PEAK_IN_FLIGHT };
     let load = Load {
         workload: Workload::SmallBank { module: options.module, accounts },
         keys,
         duration: options.seconds,
         rate: options.rate,
-        in_flight: options.in_flight,
+        in_flight: options.in_flight.unwrap_or(peak),
         presign: options.presign,
         bundle: options.bundle,
     };

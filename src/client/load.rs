@@ -93,13 +93,15 @@ impl Workload {
             3 => ("write_check", change()),
             _ => ("amalgamate", format!(r#"{{"from":{account},"to":{}}}"#, second % accounts)),
         };
-        (format!("{module}.{procedure}"), arguments)
+        ([module, ".", procedure].concat(), arguments)
     }
 }
 
 impl Load {
     /// Enough to keep the pipeline and the verifier's batches full.
     pub const PEAK_IN_FLIGHT: u32 = 4096;
+    /// The same for bundles, whose calls are so cheap that it takes larger batches to repay the votes.
+    pub const PEAK_IN_BUNDLES: u32 = 12_288;
 
     /// Warms up, then measures. `clients` take turns, and must not be empty.
     pub async fn run(&self, clients: &[Client]) -> Result<Report, ClientError> {

@@ -5,7 +5,10 @@ use super::environment::{
 };
 use super::lmdb_file::LmdbFile;
 use super::store::refuse_newer;
-use super::{Entries, OwnedEntries, Store, StoreError, StorePosition, StoreReader, WriteMap};
+use super::{
+    Entries, FETCHED_TOGETHER, OwnedEntries, Store, StoreError, StorePosition, StoreReader,
+    WriteMap,
+};
 use crate::crypto::{Digest, decode, encode};
 use crate::protocol::Version;
 use heed::{PutFlags, RoTxn, RwTxn};
@@ -181,9 +184,14 @@ impl Store for LmdbStore {
         environment.write(|txn| {
             let mut sum = Seal::read(&environment, txn)?.map_or(0, |seal| seal.sum_of_entries());
             for layer in layers {
-                let mut writes = &layer.sorted()[..];
-                while !writes.is_empty() {
-                    writes = &writes[write_some(environment.state, txn, writes, &mut sum)?..];
+                for mut writes in layer.sorted().chunks(FETCHED_TOGETHER) {
+                    let ends = writes
+                        .iter()
+                        .flat_map(|(key, value)| [key.first(), value.and_then(<[u8]>::last)]);
+                    std::hint::black_box(ends.flatten().fold(0, |any, byte| any | byte));
+                    while !writes.is_empty() {
+                        writes = &writes[write_some(environment.state, txn, writes, &mut sum)?..];
+                    }
                 }
             }
             Seal::new(position, sum).write(&environment, txn)

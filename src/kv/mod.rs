@@ -23,3 +23,7 @@ pub use snapshots::{Download, Snapshot, Snapshots};
 pub use store::{Entries, Key, OwnedEntries, Store, StoreError, StorePosition, StoreReader, Value};
 pub(crate) use timeline::Timeline;
 pub use write_map::WriteMap;
+
+/// A large table misses the processor's cache for each key. So keys are first read in a loop so short
+/// that the processor waits for many at once, and only then worked on.
+const FETCHED_TOGETHER: usize = 64;

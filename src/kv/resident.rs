@@ -1,7 +1,7 @@
 //! Small values that were written lately, kept in memory so that reading one costs a single cache miss.
 //! Any of them may be dropped at any time.
 
-use super::WriteMap;
+use super::{FETCHED_TOGETHER, WriteMap};
 use hashbrown::DefaultHashBuilder;
 use smallvec::SmallVec;
 use std::hash::BuildHasher as _;
@@ -13,8 +13,6 @@ const FIRST_SETS: usize = 16;
 const WAYS: usize = 4;
 /// For a key and its value together.
 const SLOT_BYTES: usize = 62;
-/// Writes whose slots are fetched from memory side by side.
-const AT_ONCE: usize = 32;
 
 type Set = [Slot; WAYS];
 
@@ -86,12 +84,12 @@ impl Resident {
     /// Follows a layer's writes and deletions.
     pub fn follow(&mut self, layer: &WriteMap) {
         let mut writes = layer.iter();
-        while let group = writes.by_ref().take(AT_ONCE).collect::<SmallVec<[_; AT_ONCE]>>()
+        while let group =
+            writes.by_ref().take(FETCHED_TOGETHER).collect::<SmallVec<[_; FETCHED_TOGETHER]>>()
             && !group.is_empty()
         {
-            let places: SmallVec<[_; AT_ONCE]> =
+            let places: SmallVec<[_; FETCHED_TOGETHER]> =
                 group.iter().map(|(key, _)| self.place(key)).collect();
-            // No branch depends on these reads, so the processor waits for all of them together.
             let slots = places.iter().flat_map(|place| &self.sets[place.0]);
             std::hint::black_box(slots.fold(0, |any, slot| any | slot.key_length));
             for ((key, value), place) in group.into_iter().zip(places) {

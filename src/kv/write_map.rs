@@ -1,10 +1,12 @@
 //! A layer of writes. Most work is lookups, so it is a hash map; its keys are put in order only once
 //! something scans it, and are kept in order from then on.
 
-use super::{Key, Value};
+use super::{FETCHED_TOGETHER, Key, Value};
 use hashbrown::DefaultHashBuilder;
 use indexmap::IndexMap;
+use indexmap::map::RawEntryApiV1 as _;
 use std::collections::BTreeSet;
+use std::hash::BuildHasher as _;
 use std::ops::Bound;
 use std::sync::OnceLock;
 
@@ -64,7 +66,20 @@ impl WriteMap {
 
     /// Takes over the writes of a later layer.
     pub fn absorb(&mut self, later: WriteMap) {
-        later.writes.into_iter().for_each(|(key, value)| self.insert(key, value));
+        let mut writes = later.writes.into_iter();
+        while let upcoming = writes.as_slice()
+            && !upcoming.is_empty()
+        {
+            let mut hashes = [0; FETCHED_TOGETHER];
+            for (hash, key) in hashes.iter_mut().zip(upcoming.keys()) {
+                *hash = self.writes.hasher().hash_one(key);
+            }
+            let fetch = |hash: &&u64| {
+                self.writes.raw_entry_v1().index_from_hash(**hash, |key| !key.is_empty()).is_some()
+            };
+            std::hint::black_box(hashes.iter().take(upcoming.len()).filter(fetch).count());
+            writes.by_ref().take(FETCHED_TOGETHER).for_each(|(key, value)| self.insert(key, value));
+        }
     }
 
     /// Whether nothing was written.

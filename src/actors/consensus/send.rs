@@ -2,10 +2,10 @@
 
 use super::Consensus;
 use super::gate::Held;
-use crate::actors::messages::{Audience, ToNetwork, ToViewChange};
+use crate::actors::messages::{Audience, ToNetwork, ToVerifier, ToViewChange};
 use crate::actors::runtime::{Halt, Outbox};
 use crate::net::{PeerMessage, PrePrepare};
-use crate::protocol::{Batch, Vote};
+use crate::protocol::{Ballot as _, Batch, Vote};
 use std::sync::Arc;
 
 impl Consensus {
@@ -17,6 +17,9 @@ impl Consensus {
                 Held::Vote(batch, vote) if batch.header().configuration == self.epoch.id => {
                     self.tallies.add_own_vote(&batch, vote);
                     broadcast(self.vote_message(&batch, vote), out);
+                    if let Ok(claim) = vote.claim(&batch.reference(), &self.epoch.configuration) {
+                        out.send(ToVerifier::OwnVote(claim));
+                    }
                 }
                 Held::Opening(batch, opening) if batch.configuration == self.epoch.id => {
                     broadcast(PeerMessage::Commit(batch, opening), out);

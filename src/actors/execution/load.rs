@@ -119,6 +119,7 @@ impl Execution {
                 executor,
                 self.lineage.genesis().parameters,
                 position.checkpoint,
+                self.phase,
             )));
         } else {
             tracing::warn!(

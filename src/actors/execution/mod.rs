@@ -10,10 +10,11 @@ pub use crate::actors::messages::{LentState, Loan, Order, Origin, ToExecution};
 
 use crate::actors::messages::{ReadFrom, ToConsensus, ToLedger};
 use crate::actors::runtime::{Halt, Machine, Now, Outbox, Work};
+use crate::crypto::PublicKey;
 use crate::execution::Application;
 use crate::kv::{CheckpointId, Store};
-use crate::protocol::{Batch, Header, Lineage};
-use running::{Running, Step};
+use crate::protocol::{Batch, Configuration, Header, Lineage};
+use running::{Phase, Running, Step};
 use std::collections::VecDeque;
 use std::sync::Arc;
 
@@ -36,6 +37,7 @@ pub struct Execution {
     /// Each with whether it is a proposal of our own.
     orders: VecDeque<(Order, bool)>,
     ready: bool,
+    phase: Phase,
 }
 
 enum Stage {
@@ -67,7 +69,18 @@ impl Execution {
             replay: VecDeque::new(),
             orders: VecDeque::new(),
             ready: false,
+            phase: Phase { turn: 0, of: 1 },
         })
+    }
+
+    /// Has it flush at other times than the other replicas of `configuration` do.
+    pub(in crate::actors) fn taking_turns(
+        self,
+        configuration: &Configuration,
+        me: &PublicKey,
+    ) -> Execution {
+        let turn = configuration.replica_id(me).map_or(0, |place| place.0.into());
+        Execution { phase: Phase { turn, of: configuration.replicas.len() }, ..self }
     }
 
     fn running(&mut self) -> Option<&mut Running> {

@@ -22,6 +22,13 @@ const MAX_UNFLUSHED_BYTES: usize = 3 * FLUSH_BYTES;
 /// A flush waits for queries through so many checkpoints at most, since each adds a layer to read through.
 const MAX_HELD_CHECKPOINTS: u64 = 16;
 
+/// Replicas take turns to flush, so that a quorum is always at full speed.
+#[derive(Clone, Copy)]
+pub(super) struct Phase {
+    pub turn: usize,
+    pub of: usize,
+}
+
 #[derive(PartialEq, Eq)]
 pub(super) enum Step {
     Done,
@@ -38,6 +45,8 @@ pub(super) struct Running {
     tentative: BTreeMap<BatchId, Option<Digest>>,
     /// Where the last flush ended.
     flushed: (SeqNo, Index),
+    /// How much is to commit before the next.
+    flush_bytes: usize,
     flushing: bool,
     /// A flush that waits, until this time at most, so that queries can still read the states before it.
     held_flush: Option<(Millis, ToCheckpoint)>,
@@ -51,7 +60,12 @@ pub(super) struct Running {
 }
 
 impl Running {
-    pub fn new(executor: Executor, parameters: Parameters, checkpoint: Digest) -> Running {
+    pub fn new(
+        executor: Executor,
+        parameters: Parameters,
+        checkpoint: Digest,
+        phase: Phase,
+    ) -> Running {
         let flushed = (executor.committed().seq, executor.committed().next_index());
         Running {
             executor,
@@ -59,6 +73,7 @@ impl Running {
             checkpoint: (None, Some(checkpoint)),
             tentative: BTreeMap::new(),
             flushed,
+            flush_bytes: FLUSH_BYTES - FLUSH_BYTES / phase.of * phase.turn,
             flushing: false,
             held_flush: None,
             lender: Lender::default(),
@@ -195,9 +210,11 @@ impl Running {
             (self.executor.committed().seq, self.executor.committed().next_index());
         let due = seq >= self.flushed.0 + FLUSH_BATCHES.min(self.parameters.checkpoint_interval)
             || next_index >= self.flushed.1 + FLUSH_TRANSACTIONS
-            || self.executor.overlay().unflushed_bytes().max(self.lender.bytes()) >= FLUSH_BYTES;
+            || self.executor.overlay().unflushed_bytes().max(self.lender.bytes())
+                >= self.flush_bytes;
         if let Some(checkpoint) = self.checkpoint.1.filter(|_| due && !self.flushing) {
-            (self.flushing, self.flushed) = (true, (seq, next_index));
+            (self.flushing, self.flushed, self.flush_bytes) =
+                (true, (seq, next_index), FLUSH_BYTES);
             let position =
                 StorePosition { seq, batch: Some(self.executor.committed().id()), checkpoint };
             let flush = ToCheckpoint::Flush(self.executor.overlay().freeze(), position);

@@ -87,4 +87,8 @@ impl Letter for ToLedger {
             | ToLedger::SaveProof(_) => None,
         }
     }
+
+    fn can_wait(&self) -> bool {
+        matches!(self, ToLedger::Write { urgent: false, .. })
+    }
 }

@@ -33,4 +33,9 @@ pub trait Letter: Send + 'static {
     fn droppable_size(&self) -> Option<usize> {
         None
     }
+
+    /// Whether it can wait until the actor wakes for another message, or for its tick.
+    fn can_wait(&self) -> bool {
+        false
+    }
 }

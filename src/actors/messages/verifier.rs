@@ -1,7 +1,7 @@
 //! The mailbox of the verifier actor.
 
 use super::{Letter, Origin};
-use crate::crypto::PublicKey;
+use crate::crypto::{Claim, PublicKey};
 use crate::net::PeerMessage;
 use crate::protocol::{Batch, HandoverNotice, Request};
 use std::sync::Arc;
@@ -17,6 +17,7 @@ use std::sync::Arc;
 /// | `CheckSignatures` | `SignaturesChecked` to consensus, always |
 /// | `Handover` | Nothing; it learns the new configuration |
 /// | `ChoreDone` | Nothing. Its own chores send this, so that it can start the next. |
+/// | `OwnVote` | Nothing; it may count that signature as checked |
 ///
 /// Only the holder of `builder.verifier_token()` can make the `Verified` values that these messages carry. It must never vouch
 /// for what it has not checked, use another signature rule (`docs/wire.md`), or let one bad signature cost another request.
@@ -33,6 +34,8 @@ pub enum ToVerifier {
     Handover(Arc<HandoverNotice>),
     /// From its own chore: a message from this peer has been dealt with, or a round of requests.
     ChoreDone(Option<PublicKey>),
+    /// From consensus: a vote that it has just signed, and that will come back in certificates.
+    OwnVote(Claim),
 }
 
 impl Letter for ToVerifier {

@@ -152,7 +152,8 @@ impl Waiters {
     }
 
     pub fn tick(&mut self, lineage: &Lineage) {
-        self.shedding.observe(self.counts.by_client.values().map(|count| count.runnable), lineage);
+        let unanswered = self.counts.by_client.values().map(|count| count.runnable);
+        self.shedding.observe(unanswered, self.reached, lineage);
     }
 
     /// The connections that have sent requests.

@@ -54,12 +54,15 @@ impl Machines {
         let snapshots = Snapshots::new(parts.checkpoint_disk.clone());
         Ok(Machines {
             view_change: Box::new(ViewChanger::default()),
-            execution: Box::new(Execution::new(
-                &lineage,
-                parts.application.clone(),
-                parts.store.clone(),
-                committed.clone(),
-            )?),
+            execution: Box::new(
+                Execution::new(
+                    &lineage,
+                    parts.application.clone(),
+                    parts.store.clone(),
+                    committed.clone(),
+                )?
+                .taking_turns(&lineage.current().configuration, &key),
+            ),
             ledger_writer: Box::new(LedgerWriter::new(
                 ledger,
                 parts.key.clone(),

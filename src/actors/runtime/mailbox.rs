@@ -117,7 +117,10 @@ impl<M: Letter> Queue<M> {
         }
         self.droppable_bytes.fetch_add(size.unwrap_or(0), Relaxed);
         self.gauges.depth.fetch_add(1, Relaxed);
+        let can_wait = message.can_wait();
         self.letters.push((message, size.unwrap_or(0)));
-        self.wake();
+        if !can_wait {
+            self.wake();
+        }
     }
 }

@@ -116,6 +116,7 @@ impl Machine for Verifier {
                 self.lineage.push_verified(notice.handover.clone())
             }
             ToVerifier::Handover(_) => {}
+            ToVerifier::OwnVote(claim) => self.good_claims.insert(claim),
             ToVerifier::ChoreDone(None) => self.round_under_way = false,
             ToVerifier::ChoreDone(Some(peer)) => {
                 self.peers.entry(peer).and_modify(|queue| queue.has_chore = false);
