@@ -26,7 +26,7 @@ pub(super) struct Options {
     /// Calls to a signature
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=MAX_BUNDLE_CALLS as i64))]
     bundle: u32,
-    /// Calls in flight when seeking the peak [default: 4096, or 12288 in bundles]
+    /// Calls in flight when seeking the peak [default: 8192, or 12288 in bundles]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=16_384))]
     in_flight: Option<u32>,
     /// Connections to each replica; it takes several to overload a service

@@ -15,8 +15,9 @@ use tokio::time::Instant;
 const WARM_UP: Duration = Duration::from_millis(500);
 /// Bounds the memory that signing beforehand takes; the run ends when they are used up.
 const MAX_PRESIGNED: f64 = 4e6;
-/// Calls made between two turns of the client's own task.
+/// Requests made between two turns of the client's own task, and the most calls in them.
 const BURST: usize = 256;
+const BURST_CALLS: usize = 2048;
 /// An open-loop run sends what is due this often at most. The wait counts as latency.
 const PACE: Duration = Duration::from_millis(2);
 /// Past this many unanswered calls for each client, an open-loop run leaves further ones unsent.
@@ -99,7 +100,7 @@ impl Workload {
 
 impl Load {
     /// Enough to keep the pipeline and the verifier's batches full.
-    pub const PEAK_IN_FLIGHT: u32 = 4096;
+    pub const PEAK_IN_FLIGHT: u32 = 8192;
     /// The same for bundles, whose calls are so cheap that it takes larger batches to repay the votes.
     pub const PEAK_IN_BUNDLES: u32 = 12_288;
 
@@ -167,7 +168,7 @@ impl Load {
         let (start, mut flying, mut offered) = (Instant::now(), JoinSet::new(), 0u64);
         'run: for client in clients.iter().cycle().take_while(|_| start.elapsed() < duration) {
             let woke = Instant::now();
-            for _ in 0..BURST.div_ceil(calls) {
+            for _ in 0..BURST.min(BURST_CALLS / calls) {
                 let due = self
                     .rate
                     .map(|rate| start + Duration::from_secs_f64(offered as f64 / f64::from(rate)));

@@ -279,8 +279,11 @@ impl Session {
     }
 
     fn send_unsent(&mut self, now: Millis) {
+        if self.unsent.is_empty() {
+            return;
+        }
         let current = self.lineage.current().clone();
-        let replicas: Vec<PublicKey> = self
+        let mut replicas: Vec<PublicKey> = self
             .links
             .keys()
             .copied()
@@ -289,6 +292,8 @@ impl Session {
         if replicas.is_empty() {
             return self.unsent.retain(|id| self.pending.contains_key(id));
         }
+        // Only the primary can start on a request, so it hears first.
+        replicas.sort_by_key(|key| !self.links[key].status.as_ref().is_some_and(|it| it.primary));
         let mut by_interest: [Vec<Request>; 3] = Default::default();
         for id in std::mem::take(&mut self.unsent) {
             if let Some(pending) = self.pending.get_mut(&id) {
@@ -308,14 +313,13 @@ impl Session {
                     .entry(*request.id())
                     .and_modify(|pending| pending.designated = Some(chosen));
             }
-            self.outputs.push(Output::Send(
-                vec![chosen],
-                ClientMessage::Submit(Interest::Result, group.clone()),
-            ));
-            self.outputs.push(Output::Send(
-                replicas.iter().copied().filter(|key| *key != chosen).collect(),
-                ClientMessage::Submit(Interest::Opening, group),
-            ));
+            let others = replicas.iter().copied().filter(|key| *key != chosen).collect();
+            let mut sends = [
+                Output::Send(others, ClientMessage::Submit(Interest::Opening, group.clone())),
+                Output::Send(vec![chosen], ClientMessage::Submit(Interest::Result, group)),
+            ];
+            sends.rotate_left(usize::from(chosen == replicas[0]));
+            self.outputs.extend(sends);
         }
         for (interest, groups) in [(Interest::Result, from_all), (Interest::Lookup, lookups)] {
             self.outputs.extend(groups.into_iter().map(|group| {

@@ -86,13 +86,14 @@ pub struct Context<'a, 'store> {
 }
 
 /// Where `key` of the application `space` lies in the store.
+#[inline]
 pub(super) fn stored_key(space: &str, key: &[u8]) -> Result<Key, Failure> {
     if key.len() > MAX_KEY_BYTES {
         return Err(Failure::new(format!("a key may have {MAX_KEY_BYTES} bytes at most")));
     }
-    let mut stored = Key::from_slice(space.as_bytes());
-    stored.push(b'/');
-    stored.extend_from_slice(key);
+    let mut stored = Key::from_elem(b'/', space.len() + 1 + key.len());
+    stored[..space.len()].copy_from_slice(space.as_bytes());
+    stored[space.len() + 1..].copy_from_slice(key);
     Ok(stored)
 }
 

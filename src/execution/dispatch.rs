@@ -31,8 +31,10 @@ impl Procedures<'_> {
         draft: &mut Draft,
         fuel: &mut u64,
     ) -> Result<String, Failure> {
-        let (space, procedure) =
-            procedure.split_once('.').ok_or_else(Failure::unknown_procedure)?;
+        let dot = procedure.bytes().position(|byte| byte == b'.');
+        let (space, procedure) = dot
+            .map(|dot| (&procedure[..dot], &procedure[dot + 1..]))
+            .ok_or_else(Failure::unknown_procedure)?;
         let mut context = Context { draft, space, caller, index, time: header.time, written: 0 };
         if space == "gov" {
             governance::call(
