@@ -5,7 +5,7 @@ use crate::priority::Priority;
 use rayon::prelude::*;
 
 /// Signatures in one batch equation. Fewer cost more each; more would keep requests waiting.
-const BATCH: usize = 2048;
+const BATCH: usize = 1024;
 
 /// Something that checks many signatures.
 pub trait SignatureCheck: Send + Sync {
