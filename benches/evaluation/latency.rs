@@ -4,7 +4,7 @@ use crate::etcd::Etcd;
 use crate::figures::whole;
 use crate::page::Section;
 use crate::service::{
-    PEAKS, Run, Service, bank, bench, compare, highest, in_turns, ledger_bytes, median, report,
+    PEAKS, Run, Service, bank, compare, highest, in_turns, ledger_bytes, median, report,
     running_bank, runs, setting,
 };
 use crate::slow_link::{SlowLink, round_trip};
@@ -12,6 +12,8 @@ use std::cell::Cell;
 use std::time::Duration;
 
 const ONE_WAY: Duration = Duration::from_millis(25);
+/// Runs at a given rate are so many times as long as usual, so that each spans a flush of the store.
+const OFFERED: usize = 4;
 
 /// Each peak, and then 80% of it offered.
 pub fn under_load(section: &mut Section) {
@@ -24,13 +26,15 @@ pub fn under_load(section: &mut Section) {
     let (name, offered) = ("80% of that offered", || 0.8 * peak.get());
     let mut settings = Vec::new();
     for (peak_name, options) in PEAKS {
-        let run = move |more: String| service.awake(|it| bench(it, &format!("{options} {more}")));
-        settings.push(setting(peak_name, move || noted(run(String::new()))));
-        settings.push(setting(name, move || run(format!("--rate {:.0}", offered()))));
+        let run = move |lengths, more: String| {
+            Run::from(&service.awake(|it| report(it, lengths, &format!("{options} {more}"))))
+        };
+        settings.push(setting(peak_name, move || noted(run(2, String::new()))));
+        settings.push(setting(name, move || run(OFFERED, format!("--rate {:.0}", offered()))));
     }
     if let Some((writers, etcd)) = &etcd {
-        settings.push(setting("etcd", || noted(etcd.put(*writers))));
-        settings.push(setting(name, || etcd.offer(*writers, 1, Some(offered()))));
+        settings.push(setting("etcd", || noted(etcd.offer(*writers, 2, None))));
+        settings.push(setting(name, || etcd.offer(*writers, OFFERED, Some(offered()))));
     }
     let rows = in_turns(settings);
     compare(section, "Load", &rows, "the first", rows[0].median.rate);
@@ -83,9 +87,12 @@ pub fn overload(section: &mut Section) {
     let cluster = running_bank("");
     let row = |(name, options): (&str, &str)| {
         let turn = |_| {
-            let peak = bench(&cluster, options).rate;
-            let report =
-                report(&cluster, 2, &format!("{options} --connections 8 --rate {:.0}", 2.0 * peak));
+            let peak = report(&cluster, 2, options).tx_per_second;
+            let report = report(
+                &cluster,
+                OFFERED,
+                &format!("{options} --connections 8 --rate {:.0}", 2.0 * peak),
+            );
             [peak, report.tx_per_second_under_load, report.busy as f64, report.unsent as f64]
         };
         let turns: Vec<[f64; 4]> = (0..runs()).map(turn).collect();

@@ -51,7 +51,7 @@ impl Section {
         let page = std::fs::read_to_string(&path).unwrap();
         let (before, rest) = page.split_once(&start).expect("the page has the section's marker");
         let after = &rest[rest.find("<!-- end -->").expect("the section has an end")..];
-        std::fs::write(path, format!("{before}{start}\n{text}\n\n{after}")).unwrap();
+        std::fs::write(path, format!("{before}{start}{text}\n{after}")).unwrap();
     }
 
     fn folder(&self) -> PathBuf {

@@ -120,7 +120,7 @@ impl Digest {
     }
 
     /// Hashes the concatenation of `parts`, with no tag.
-    #[inline]
+    #[inline(always)]
     pub fn of_parts(parts: &[&[u8]]) -> Digest {
         let mut hasher = Hashing::new();
         parts.iter().for_each(|part| hasher.add(part));

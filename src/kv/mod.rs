@@ -6,6 +6,7 @@ mod gaps;
 mod lmdb;
 mod lmdb_file;
 mod overlay;
+mod positions;
 mod resident;
 mod salvage;
 mod snapshots;

@@ -83,7 +83,7 @@ impl Overlay {
         if !self.committed.is_empty() {
             let layer = std::mem::take(&mut self.committed);
             // Growing to that size again would hold execution up, at the same moment on every replica.
-            self.committed.reserve(layer.len());
+            self.committed.reserve(layer.entries().len());
             self.frozen.push(Arc::new(layer));
         }
         self.frozen.clone()

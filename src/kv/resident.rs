@@ -83,16 +83,12 @@ impl Resident {
 
     /// Follows a layer's writes and deletions.
     pub fn follow(&mut self, layer: &WriteMap) {
-        let mut writes = layer.iter();
-        while let group =
-            writes.by_ref().take(FETCHED_TOGETHER).collect::<SmallVec<[_; FETCHED_TOGETHER]>>()
-            && !group.is_empty()
-        {
+        for group in layer.entries().chunks(FETCHED_TOGETHER) {
             let places: SmallVec<[_; FETCHED_TOGETHER]> =
                 group.iter().map(|(key, _)| self.place(key)).collect();
             let slots = places.iter().flat_map(|place| &self.sets[place.0]);
             std::hint::black_box(slots.fold(0, |any, slot| any | slot.key_length));
-            for ((key, value), place) in group.into_iter().zip(places) {
+            for ((key, value), place) in group.iter().zip(places) {
                 self.write(key, value.as_deref(), place);
             }
             if 2 * self.filled > WAYS * self.sets.len() && size_of_val(&self.sets[..]) < MAX_BYTES {

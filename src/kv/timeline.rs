@@ -42,12 +42,13 @@ impl Timeline {
             }
         }
         while self.displaced.len() + LOOSE_BATCHES < count {
-            let merge = |(key, write): (&Key, &Option<Value>)| {
+            let merge = |(key, write): &(Key, Option<Value>)| {
                 let before = self.merged.get(key).map(|before| before.map(Value::from_slice));
                 self.merged.insert(key.clone(), write.clone());
                 (key.clone(), before)
             };
-            let displaced = self.batches[self.displaced.len()].iter().map(merge).collect();
+            let displaced =
+                self.batches[self.displaced.len()].entries().iter().map(merge).collect();
             self.displaced.push(displaced);
         }
         let base = self.base.iter().map(Arc::as_ref);

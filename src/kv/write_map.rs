@@ -1,10 +1,10 @@
 //! A layer of writes. Most work is lookups, so it is a hash map; its keys are put in order only once
 //! something scans it, and are kept in order from then on.
 
+use super::positions::Positions;
 use super::{FETCHED_TOGETHER, Key, Value};
 use hashbrown::DefaultHashBuilder;
-use indexmap::IndexMap;
-use indexmap::map::RawEntryApiV1 as _;
+use smallvec::SmallVec;
 use std::collections::BTreeSet;
 use std::hash::BuildHasher as _;
 use std::ops::Bound;
@@ -16,69 +16,65 @@ const ENTRY_OVERHEAD: usize = 64;
 /// Keys with their new values; `None` deletes.
 #[derive(Clone, Debug, Default)]
 pub struct WriteMap {
-    /// A new key goes at the end of a list, so only the small table of positions misses the cache.
-    writes: IndexMap<Key, Option<Value>, DefaultHashBuilder>,
+    writes: Vec<(Key, Option<Value>)>,
+    positions: Positions,
+    /// Keyed, because clients choose keys.
+    hasher: DefaultHashBuilder,
     order: OnceLock<BTreeSet<Key>>,
     bytes: usize,
+}
+
+fn length(value: &Option<Value>) -> usize {
+    value.as_ref().map_or(0, Value::len)
 }
 
 impl WriteMap {
     /// Makes room for so many further keys.
     pub(super) fn reserve(&mut self, keys: usize) {
         self.writes.reserve(keys);
-    }
-
-    /// How many keys were written.
-    pub(super) fn len(&self) -> usize {
-        self.writes.len()
+        self.positions.reserve(keys);
     }
 
     /// What was written under `key`, if anything was.
     pub fn get(&self, key: &[u8]) -> Option<Option<&[u8]>> {
-        self.writes.get(key).map(Option::as_deref)
+        self.find(key, self.hash(key)).map(|position| self.writes[position].1.as_deref())
     }
 
     /// Writes or deletes.
     pub fn insert(&mut self, key: Key, value: Option<Value>) {
-        let length = |value: &Option<Value>| value.as_ref().map_or(0, Value::len);
-        let key_bytes = ENTRY_OVERHEAD + key.len();
-        self.bytes += key_bytes + length(&value);
-        if let Some(order) = self.order.get_mut() {
-            order.insert(key.clone());
-        }
-        if let Some(replaced) = self.writes.insert(key, value) {
-            self.bytes -= key_bytes + length(&replaced);
-        }
+        self.insert_hashed(self.hash(&key), key, value);
     }
 
     /// Forgets what was written under `key`, so that the layers below show through.
     pub(super) fn remove(&mut self, key: &[u8]) {
-        if let Some(value) = self.writes.swap_remove(key) {
-            self.bytes -= ENTRY_OVERHEAD + key.len() + value.map_or(0, |value| value.len());
-            self.order.get_mut().map(|order| order.remove(key));
+        let Some(position) = self.find(key, self.hash(key)) else { return };
+        self.positions.remove(self.hash(key), position);
+        self.bytes -= ENTRY_OVERHEAD + key.len() + length(&self.writes.swap_remove(position).1);
+        self.order.get_mut().map(|order| order.remove(key));
+        if let Some(moved) = self.writes.get(position).map(|(key, _)| self.hash(key)) {
+            self.positions.remove(moved, self.writes.len());
+            self.positions.insert(moved, position);
         }
     }
 
     /// Every write, in no order.
-    pub(super) fn iter(&self) -> impl Iterator<Item = (&Key, &Option<Value>)> {
-        self.writes.iter()
+    pub(super) fn entries(&self) -> &[(Key, Option<Value>)] {
+        &self.writes
     }
 
     /// Takes over the writes of a later layer.
     pub fn absorb(&mut self, later: WriteMap) {
         let mut writes = later.writes.into_iter();
-        while let upcoming = writes.as_slice()
-            && !upcoming.is_empty()
-        {
-            let mut hashes = [0; FETCHED_TOGETHER];
-            for (hash, key) in hashes.iter_mut().zip(upcoming.keys()) {
-                *hash = self.writes.hasher().hash_one(key);
+        while let Some(group) = writes.as_slice().chunks(FETCHED_TOGETHER).next() {
+            let hashes: SmallVec<[u32; FETCHED_TOGETHER]> =
+                group.iter().map(|(key, _)| self.hash(key)).collect();
+            let firsts: SmallVec<[_; FETCHED_TOGETHER]> =
+                hashes.iter().map(|hash| self.positions.first(*hash)).collect();
+            let held = firsts.into_iter().flatten().map(|position| &self.writes[position]);
+            std::hint::black_box(held.map(|(key, value)| key.len() + length(value)).sum::<usize>());
+            for (hash, (key, value)) in hashes.into_iter().zip(&mut writes) {
+                self.insert_hashed(hash, key, value);
             }
-            let fetch = |hash: &&u64| {
-                self.writes.raw_entry_v1().index_from_hash(**hash, |key| !key.is_empty()).is_some()
-            };
-            std::hint::black_box(hashes.iter().take(upcoming.len()).filter(fetch).count());
-            writes.by_ref().take(FETCHED_TOGETHER).for_each(|(key, value)| self.insert(key, value));
         }
     }
 
@@ -101,9 +97,9 @@ impl WriteMap {
             let [a, b, c] = [0, 1, 2].map(|word| u64::from_be_bytes(padded.as_chunks().0[word]));
             (a, b, c)
         };
-        let mut writes: Vec<_> = self.iter().map(|write| (start(write.0), write)).collect();
+        let mut writes: Vec<_> = self.writes.iter().map(|write| (start(&write.0), write)).collect();
         writes.sort_unstable_by(|one, other| {
-            one.0.cmp(&other.0).then_with(|| one.1.0.cmp(other.1.0))
+            one.0.cmp(&other.0).then_with(|| one.1.0.cmp(&other.1.0))
         });
         writes.into_iter().map(|(_, (key, value))| (&key[..], value.as_deref())).collect()
     }
@@ -113,10 +109,33 @@ impl WriteMap {
         &'a self,
         start: &[u8],
     ) -> impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)> + use<'a> {
-        let order = self.order.get_or_init(|| self.writes.keys().cloned().collect());
+        let order =
+            self.order.get_or_init(|| self.writes.iter().map(|(key, _)| key.clone()).collect());
         order
             .range::<[u8], _>((Bound::Included(start), Bound::Unbounded))
-            .map(|key| (&key[..], self.writes[key].as_deref()))
+            .map(|key| (&key[..], self.get(key).expect("the order has only keys that are held")))
+    }
+
+    fn hash(&self, key: &[u8]) -> u32 {
+        self.hasher.hash_one(key) as u32
+    }
+
+    fn find(&self, key: &[u8], hash: u32) -> Option<usize> {
+        self.positions.find(hash).find(|position| self.writes[*position].0[..] == *key)
+    }
+
+    fn insert_hashed(&mut self, hash: u32, key: Key, value: Option<Value>) {
+        self.bytes += length(&value);
+        if let Some(position) = self.find(&key, hash) {
+            self.bytes -= length(&std::mem::replace(&mut self.writes[position].1, value));
+            return;
+        }
+        self.bytes += ENTRY_OVERHEAD + key.len();
+        if let Some(order) = self.order.get_mut() {
+            order.insert(key.clone());
+        }
+        self.positions.insert(hash, self.writes.len());
+        self.writes.push((key, value));
     }
 }
 
