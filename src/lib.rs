@@ -35,6 +35,10 @@ pub mod disk;
 pub mod execution;
 pub mod files;
 #[cfg(feature = "server")]
+mod gateway;
+#[cfg(feature = "server")]
+mod guard;
+#[cfg(feature = "server")]
 pub mod kv;
 #[cfg(feature = "server")]
 pub mod ledger;

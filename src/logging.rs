@@ -1,4 +1,4 @@
-//! The command line's log. A replica's never blocks whoever writes to it, and leaves out repeats.
+//! The command line's log. A server's never blocks whoever writes to it, and leaves out repeats.
 
 use std::collections::BTreeMap;
 use std::fmt::Write as _;
@@ -27,10 +27,10 @@ static DROPPED: AtomicU64 = AtomicU64::new(0);
 static RECENT: Mutex<BTreeMap<String, u64>> = Mutex::new(BTreeMap::new());
 
 /// Sends the log to stderr, at the level in `IACCF_LOG`.
-pub(crate) fn start(is_replica: bool, json: bool) {
-    let level = if is_replica { "warn,iaccf=info" } else { "warn" };
+pub(crate) fn start(is_server: bool, json: bool) {
+    let level = if is_server { "warn,iaccf=info" } else { "warn" };
     let filter = EnvFilter::try_from_env("IACCF_LOG").unwrap_or_else(|_| EnvFilter::new(level));
-    let writer = if is_replica {
+    let writer = if is_server {
         let (lines, waiting) = mpsc::sync_channel(MAX_WAITING_LINES);
         std::thread::spawn(move || write_forever(&waiting));
         BoxMakeWriter::new(move || Queue(lines.clone()))
@@ -47,7 +47,7 @@ pub(crate) fn start(is_replica: bool, json: bool) {
     } else {
         format.with_ansi(io::stderr().is_terminal()).boxed()
     };
-    let repeats = is_replica.then_some(RepeatLimit);
+    let repeats = is_server.then_some(RepeatLimit);
     tracing_subscriber::registry().with(format).with(repeats).with(filter).init();
 }
 

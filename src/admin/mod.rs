@@ -23,7 +23,6 @@ use crate::actors::{DataFolder, ReplicaBuilder, ReplicaSettings, RunningReplica}
 use crate::files::FileError;
 use actix_web::{App, HttpServer, middleware, web};
 use context::Admin;
-use guard::Guard;
 use observatory::Observatory;
 use std::sync::Arc;
 use tokio::sync::Semaphore;
@@ -36,13 +35,14 @@ const MAX_UPLOADS: usize = 2;
 
 /// Checks that the token and the TLS files in `settings` can be used.
 pub(crate) fn check(settings: &ReplicaSettings) -> Result<(), FileError> {
-    Guard::new(settings).and_then(|_| guard::tls(settings)).map(drop)
+    guard::load(settings).map(drop)
 }
 
 /// Starts the replica, with the admin server beside it. An actix system must be running.
 pub fn start(builder: ReplicaBuilder) -> Result<RunningReplica, FileError> {
     let (settings, parts) = (builder.settings().clone(), builder.parts().clone());
-    let (guard, tls) = (web::Data::new(Guard::new(&settings)?), guard::tls(&settings)?);
+    let (guard, tls) = guard::load(&settings)?;
+    let guard = web::Data::new(guard);
     let connections = builder.limits().admin;
     let listener = settings.listen("admin_listen", &settings.admin_listen)?;
     let observatory = Arc::new(Observatory::new(parts.lineage));
@@ -65,7 +65,7 @@ pub fn start(builder: ReplicaBuilder) -> Result<RunningReplica, FileError> {
             .app_data(admin.clone())
             .app_data(guard.clone())
             .wrap(middleware::from_fn(guard::admit))
-            .wrap(guard::headers())
+            .wrap(crate::guard::headers(guard::CONTENT_POLICY))
             .configure(routes::routes)
     };
     let server = HttpServer::new(app)

@@ -52,6 +52,13 @@ impl Options {
     }
 
     pub fn connect_with(&self, mut options: ClientOptions) -> Result<Connected, Failure> {
+        let profile = self.load()?;
+        options.timeout = self.timeout.unwrap_or(options.timeout);
+        Ok(Connected { client: profile.connect_with(options)?, profile })
+    }
+
+    /// The profile, with the key of `--key`.
+    pub fn load(&self) -> Result<Profile, Failure> {
         if !self.profile.exists() && self.profile.as_os_str() != "-" {
             return Err(Failure::error(format!(
                 "there is no profile at {}; name one with --profile or IACCF_PROFILE, or start a local service with `iaccf local up`",
@@ -64,8 +71,7 @@ impl Options {
             profile.cache.take_if(|cache| *cache == self.profile.with_extension("cache.json"));
         }
         profile.key = self.key.clone().unwrap_or(profile.key);
-        options.timeout = self.timeout.unwrap_or(options.timeout);
-        Ok(Connected { client: profile.connect_with(options)?, profile })
+        Ok(profile)
     }
 }
 

@@ -12,13 +12,16 @@ use serde_json::json;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
+use tokio::io::AsyncReadExt as _;
 use tokio::process::{Child, Command as Process};
+
+const GATEWAY_OFFSET: u16 = 3;
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
     /// Write the genesis, keys and settings of a service on loopback
     Init(Init),
-    /// Run all its replicas in the foreground, after `init` if the folder is new
+    /// Run all its replicas and a signing gateway in the foreground, after `init` if the folder is new
     Up(Init),
 }
 
@@ -28,7 +31,7 @@ pub(super) struct Init {
     pub dir: PathBuf,
     #[arg(long, value_name = "N", default_value_t = 4, value_parser = clap::value_parser!(u16).range(1..=64))]
     pub replicas: u16,
-    /// Replica i has this + 10i for peers, then one port for clients and one for its dashboard
+    /// Replica i has this + 10i for peers, then one port for clients and one for its dashboard. The gateway has this + 3
     #[arg(long, value_name = "PORT", default_value_t = 7400, value_parser = clap::value_parser!(u16).range(1..=64_890))]
     pub base_port: u16,
     #[command(flatten)]
@@ -106,35 +109,61 @@ pub(super) fn add_replica(
     replica::create(&dir.join(&name), member, &name, [&addresses[0], &addresses[1]], &settings)
 }
 
-/// Starts the replica in `folder`, logging to `replica.log` there. It never outlives this process.
+/// Starts the replica in `folder`, logging to `replica.log` there.
 pub(super) fn spawn(folder: &Path) -> Result<Child, Failure> {
-    let log =
-        std::fs::File::options().create(true).append(true).open(folder.join("replica.log"))?;
+    let mut process = child(&folder.join("replica.log"))?;
+    Ok(process.args(["replica", "run", "--config"]).arg(folder.join("replica.toml")).spawn()?)
+}
+
+/// Starts the gateway of the service in `dir`, and gives its URL once it listens.
+async fn spawn_gateway(dir: &Path) -> Result<(Child, String), Failure> {
+    // `--base-port` counts only for a new folder.
+    let genesis = files::read_genesis(&dir.join("genesis.json"))?;
+    let replicas = genesis.current().configuration.replicas.iter();
+    let ports =
+        replicas.filter_map(|replica| replica.peer_address.rsplit(':').next()?.parse().ok());
+    let base_port: u16 = ports.min().ok_or_else(|| Failure::error("no replica has a port"))?;
+    let (address, log) = (
+        format!("127.0.0.1:{}", base_port.saturating_add(GATEWAY_OFFSET)),
+        dir.join("gateway.log"),
+    );
+    let mut gateway = child(&log)?
+        .args(["gateway", "--sign", "--listen", &address, "--profile"])
+        .arg(dir.join("client.toml"))
+        .stdout(Stdio::piped())
+        .spawn()?;
+    // Its only output says that it listens.
+    if gateway.stdout.as_mut().expect("it is piped").read_u8().await.is_err() {
+        return Err(Failure::error(format!("Its log ends: {}", last_line(&log))));
+    }
+    Ok((gateway, format!("http://{address}")))
+}
+
+/// This program again, logging to `log`. It never outlives this process.
+fn child(log: &Path) -> Result<Process, Failure> {
+    let log = std::fs::File::options().create(true).append(true).open(log)?;
     let mut process = Process::new(std::env::current_exe()?);
-    process
-        .args(["replica", "run", "--config"])
-        .arg(folder.join("replica.toml"))
-        .stdin(Stdio::null())
-        .stdout(Stdio::null())
-        .stderr(log)
-        .kill_on_drop(true);
+    process.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).kill_on_drop(true);
     #[cfg(target_os = "linux")]
     // SAFETY: the closure makes one system call, and neither allocates nor locks.
     unsafe {
         process
             .pre_exec(|| Ok(rustix::process::set_parent_process_death_signal(Some(Signal::TERM))?))
     };
-    Ok(process.spawn()?)
+    Ok(process)
 }
 
 /// Why the replica in `folder` stopped, as far as its log says.
 pub(super) fn last_words(folder: &Path) -> String {
-    let log = files::read_text(&folder.join("replica.log")).unwrap_or_default();
     format!(
         "{} has stopped. Its log ends: {}",
         folder.display(),
-        log.lines().next_back().unwrap_or("(nothing)")
+        last_line(&folder.join("replica.log"))
     )
+}
+
+fn last_line(log: &Path) -> String {
+    files::read_text(log).unwrap_or_default().lines().next_back().unwrap_or("(nothing)").into()
 }
 
 async fn up(options: &Init, printer: &Printer) -> Result<Exit, Failure> {
@@ -159,15 +188,27 @@ async fn up(options: &Init, printer: &Printer) -> Result<Exit, Failure> {
         ));
         children.push((folder, child));
     }
-    let profile = options.dir.join("client.toml");
+    // The replicas are of use without it.
+    let (mut gateway, url) = spawn_gateway(&options.dir)
+        .await
+        .inspect_err(|failure| printer.warn(&[format!("there is no gateway. {}", failure.message)]))
+        .ok()
+        .unzip();
+    let (profile, gateway_pid) =
+        (options.dir.join("client.toml"), gateway.as_ref().and_then(Child::id));
+    let serving = url.as_ref().zip(gateway_pid);
     let document: Vec<_> = dashboards
         .iter()
         .map(|(name, url, pid)| json!({ "name": name, "dashboard": url, "pid": pid }))
         .collect();
     let lines = dashboards
         .iter()
-        .map(|(name, url, pid)| format!("{name}: dashboard at {url} (process {pid})"));
-    printer.show(&json!({ "replicas": document }), lines.chain([format!("Try `iaccf status --profile {}`. Each replica logs to replica.log in its folder. Ctrl-C stops them.", profile.display())]))?;
+        .map(|(name, url, pid)| format!("{name}: dashboard at {url} (process {pid})"))
+        .chain(serving.map(|(url, pid)| {
+            format!("gateway: at {url}, signing with the client's key (process {pid})")
+        }));
+    let document = json!({ "replicas": document, "gateway": url, "gateway_pid": gateway_pid });
+    printer.show(&document, lines.chain([format!("Try `iaccf status --profile {}`. Each replica logs to replica.log in its folder. Ctrl-C stops them.", profile.display())]))?;
     while tokio::time::timeout(Duration::from_millis(100), &mut stop).await.is_err() {
         for (folder, mut child) in children
             .extract_if(.., |(_, child)| !matches!(child.try_wait(), Ok(None)))
@@ -179,15 +220,21 @@ async fn up(options: &Init, printer: &Printer) -> Result<Exit, Failure> {
             }
             printer.note(last_words(&folder));
         }
+        if gateway.take_if(|child| !matches!(child.try_wait(), Ok(None))).is_some() {
+            let words = last_line(&options.dir.join("gateway.log"));
+            printer.note(format!("The gateway has stopped. Its log ends: {words}"));
+        }
         if children.is_empty() {
             return Err(Failure::error("no replica is running"));
         }
     }
+    let mut children: Vec<Child> =
+        gateway.into_iter().chain(children.into_iter().map(|(_, child)| child)).collect();
     // A child has an id only until it is reaped, so the id is no other process's.
-    for pid in children.iter().filter_map(|(_, child)| Pid::from_raw(child.id()? as i32)) {
+    for pid in children.iter().filter_map(|child| Pid::from_raw(child.id()? as i32)) {
         let _ = kill_process(pid, Signal::TERM);
     }
-    for (_, child) in &mut children {
+    for child in &mut children {
         child.wait().await?;
     }
     Ok(Exit::Done)

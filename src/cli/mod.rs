@@ -14,6 +14,7 @@ mod enrol;
 mod evidence;
 mod excess;
 mod follow;
+mod gateway;
 mod genesis;
 mod gov;
 mod key;
@@ -85,6 +86,8 @@ enum Command {
     Watch(watch::Options),
     /// Keep a SQLite database of every transaction, every change and the current state
     Mirror(mirror::Options),
+    /// Serve calls, queries and receipts over HTTP, for curl and for other languages
+    Gateway(gateway::Options),
     /// Propose and vote on changes to the service
     #[command(subcommand)]
     Gov(gov::Command),
@@ -117,7 +120,7 @@ pub fn main() -> ExitCode {
         std::process::abort()
     }));
     let cli = Cli::parse();
-    logging::start(matches!(cli.command, Command::Replica(_)), cli.log_json);
+    logging::start(matches!(cli.command, Command::Replica(_) | Command::Gateway(_)), cli.log_json);
     let printer = Printer::new(cli.json);
     let outcome = actix::System::new().block_on(dispatch(cli.command, &printer));
     logging::flush();
@@ -139,6 +142,7 @@ async fn dispatch(command: Command, printer: &Printer) -> Result<Exit, Failure> 
         Command::Receipt(command) => receipt::run(command, printer).await,
         Command::Watch(options) => watch::run(options, printer).await,
         Command::Mirror(options) => mirror::run(options, printer).await,
+        Command::Gateway(options) => gateway::run(options, printer).await,
         Command::Gov(command) => gov::run(command, printer).await,
         Command::Module(command) => module::run(command, printer).await,
         Command::Ledger(command) => ledger::run(command, printer),

@@ -223,7 +223,7 @@ pub(super) fn raise_descriptor_limit() {
 }
 
 /// Terminals and log rotation send these, and by default each would kill without a word.
-fn ignore_reload_signals() -> std::io::Result<()> {
+pub(super) fn ignore_reload_signals() -> std::io::Result<()> {
     for (name, kind) in [
         ("SIGHUP", SignalKind::hangup()),
         ("SIGUSR1", SignalKind::user_defined1()),

@@ -30,6 +30,7 @@ pub(super) struct Ran {
     first: Index,
     transactions: Vec<Transaction>,
     span: Span,
+    flanks: Vec<Digest>,
 }
 
 /// A header whose commit proof has verified.
@@ -87,7 +88,9 @@ impl Included {
         let start = index.0.checked_sub(header.first_index.0)?;
         let span = Span::new(start, leaves, header.count.into(), &flanks)?;
         let holds = span.root() == header.transactions_root;
-        holds.then(|| Included::Bundled(Arc::new(Ran { first: index, transactions, span }), 0))
+        holds.then(|| {
+            Included::Bundled(Arc::new(Ran { first: index, transactions, span, flanks }), 0)
+        })
     }
 
     pub fn index(&self) -> Index {
@@ -120,10 +123,18 @@ impl Answer {
     }
 
     /// The transactions of [`each`](Self::each).
-    pub(super) fn ran(&self) -> &[Transaction] {
+    pub(crate) fn ran(&self) -> &[Transaction] {
         match &self.included {
             Included::Single(_, transaction, _) => std::slice::from_ref(transaction),
             Included::Bundled(ran, _) => &ran.transactions,
+        }
+    }
+
+    /// What leads from the leaves of those transactions to the header's root.
+    pub(crate) fn flanks(&self) -> &[Digest] {
+        match &self.included {
+            Included::Single(.., path) => path,
+            Included::Bundled(ran, _) => &ran.flanks,
         }
     }
 

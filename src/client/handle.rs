@@ -98,7 +98,7 @@ impl Overview {
         )
     }
 
-    pub(super) fn trouble_or(&self, if_all_are_up: &str) -> String {
+    pub(crate) fn trouble_or(&self, if_all_are_up: &str) -> String {
         let describe = |(replica, status): (
             &crate::protocol::Replica,
             Option<&Result<ReplicaStatus, String>>,

@@ -4,7 +4,7 @@ use crate::crypto::SecretKey;
 use crate::files::{self, FileError};
 use crate::protocol::{Lineage, Version, check_address};
 use serde::{Deserialize, Serialize};
-use std::net::{SocketAddr, TcpListener};
+use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 
 /// What differs between replicas. Whatever they must agree on is in the genesis or voted on.
@@ -155,11 +155,7 @@ impl ReplicaSettings {
 
     /// Whether only this machine can reach the admin server.
     pub fn admin_is_loopback(&self) -> bool {
-        self.admin_listen.starts_with("localhost:")
-            || self
-                .admin_listen
-                .parse::<SocketAddr>()
-                .is_ok_and(|address| address.ip().is_loopback())
+        crate::guard::is_loopback(&self.admin_listen)
     }
 
     /// Where the dashboard is.
