@@ -12,6 +12,7 @@ mod common;
 mod dashboard;
 mod etcd;
 mod figures;
+mod gateway;
 mod growth;
 mod latency;
 mod mirror;
@@ -39,13 +40,14 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 type Measurement = fn(&mut Section);
 
-const SECTIONS: [(&str, Measurement); 17] = [
+const SECTIONS: [(&str, Measurement); 18] = [
     ("throughput", throughput::peak),
     ("workloads", throughput::workloads),
     ("load", latency::under_load),
     ("lone", latency::lone_request),
     ("overload", latency::overload),
     ("queries", queries::alone_and_in_a_flood),
+    ("gateway", gateway::against_the_library),
     ("replicas", replicas::measured_and_projected),
     ("accounts", state::accounts),
     ("checkpoints", state::checkpoints),

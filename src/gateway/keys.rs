@@ -23,7 +23,7 @@ const LOCK_PATIENCE: Duration = Duration::from_secs(1);
 /// Keys are numbered in the order that they came, with no gaps.
 const SCHEMA: &str = "
     PRAGMA journal_mode = WAL;
-    PRAGMA synchronous = FULL;
+    PRAGMA synchronous = EXTRA;
     PRAGMA fullfsync = ON;
     CREATE TABLE IF NOT EXISTS keys (
         number INTEGER PRIMARY KEY,

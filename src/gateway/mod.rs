@@ -37,7 +37,7 @@ use tokio::task::JoinHandle;
 
 /// For a TLS handshake, and for a request's line and headers.
 const HEAD_PATIENCE: Duration = Duration::from_secs(10);
-/// For the next request on a connection, and for a caller that takes none of its answer.
+/// For the next request on a connection.
 const IDLE_PATIENCE: Duration = Duration::from_secs(30);
 /// Connections that are still open so long after a stop are closed.
 const SHUTDOWN_SECONDS: u64 = 4;
@@ -70,9 +70,8 @@ pub(crate) async fn start(
 ) -> io::Result<Running> {
     let connections = affordable(settings.connections);
     settings.connections = connections;
-    // Accepted sockets inherit this. actix itself would wait for a reader for ever.
     #[cfg(target_os = "linux")]
-    rustix::net::sockopt::set_tcp_user_timeout(&listener, IDLE_PATIENCE.as_millis() as u32)?;
+    drop_stuck_readers(&listener, settings.client.timeout)?;
     let (settings, (stopping, is_stopping)) = (Arc::new(settings), watch::channel(false));
     let (connected, mut clients) = mpsc::channel(1);
     // This runs once, on the worker's thread, which so gets the client's tasks.
@@ -105,6 +104,15 @@ pub(crate) async fn start(
         Some(client) => Ok(Running { client, handle, server, stopping }),
         None => server.await?.and(Err(io::Error::other("the gateway's thread did not start"))),
     }
+}
+
+/// actix itself would wait for ever for a caller that takes none of its answer. Accepted sockets
+/// inherit this option.
+#[cfg(target_os = "linux")]
+fn drop_stuck_readers(listener: &TcpListener, timeout: Duration) -> io::Result<()> {
+    // Any less, and a few lost packets would do.
+    let patience = timeout.clamp(Duration::from_secs(5), Duration::from_secs(3600));
+    Ok(rustix::net::sockopt::set_tcp_user_timeout(listener, patience.as_millis() as u32)?)
 }
 
 /// So many of the `wanted` connections as there are descriptors for. A feed takes a second one.

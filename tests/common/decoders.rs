@@ -17,7 +17,7 @@ use iaccf::execution::governance::Action;
 use iaccf::kv::{CheckpointId, ChunkRef, Manifest, Snapshots};
 use iaccf::ledger::Ledger;
 use iaccf::net::ServerMessage;
-use iaccf::protocol::{Batch, Lineage, Receipt, Rules, Salt, SeqNo, View};
+use iaccf::protocol::{Batch, Lineage, Receipt, RequestFile, Rules, Salt, SeqNo, View};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::collections::VecDeque;
@@ -244,8 +244,16 @@ pub fn snapshot(bytes: &[u8]) {
     assert!(entries.map(|(key, value)| 8 + key.len() + value.len()).sum::<usize>() <= file.len());
 }
 
-/// A receipt, as JSON or as on the wire. One that verifies must tell the truth.
+/// A receipt, as JSON or as on the wire. One that verifies must tell the truth. Or a request as a gateway
+/// gets it, which must be what its client signed if it passes.
 pub fn receipt(bytes: &[u8]) {
+    if let Ok(RequestFile { request, .. }) = serde_json::from_slice(bytes)
+        && request.position().is_none()
+        && request.check_form(GENESIS.service()).is_ok()
+        && request.claim().holds()
+    {
+        assert!(BATCHES.iter().any(|batch| sent(batch).contains(&request)));
+    }
     let receipt = serde_json::from_slice::<Receipt>(bytes).ok().or_else(|| canonical(bytes));
     if let Some(receipt) = receipt.filter(|receipt| receipt.verify(&GENESIS).is_ok()) {
         let batch = BATCHES.iter().find(|batch| *batch.header() == receipt.header).unwrap();

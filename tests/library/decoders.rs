@@ -14,7 +14,7 @@ use iaccf::net::{
     ChainPiece, ClientMessage, Heartbeat, Interest, PeerMessage, PrePrepare, PushedPiece, Query,
     QueryAnswer, ResultEntry, ServerMessage,
 };
-use iaccf::protocol::{Ballot as _, CommitProof, Index, Reply, SeqNo, View};
+use iaccf::protocol::{Ballot as _, CommitProof, Index, Reply, RequestFile, SeqNo, Version, View};
 use proptest::prelude::*;
 use std::sync::{Arc, LazyLock};
 
@@ -27,6 +27,9 @@ static TARGETS: LazyLock<[Target; 6]> = LazyLock::new(|| {
     let snapshots = forge.checkpoints.list().unwrap();
     let receipts = [Index(1), Index(4), Index(7), forge.tip.header().first_index]
         .map(|index| forge.receipt(index));
+    let files = forge.batches.iter().flat_map(|batch| sent(batch)).take(4);
+    let files = files
+        .map(|request| serde_json::to_vec(&RequestFile { version: Version, request }).unwrap());
     [
         ("wire", decoders::wire, conversations(&forge)),
         ("ledger", decoders::ledger, vec![log.bytes(SEGMENT)]),
@@ -41,6 +44,7 @@ static TARGETS: LazyLock<[Target; 6]> = LazyLock::new(|| {
             receipts
                 .iter()
                 .flat_map(|receipt| [encode(receipt), serde_json::to_vec(receipt).unwrap()])
+                .chain(files)
                 .collect(),
         ),
         ("proof", decoders::proof, proofs()),

@@ -19,6 +19,7 @@ mod faults;
 mod feed;
 mod files;
 mod fixtures;
+mod gateway;
 mod governance;
 mod health;
 #[cfg(target_os = "linux")]
