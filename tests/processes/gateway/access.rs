@@ -90,13 +90,13 @@ fn unsafe_settings_are_refused_and_tls_serves_without_logging_the_token() {
         .failed(1, "choose another with --listen");
     let mut roots = rustls::RootCertStore::empty();
     roots.add(made.cert.der().clone()).unwrap();
-    let config = rustls::ClientConfig::builder_with_provider(
-        rustls::crypto::ring::default_provider().into(),
-    )
-    .with_safe_default_protocol_versions()
-    .unwrap()
-    .with_root_certificates(roots)
-    .with_no_client_auth();
+    #[allow(deprecated, reason = "it is the provider that the product uses")]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let config = rustls::ClientConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_root_certificates(roots)
+        .with_no_client_auth();
     let tls = rustls::ClientConnection::new(Arc::new(config), "localhost".try_into().unwrap());
     let socket = gateway.connect().0.into_inner();
     let mut secure = Connection(BufReader::new(rustls::StreamOwned::new(tls.unwrap(), socket)));
