@@ -74,7 +74,8 @@ impl Included {
         // A bundle that is cut short ends its batch. So no replica can pass off a part as the whole,
         // which would have us sign the rest again.
         let is_cut = outcomes.len() < bundle.calls();
-        if is_cut && index + outcomes.len() as u64 != header.next_index() {
+        let end = index.0.checked_add(outcomes.len() as u64)?.checked_sub(header.first_index.0)?;
+        if is_cut && end != u64::from(header.count) {
             return None;
         }
         let room = outcomes.len().min(bundle.calls());

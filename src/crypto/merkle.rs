@@ -188,7 +188,7 @@ impl Tree {
 
 /// Consecutive leaves of a tree, with every node that their paths need.
 #[derive(Debug)]
-pub(crate) struct Span {
+pub struct Span {
     /// From the leaves up: the position of the first node held, and the nodes.
     levels: Vec<(u64, Vec<Digest>)>,
 }

@@ -1,7 +1,9 @@
 //! How trust passes from the genesis to each later configuration.
 
 use super::malformed::{require, require_signatures};
-use super::{BatchId, CommitProof, Configuration, Genesis, Header, Malformed, Replica, Tail};
+use super::{
+    BatchId, CommitProof, Configuration, Genesis, Header, Index, Malformed, Replica, SeqNo, Tail,
+};
 use crate::crypto::{Claim, Digest, PublicKey};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -110,9 +112,10 @@ impl Lineage {
     /// can still sign, so only this knowledge tells their word from the service's.
     pub(crate) fn check_in_office(&self, batch: &Header) -> Result<(), Malformed> {
         let Ok(epoch) = self.epoch(&batch.configuration) else { return Ok(()) };
-        let follows = epoch.handover.as_ref().is_none_or(|Handover { header: start, .. }| {
-            start.seq < batch.seq && start.next_index() <= batch.first_index
-        });
+        // The genesis is batch 0, and takes up index 0.
+        let (start, first_index) = (epoch.handover.as_ref())
+            .map_or((SeqNo(0), Index(1)), |it| (it.header.seq, it.header.next_index()));
+        let follows = start < batch.seq && first_index <= batch.first_index;
         require(follows, Malformed::Premature(epoch.number))?;
         let Some(end) = self.end_of(&batch.configuration) else { return Ok(()) };
         let precedes = batch.seq < end.seq
