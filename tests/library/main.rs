@@ -6,6 +6,7 @@ mod bundles;
 mod client;
 #[path = "../common/mod.rs"]
 mod common;
+mod conformance;
 mod crypto;
 mod decoders;
 mod encodings;
