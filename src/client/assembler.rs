@@ -126,12 +126,10 @@ impl Assembler {
             proof.claims(&header, epoch, &mut claims).is_ok() && verify_all(&claims)
         });
         let commit = given.or_else(|| self.gather(batch, &epoch.configuration))?;
-        let certified = Arc::new(Certified {
-            id: batch.id,
-            header,
-            commit,
-            handovers: lineage.handovers_to(epoch.number),
-        });
+        let handovers = lineage.handovers_to(epoch.number);
+        // A lineage takes a premature handover, as evidence, but no receipt that has one verifies.
+        handovers.iter().try_for_each(|it| lineage.check_in_office(&it.header)).ok()?;
+        let certified = Arc::new(Certified { id: batch.id, header, commit, handovers });
         remember(&mut self.proven, certified.clone());
         Some(certified)
     }

@@ -256,6 +256,8 @@ fn certificates(cases: &mut Cases<BundleCase>) {
     cases.bad("quorum", "a handover with no openings", unsigned);
     let early = later.signed(|it| it.header.seq = solo().start().seq);
     cases.bad("premature", "with the seq of a handover", early);
+    let hasty = Service::of(1).then_with(configuration([9]), |it| it.first_index = Index(0));
+    cases.bad("premature", "after a handover with the index of the genesis", Run::of(hasty));
     let past = Run { known: 1, ..founding }.signed(|it| it.header.seq = solo().start().seq);
     cases.bad("superseded", "past a known handover", past);
     let rival = Run::of(Service::of(1).then(configuration([9])));

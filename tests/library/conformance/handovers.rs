@@ -119,7 +119,7 @@ fn chains(cases: &mut Cases<ReceiptCase>) {
     cases.bad(rule, "without the first handover", listing(2, &[1]));
     cases.bad(rule, "without the last handover", listing(2, &[0]));
     cases.bad(or_misplaced, "a handover twice", listing(1, &[0, 0]));
-    cases.bad(or_misplaced, "handovers out of order", listing(1, &[1, 0]));
+    cases.bad("configuration premature superseded", "handovers out of order", listing(1, &[1, 0]));
     cases.bad(or_misplaced, "a handover to spare", listing(0, &[0]));
     let bare = solo().at(1).receipt().tampered(|it| it.handovers.clear());
     cases.bad("configuration vote-signature", "without a handover that is known", bare.knowing(1));
