@@ -3,14 +3,19 @@
 use iaccf::crypto::{Digest, SecretKey, Tag, encode, merkle};
 use iaccf::net::{BundleEntry, ClientMessage, Interest, ServerMessage};
 use iaccf::protocol::{
-    Index, Outcome, Refusal, Reply, Request, RequestBody, Salt, Transaction, Version,
+    Ballot as _, Genesis, Index, Lineage, Outcome, Receipt, Refusal, Replica, Reply, Request,
+    RequestBody, Salt, Transaction, Version, Vote,
 };
+use serde::de::DeserializeOwned;
+
+fn block(language: &str, name: &str) -> &'static str {
+    let page = include_str!("../../docs/wire.md");
+    page.split_once(&format!("```{language} {name}\n")).unwrap().1.split_once("```").unwrap().0
+}
 
 fn example(name: &str) -> Vec<u8> {
-    let page = include_str!("../../docs/wire.md");
-    let block =
-        page.split_once(&format!("```hex {name}\n")).unwrap().1.split_once("```").unwrap().0;
-    let words = block.lines().flat_map(|line| line.split('#').next().unwrap().split_whitespace());
+    let lines = block("hex", name).lines();
+    let words = lines.flat_map(|line| line.split('#').next().unwrap().split_whitespace());
     hex::decode(words.collect::<String>()).unwrap()
 }
 
@@ -80,4 +85,46 @@ fn the_example_of_a_bundle_is_what_the_code_makes() {
     let leaves = calls.map(|(name, text)| merkle::leaf_hash(&encode(&("iaccf2 call", name, text))));
     assert_eq!(example("bundle-leaves"), encode(&leaves));
     assert_eq!(example("bundle-root"), encode(&merkle::Tree::new(leaves.into()).root()));
+}
+
+/// The document in the example `name`.
+fn document<T: DeserializeOwned>(name: &str) -> T {
+    serde_json::from_str(block("json", name)).unwrap()
+}
+
+#[test]
+fn the_example_of_a_receipt_verifies_under_that_of_a_genesis_by_the_hashes_shown() {
+    let (genesis, receipt): (Genesis, Receipt) = (document("genesis"), document("receipt"));
+    receipt.verify(&Lineage::new(genesis.clone()).unwrap()).unwrap();
+
+    let Replica { name, key, endorsement, .. } = &genesis.configuration.replicas[0];
+    let request = &receipt.transaction.request;
+    let signers = [request.body().client, endorsement.member, *key];
+    assert_eq!(signers, [0x22, 0x55, 0x66].map(|byte| SecretKey::from_seed([byte; 32]).public()));
+    let founding = [
+        Digest::of(Tag::Endorsement, &(endorsement.member, name, key)),
+        genesis.configuration.digest(),
+        genesis.service(),
+        merkle::empty_root(),
+        genesis.header().evidence_hash,
+        genesis.header().id(),
+    ];
+    let (batch, vote) = (receipt.header.reference(), receipt.commit.openings.0[0].vote());
+    let verifying = [
+        *request.id(),
+        *request.digest(),
+        receipt.transaction.leaf(receipt.index),
+        merkle::node_hash(&receipt.path[0], &receipt.transaction.leaf(receipt.index)),
+        batch.id,
+        vote.commitment,
+        Vote::message(&batch, &vote.commitment),
+    ];
+    for (name, bytes) in [
+        ("genesis", encode(&genesis)),
+        ("genesis-hashes", encode(&founding)),
+        ("header", encode(&receipt.header)),
+        ("receipt-hashes", encode(&verifying)),
+    ] {
+        assert_eq!(hex::encode(example(name)), hex::encode(bytes), "{name}");
+    }
 }
