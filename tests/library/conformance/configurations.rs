@@ -83,7 +83,8 @@ pub fn variants(replicas: usize) -> Vec<Variant> {
         add(rule, &name, &|it| it.settings.threshold = Some(votes));
     }
 
-    let settings: [(_, _, fn(&mut Settings, u32)); 4] = [
+    type Setter = fn(&mut Settings, u32);
+    let settings: [(_, _, Setter); 4] = [
         ("view_timeout_ms", [100, 600_000], |it, to| it.view_timeout_ms = to.into()),
         ("clock_tolerance_ms", [100, 86_400_000], |it, to| it.clock_tolerance_ms = to.into()),
         ("max_batch_transactions", [1, 8192], |it, to| it.max_batch_transactions = to),
