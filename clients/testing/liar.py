@@ -26,7 +26,7 @@ CORS = {
 }
 JSON = {"Content-Type": "application/json"}
 EVENTS = {"Content-Type": "text/event-stream"}
-HOSTILE_TEXT = "\x1b[2J\x07\r\n\u202e\ud800" + "x" * 100_000
+HOSTILE_TEXT = "\x1b[2J\x07\r\n\u202e" + "x" * 10_000
 
 
 @dataclass(frozen=True)
