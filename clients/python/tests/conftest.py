@@ -10,7 +10,8 @@ from harness import Awaited, Service, program, put, running_service
 @pytest.fixture(scope="session")
 def service() -> Iterator[Service]:
     """Shared, so tests leave it as it is but for their own keys."""
-    with running_service() as service:
+    # On a busy machine, a debug build can take longer over a full bundle than the usual timeout.
+    with running_service("--view-timeout-ms", "20000") as service:
         with service.client() as client:
             client.call(*put("first"))
             client.call_many([put("second"), put("third"), put("fourth")])

@@ -31,7 +31,7 @@ class _Runner:
         self._process = os.getpid()
         self._lock = threading.RLock()
         self._loop: asyncio.AbstractEventLoop | None = None
-        self._thread = threading.Thread(target=self._serve, name="iaccf", daemon=True)
+        self._thread: threading.Thread | None = None
         self._is_closed = False
 
     def _serve(self) -> None:
@@ -57,6 +57,7 @@ class _Runner:
                 raise InputError("the client is closed")
             if self._loop is None:
                 self._process, self._loop = os.getpid(), asyncio.new_event_loop()
+                self._thread = threading.Thread(target=self._serve, name="iaccf", daemon=True)
                 self._thread.start()
             return asyncio.run_coroutine_threadsafe(perform(), self._loop)
 
@@ -75,7 +76,7 @@ class _Runner:
             if self._loop and not self._is_closed:
                 self._loop.call_soon_threadsafe(self._loop.stop)
             self._is_closed = True
-        if wait and self._loop and self._thread is not threading.current_thread():
+        if wait and self._thread and self._thread is not threading.current_thread():
             self._thread.join()
 
 
