@@ -1,0 +1,132 @@
+// Files, for Node. Nothing here destroys one, and each is on disk before its function returns.
+
+import { randomUUID } from 'node:crypto';
+import { createReadStream } from 'node:fs';
+import { link, open, realpath, rename, rm } from 'node:fs/promises';
+import { dirname, resolve } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { IaccfError, InputError, VerificationError } from './errors.js';
+import { Key } from './key.js';
+import type { Receipt } from './receipt.js';
+import { SignedRequest } from './request.js';
+import { Trust } from './trust.js';
+
+export type Path = string | URL;
+
+const MAX_FILE_BYTES = 128 * 2 ** 20;
+
+function codeOf(error: unknown): unknown {
+  return error instanceof Error && 'code' in error ? error.code : undefined;
+}
+
+/** Names the file in any error, and makes the system's errors this package's own. */
+async function atPath<T>(path: Path, action: (path: string) => Promise<T>): Promise<T> {
+  try {
+    return await action(path instanceof URL ? fileURLToPath(path) : path);
+  } catch (error) {
+    const message = `${String(path)}: ${(error as Error).message}`;
+    if (error instanceof VerificationError) throw new VerificationError(error.rule, message);
+    throw new InputError(message, error instanceof IaccfError ? {} : { cause: error });
+  }
+}
+
+/** As a stream, since a pipe or a device has no size to check. */
+async function read(path: string): Promise<Uint8Array> {
+  const chunks: Buffer[] = [];
+  let length = 0;
+  for await (const chunk of createReadStream(path) as AsyncIterable<Buffer>) {
+    length += chunk.length;
+    if (length > MAX_FILE_BYTES) throw new InputError(`it is over the limit of ${MAX_FILE_BYTES} bytes`);
+    chunks.push(chunk);
+  }
+  return Buffer.concat(chunks);
+}
+
+async function unlessMissing<T>(reading: Promise<T>): Promise<T | undefined> {
+  try {
+    return await reading;
+  } catch (error) {
+    if (codeOf(error) === 'ENOENT') return undefined;
+    throw error;
+  }
+}
+
+async function sync(path: string, flags: string, mode?: number, text?: string): Promise<void> {
+  const file = await open(path, flags, mode);
+  try {
+    if (text !== undefined) await file.writeFile(text);
+    await file.sync();
+  } finally {
+    await file.close();
+  }
+}
+
+/** The file appears whole or not at all. */
+async function publish(path: string, text: string, mode: number, place: (draft: string, path: string) => Promise<void>): Promise<void> {
+  const draft = resolve(dirname(path), `.iaccf-${randomUUID()}`);
+  try {
+    await sync(draft, 'wx', mode, text);
+    await place(draft, path);
+  } finally {
+    await rm(draft, { force: true });
+  }
+  // Windows cannot open a folder.
+  if (process.platform !== 'win32') await sync(dirname(path), 'r');
+}
+
+function create(path: Path, text: string, mode = 0o666): Promise<void> {
+  return atPath(path, async (target) => {
+    try {
+      // A file system without hard links gets the file written in place.
+      await publish(target, text, mode, (draft) => link(draft, target).catch(() => sync(target, 'wx', mode, text)));
+    } catch (error) {
+      throw codeOf(error) === 'EEXIST' ? new InputError('it exists already, and is not replaced; choose another path') : error;
+    }
+  });
+}
+
+export function loadKey(path: Path): Promise<Key> {
+  return atPath(path, async (file) => Key.fromPem(await read(file)));
+}
+
+/** Only its owner can read the file. */
+export function saveKey(path: Path, key: Key): Promise<void> {
+  return create(path, key.toPem(), 0o600);
+}
+
+export function loadRequest(path: Path): Promise<SignedRequest> {
+  return atPath(path, async (file) => SignedRequest.fromText(await read(file)));
+}
+
+export function saveRequest(path: Path, request: SignedRequest): Promise<void> {
+  return create(path, request.toText());
+}
+
+/** Verifies it. */
+export function loadReceipt(path: Path, trust: Trust): Promise<Receipt> {
+  return atPath(path, async (file) => trust.verify(await read(file)));
+}
+
+export function saveReceipt(path: Path, receipt: Receipt): Promise<void> {
+  return create(path, receipt.toText());
+}
+
+async function learn(path: string, trust: Trust): Promise<void> {
+  const bytes = await unlessMissing(read(path));
+  if (bytes?.length) trust.importHandovers(bytes);
+}
+
+/** The file of handovers need not exist yet. */
+export async function loadTrust(genesis: Path, handovers?: Path): Promise<Trust> {
+  const trust = await atPath(genesis, async (file) => new Trust(await read(file)));
+  if (handovers !== undefined) await atPath(handovers, (file) => learn(file, trust));
+  return trust;
+}
+
+/** It replaces only a file of this service's handovers, and learns those first, so that none is lost. */
+export function saveHandovers(path: Path, trust: Trust): Promise<void> {
+  return atPath(path, async (file) => {
+    await learn(file, trust);
+    await publish((await unlessMissing(realpath(file))) ?? file, trust.exportHandovers(), 0o666, rename);
+  });
+}
