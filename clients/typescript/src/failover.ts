@@ -91,28 +91,28 @@ export class Failover {
   }
 
   /** Asks all at once, and gives one success or more. After the first, the others have the patience to succeed or fail. */
-  async all<T>(attempt: Attempt<T>, signal: AbortSignal): Promise<Map<Gateway, T>> {
+  async all<T>(attempt: Attempt<T>, signal: AbortSignal): Promise<T[]> {
     const scope = new Scope(signal);
     const setbacks = new Setbacks(this.#gateways);
-    const answers = new Map<Gateway, T>();
+    const answers: T[] = [];
     const awaited = new Set(this.#gateways.filter((gateway) => (this.#benchedUntil.get(gateway) ?? 0) <= performance.now()));
     const heard = (gateway: Gateway) => {
       if (scope.signal.aborted) return;
       awaited.delete(gateway);
-      if (answers.size > 0 && awaited.size === 0) scope.close();
+      if (answers.length > 0 && awaited.size === 0) scope.close();
     };
     const lanes = this.#gateways.map(async (gateway) => {
       const answer = await this.#persist(gateway, attempt, scope.signal, (setback) => {
         setbacks.note(gateway, setback);
         heard(gateway);
       });
-      if (answers.set(gateway, answer).size === 1) scope.closeAfter(this.patienceMs);
+      if (answers.push(answer) === 1) scope.closeAfter(this.patienceMs);
       this.#benchedUntil.delete(gateway);
       heard(gateway);
     });
     await Promise.allSettled(lanes);
     scope.close();
-    if (answers.size === 0 || signal.aborted) throw setbacks.toError();
+    if (answers.length === 0 || signal.aborted) throw setbacks.toError();
     for (const silent of awaited) this.#benchedUntil.set(silent, performance.now() + BENCH * this.patienceMs);
     return answers;
   }

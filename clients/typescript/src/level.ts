@@ -1,4 +1,4 @@
-// Finding a `min_index`. One that is too low expires the request, and one that is too high parks it, to run at a time of the liar's choosing.
+// Finding a `min_index`. One that is too low expires the request. One that is too high parks it, for a liar to run later.
 
 import { bool, readDocument, struct, u64 } from './codec.js';
 import { insist, UnavailableError } from './errors.js';
@@ -27,7 +27,9 @@ export async function fetchReceipt(trust: Trust, gateway: Gateway, index: bigint
 }
 
 export class Levels {
-  #latest: { level: Level; expires: number } | undefined;
+  /** Until then, the last survey is reused. */
+  #expires = -Infinity;
+  #bundles = true;
   /** The survey under way, which concurrent calls share. */
   #surveying: Scope | undefined;
 
@@ -38,21 +40,18 @@ export class Levels {
 
   async recent(signal: AbortSignal): Promise<Level> {
     const asked = performance.now();
-    const reusable = () => (this.#latest && asked <= this.#latest.expires ? this.#latest.level : undefined);
-    while (this.#surveying && !reusable()) {
-      const [own, shared] = [new Scope(signal), this.#surveying.signal];
-      const other = new Scope(shared);
-      await Promise.race([own.ended(), other.ended()]);
-      own.close();
-      other.close();
+    while (this.#surveying && asked > this.#expires) {
+      const waits = [new Scope(signal), new Scope(this.#surveying.signal)];
+      await Promise.race(waits.map((wait) => wait.ended()));
+      for (const wait of waits) wait.close();
       if (signal.aborted) throw new UnavailableError(`no gateway served: ${this.failover.gateways.map(({ url }) => url).join(', ')}`);
     }
-    const known = reusable();
-    if (known) return this.#raised(known);
+    if (asked <= this.#expires) return { minIndex: this.trust.lineage.nextIndex, bundles: this.#bundles };
     const surveying = (this.#surveying = new Scope(undefined));
     try {
       const level = await this.survey(signal);
-      this.#latest = { level, expires: performance.now() + Math.min(Number(this.trust.lineage.requestWindow) / TRANSACTIONS_PER_MS, 1000) };
+      this.#bundles = level.bundles;
+      this.#expires = performance.now() + Math.min(Number(this.trust.lineage.requestWindow) / TRANSACTIONS_PER_MS, 1000);
       return level;
     } finally {
       this.#surveying = undefined;
@@ -60,49 +59,31 @@ export class Levels {
     }
   }
 
-  /** The gateways' word counts if all of them agree. Otherwise only a receipt shows how far the ledger has come. */
+  /** Asks every gateway. A claim counts only with the receipt before it, and the highest wins. */
   async survey(signal: AbortSignal): Promise<Level> {
-    const claims = await this.failover.all((gateway, attempt) => this.#claim(gateway, attempt), signal);
-    const levels = [...claims.values()];
-    const fromAll = levels.length === this.failover.gateways.length;
-    const bundles = !fromAll || levels.some((level) => level.bundles);
-    const [agreed, ...others] = new Set(levels.map((level) => level.minIndex));
-    if (fromAll && agreed !== undefined && others.length === 0) return this.#raised({ minIndex: agreed, bundles });
-
-    if (levels.some((level) => level.minIndex > this.trust.lineage.nextIndex)) {
-      await this.failover.all(async (gateway, attempt) => {
-        await this.#prove(gateway, claims.get(gateway) ?? (await this.#claim(gateway, attempt)), attempt);
-      }, signal);
-    }
-    return this.#raised({ minIndex: 1n, bundles });
+    const bundles = await this.failover.all((gateway, attempt) => this.#ask(gateway, attempt), signal);
+    return { minIndex: this.trust.lineage.nextIndex, bundles: bundles.length < this.failover.gateways.length || bundles.includes(true) };
   }
 
   /** For when a level has turned out too low. */
   forget(): void {
-    this.#latest = undefined;
+    this.#expires = -Infinity;
     this.failover.forgive();
   }
 
-  #raised(level: Level): Level {
-    const { nextIndex } = this.trust.lineage;
-    return nextIndex > level.minIndex ? { ...level, minIndex: nextIndex } : level;
-  }
-
-  async #claim(gateway: Gateway, signal: AbortSignal): Promise<Level> {
+  /** Raises the lineage's `nextIndex`, and gives whether the gateway says that there are bundles. */
+  async #ask(gateway: Gateway, signal: AbortSignal): Promise<boolean> {
+    const { lineage } = this.trust;
     const claim = readDocument("a service's description", Service, await gateway.ask('/v1/service', signal));
-    insist(claim.service === this.trust.service, 'service', `it serves ${claim.service}, and your genesis is that of ${this.trust.service}`);
-    this.trust.lineage.learn(claim.handovers);
-    return { minIndex: claim.min_index, bundles: claim.bundles };
-  }
-
-  /** Verifying the receipt raises the lineage's `nextIndex`. */
-  async #prove(gateway: Gateway, { minIndex }: Level, signal: AbortSignal): Promise<void> {
-    if (minIndex <= this.trust.lineage.nextIndex) return;
+    insist(claim.service === lineage.service, 'service', `it serves ${claim.service}, and your genesis is that of ${lineage.service}`);
+    lineage.learn(claim.handovers);
     try {
-      await fetchReceipt(this.trust, gateway, minIndex - 1n, signal);
+      if (claim.min_index > lineage.nextIndex) await fetchReceipt(this.trust, gateway, claim.min_index - 1n, signal);
     } catch (error) {
-      // A gateway whose key may not read can still pass requests on.
-      if (!(error instanceof Setback && error.details.code === 'unlisted')) throw error;
+      if (!(error instanceof Setback && error.details.code === 'not_found')) throw error;
+      // The replicas that it asked may be a moment behind those that told it.
+      throw new Setback('busy', `it has no receipt to prove its min_index of ${claim.min_index}`);
     }
+    return claim.bundles;
   }
 }

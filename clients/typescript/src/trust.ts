@@ -20,8 +20,7 @@ export class Trust {
     this.service = this.#lineage.service;
   }
 
-  /** How many handovers are known. */
-  get epoch(): number {
+  get knownHandovers(): number {
     return this.#lineage.handovers.length;
   }
 
