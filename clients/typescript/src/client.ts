@@ -1,5 +1,4 @@
-import { optional, readDocument, string, struct, u64 } from './codec.js';
-import type { Codec } from './codec.js';
+import { anyJson, optional, readDocument, string, struct, u64 } from './codec.js';
 import { BundleCutError, InputError, insist, OutcomeUnknownError, RefusedError } from './errors.js';
 import { Failover } from './failover.js';
 import { Gateway } from './gateway.js';
@@ -52,8 +51,7 @@ export interface WatchOptions extends Options {
 }
 
 const MAX_RESULT_BYTES = 2 * 2 ** 20;
-const Raw: Codec<string | null> = { ...optional(string), read: (json) => json.raw() };
-const Queried = struct({ index: u64, result: Raw, result_text: optional(string), error: optional(string) }, 'skip');
+const Queried = struct({ index: u64, result: anyJson, result_text: optional(string), error: optional(string) }, 'skip');
 
 function readAnswer(text: string): UnverifiedAnswer {
   const { index, result, result_text, error } = readDocument("a query's answer", Queried, text);
@@ -139,8 +137,8 @@ export class Client {
     const client = options.client === undefined ? undefined : toHex(options.client, 64, 'client');
     const from = options.from ?? (await this.#run(options, (signal) => this.#levels.survey(signal))).minIndex;
     if (toIndex(from, 'from') === 0n) throw new InputError('the ledger starts at index 1, so `from` cannot be 0');
-    const watch = new Watch(this.trust.lineage, this.#failover, BigInt(from), options.signal);
-    for await (const receipt of watch.receipts(this.#timeoutOf(options))) {
+    const watch = new Watch(this.trust.lineage, this.#failover, BigInt(from), this.#timeoutOf(options), options.signal);
+    for await (const receipt of watch.receipts()) {
       if ((options.procedure ?? receipt.procedure) === receipt.procedure && (client ?? receipt.client) === receipt.client) yield receipt;
     }
   }

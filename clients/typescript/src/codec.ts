@@ -106,6 +106,9 @@ export function optional<T>(inner: Codec<T>): Codec<T | null> {
   };
 }
 
+/** Any value, as it is spelt, or none if the field is missing. */
+export const anyJson: Codec<string | null> = { ...optional(string), read: (json) => json.raw() };
+
 export function tuple<const C extends Codec<unknown>[]>(...items: C): Codec<Values<C>> {
   return {
     read(json) {

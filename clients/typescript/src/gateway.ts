@@ -9,6 +9,8 @@ export type GatewayAddress = string | URL | { readonly url: string | URL; readon
 
 const MAX_ANSWER_BYTES = 64 * 2 ** 20;
 const MAX_PROBLEM_BYTES = 64 * 2 ** 10;
+const MAX_RETRY_AFTER_MS = 86_400_000;
+const UTF8 = new TextDecoder('utf-8', { fatal: true });
 const Problem = struct({ code: string, error: optional(string) }, 'skip');
 
 /** Why one attempt at one gateway gave nothing. */
@@ -28,7 +30,9 @@ export class Setback extends Error {
     const { message, cause } = error instanceof Error ? error : new Error(String(error));
     // Node's fetch only says that it failed, and keeps the reason in the cause.
     const reason = cause instanceof Error && cause.message !== '' ? cause.message : message;
-    return new Setback('unknown', printable(reason), { cause: error });
+    // A browser gives no reason at all.
+    const hint = error instanceof TypeError && typeof location !== 'undefined' ? ` (is it up, with --origin ${location.origin}?)` : '';
+    return new Setback('unknown', printable(reason) + hint, { cause: error });
   }
 
   get isFinal(): boolean {
@@ -65,7 +69,7 @@ export class BoundedText {
     const bytes = this.#bytes.subarray(0, this.length);
     this.length = 0;
     try {
-      return new TextDecoder('utf-8', { fatal: true }).decode(bytes);
+      return UTF8.decode(bytes);
     } catch {
       throw new VerificationError('json', 'it is not UTF-8');
     }
@@ -95,7 +99,7 @@ export function readProblem(text: string): { code: string; message: string } | u
 
 function retryAfterMs(header: string | null): number {
   const ms = /^\d+$/.test(header ?? '') ? Number(header) * 1000 : Date.parse(header ?? '') - Date.now();
-  return ms > 0 ? ms : 0;
+  return ms > 0 ? Math.min(ms, MAX_RETRY_AFTER_MS) : 0;
 }
 
 async function setbackOf(response: Response): Promise<Setback> {
@@ -137,12 +141,9 @@ export class Gateway {
 
   /** Gives only a 200. With a body, it posts. */
   async open(path: string, signal: AbortSignal, body?: string): Promise<Response> {
-    const response = await fetch(this.url + path, {
-      ...(body === undefined ? { headers: this.#headers } : { method: 'POST', body, headers: { ...this.#headers, 'content-type': 'application/json' } }),
-      redirect: 'manual',
-      cache: 'no-store',
-      signal,
-    });
+    const headers = this.#headers;
+    const content = body === undefined ? { headers } : { method: 'POST', body, headers: { ...headers, 'content-type': 'application/json' } };
+    const response = await fetch(this.url + path, { ...content, redirect: 'manual', cache: 'no-store', signal });
     if (response.status !== 200) throw await setbackOf(response);
     return response;
   }

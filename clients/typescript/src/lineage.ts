@@ -5,7 +5,7 @@ import { stringifyJson } from './json.js';
 import { EMPTY_ROOT, rootOfPath } from './merkle.js';
 import { signatureHolds } from './signature.js';
 import { checkConfiguration, checkGenesis } from './soundness.js';
-import { batchId, commitment, configurationHash, NO_EVIDENCE, serviceName, sum, voteMessage } from './wire.js';
+import { batchId, commitment, configurationHash, historyLeaf, NO_EVIDENCE, serviceName, sum, voteMessage } from './wire.js';
 import type { CommitProof, Configuration, Genesis, Handover, Header } from './wire.js';
 
 interface Epoch {
@@ -42,7 +42,7 @@ function liesBefore(one: Header, other: Header): boolean {
 
 function checkCommit(epoch: Epoch, header: Header, { descendant, openings }: CommitProof): void {
   if (descendant) {
-    const root = rootOfPath(batchId(header), header.seq, descendant.header.seq, descendant.path);
+    const root = rootOfPath(historyLeaf(header), header.seq, descendant.header.seq, descendant.path);
     const descends = descendant.header.configuration === header.configuration && root === descendant.header.history_root;
     insist(descends, 'descendant', 'the batch that was signed does not descend from this one');
   }

@@ -76,7 +76,7 @@ export function verifyResults(lineage: Lineage, results: wire.Results, sent: Sig
     return [verifyReceipt(lineage, { version: 1, index: start, transaction, path: flanks, header, commit, handovers }, sent)];
   }
 
-  insist('ed25519' in authenticator, 'json', "a bundle's results must give its signature as ed25519");
+  insist('ed25519' in authenticator, 'client-signature', "a bundle's results must give its signature as ed25519");
   const signature = authenticator.ed25519;
   const digest = wire.bundleDigest([id, signature]);
   const leaves = outcomes.map((each, position) => wire.bundledLeaf([digest, position, start + BigInt(position), each]));

@@ -21,6 +21,7 @@ const LONE_SILENCE = 25;
 const REST_AFTER_A_LIE = 30;
 /** In multiples of the silence. A turn ends even while events come, or a gateway could hand them out slowly for ever. */
 const TURN = 12;
+const MAX_SLOWNESS = 32;
 
 /** Splits a stream into events. */
 class Events {
@@ -58,12 +59,13 @@ export class Watch {
     private readonly lineage: Lineage,
     private readonly failover: Failover,
     from: bigint,
+    private readonly timeoutMs: number,
     private readonly signal: AbortSignal | undefined,
   ) {
     this.#next = from;
   }
 
-  async *receipts(timeoutMs: number): AsyncGenerator<Receipt, never, undefined> {
+  async *receipts(): AsyncGenerator<Receipt, never, undefined> {
     const { gateways, patienceMs } = this.failover;
     const setbacks = new Setbacks(gateways);
     const queue = gateways.map((gateway) => ({ gateway, notBefore: 0, failures: 0 }));
@@ -71,7 +73,7 @@ export class Watch {
       const turn = queue.reduce((soonest, other) => (other.notBefore < soonest.notBefore ? other : soonest));
       const startsAt = Math.max(turn.notBefore, performance.now());
       const allFailed = gateways.every((gateway) => setbacks.latest.has(gateway));
-      if (setbacks.areFinal || (allFailed && startsAt > this.#servedAt + timeoutMs)) throw setbacks.toError();
+      if (setbacks.areFinal || (allFailed && startsAt > this.#servedAt + this.timeoutMs)) throw setbacks.toError();
       await pause(startsAt - performance.now(), this.signal);
 
       const first = this.#next;
@@ -87,15 +89,17 @@ export class Watch {
   /** Returns nothing if the gateway did no wrong that can be seen. */
   async *#turn(gateway: Gateway): AsyncGenerator<Receipt, Setback | undefined, undefined> {
     const { gateways, patienceMs } = this.failover;
-    const silenceMs = (gateways.length > 1 ? SILENCE : LONE_SILENCE) * patienceMs * 2 ** Math.floor(this.#stalls / gateways.length);
+    const slowness = Math.min(2 ** Math.floor(this.#stalls / gateways.length), MAX_SLOWNESS);
+    const silenceMs = (gateways.length > 1 ? SILENCE : LONE_SILENCE) * patienceMs * slowness;
     const whole = new Scope(this.signal, TURN * silenceMs);
-    const scope = new Scope(whole.signal, silenceMs);
+    const scope = new Scope(whole.signal, Math.min(silenceMs, this.timeoutMs));
     const events = new Events();
     const first = this.#next;
     let openedAt = Infinity;
     try {
       const response = await gateway.open(`/v1/watch?from=${first}&receipts=true`, scope.signal);
       openedAt = performance.now();
+      scope.closeAfter(silenceMs);
       for await (const chunk of chunksOf(response)) {
         for (const { type, data } of events.feed(chunk)) {
           if (type === 'failure') return new Setback('busy', readProblem(data)?.message ?? 'its stream failed');

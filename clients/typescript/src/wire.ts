@@ -1,6 +1,7 @@
 // The types and hashes of docs/wire.md, under its names.
 
-import { bool, encode, hasher, hex, list, optional, string, struct, tuple, u16, u32, u64, u8, utf8Length, variant } from './codec.js';
+import { hexToBytes } from '@noble/hashes/utils.js';
+import { anyJson, bool, encode, hasher, hex, list, optional, string, struct, tuple, u16, u32, u64, u8, utf8Length, variant } from './codec.js';
 import type { Codec, Of } from './codec.js';
 import { insist } from './errors.js';
 import { leafHash } from './merkle.js';
@@ -96,8 +97,8 @@ export const ReceiptFile = struct({
   commit: CommitProof,
   handovers: Handovers,
 });
-/** The command line's cache has further fields, and so can be read as this. */
-export const HandoversFile = struct({ version: Version, handovers: Handovers }, 'skip');
+/** The command line's cache. Its `governance` receipts are not used here, and it fetches them again if they are gone. */
+export const HandoversFile = struct({ version: Version, handovers: Handovers, governance: anyJson });
 /** What the receipts of one request hold, less the request. */
 export const Results = struct({
   version: Version,
@@ -142,6 +143,10 @@ export const NO_EVIDENCE = hasher('iaccf1 evidence', u8)(0);
 export const callLeaf = leafHasher('iaccf2 call', Call);
 export const transactionLeaf = leafHasher('iaccf1 transaction', tuple(Digest, u64, Outcome));
 export const bundledLeaf = leafHasher('iaccf2 bundled', tuple(Digest, u16, u64, Outcome));
+
+export function historyLeaf(header: Header): string {
+  return leafHash(hexToBytes(batchId(header)));
+}
 
 const bundleHash = hasher('iaccf2 bundle', tuple(Digest, PublicKey, u64, Salt, u16, Digest));
 const laterCallId = hasher('iaccf2 call id', tuple(Digest, u16));

@@ -131,6 +131,10 @@ test('saved handovers refuse a retired quorum after a restart, and are never los
   const restarted = await loadTrust(genesisPath, path);
   assert.throws(() => restarted.verify(forged.receipt), { rule: 'superseded' });
 
+  // A receipt has a version and handovers too.
+  await writeFile(path, forged.receipt);
+  await assert.rejects(saveHandovers(path, trust), /not a file of handovers/);
+
   await writeFile(path, trust.exportHandovers().replace('"time":', '"time":1'));
   const error = await failureOf(loadTrust(genesisPath, path));
   assert.ok(error instanceof VerificationError && error.message.startsWith(path));

@@ -157,4 +157,6 @@ test('an abort after sending still gives the request', async () => {
 test('a watch gives up once no gateway has served for its timeout', async () => {
   const client = await service.client({ gateways: [at('hang'), at('busy-for-years'), at('hang-up')], patienceMs: 20 });
   await assert.rejects(client.watch({ from: 1, timeoutMs: 200 }).next(), { name: 'UnavailableError' });
+  const patient = await service.client({ gateways: at('hang'), patienceMs: PATIENCE_MS });
+  await assert.rejects(patient.watch({ from: 1, timeoutMs: 200, signal: AbortSignal.timeout(PATIENCE_MS) }).next(), { name: 'UnavailableError' });
 });
