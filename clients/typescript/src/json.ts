@@ -20,7 +20,9 @@ export class JsonReader {
   constructor(private readonly text: string) {}
 
   fail(problem: string): never {
-    throw new SyntaxError(`${problem}, at character ${this.#at}`);
+    let [line, start] = [1, 0];
+    for (let end; (end = this.text.indexOf('\n', start)) >= 0 && end < this.#at; start = end + 1) line++;
+    throw new SyntaxError(`${problem}, at line ${line}, column ${this.#at - start + 1}`);
   }
 
   #peek(): string | undefined {

@@ -86,6 +86,7 @@ test('what is not a private key is named, and never quoted', async (t) => {
   await assert.rejects(loadKey(`${path}.missing`), { name: 'InputError', message: /ENOENT/ });
   await assert.rejects(loadKey(join(path, '..')), { name: 'InputError', message: /EISDIR/ });
   await assert.rejects(loadKey('/dev/zero'), { name: 'InputError', message: /over the limit/ });
+  assert.throws(() => new Trust('{\n  "version": "1"}'), { rule: 'json', message: /line 2, column 14/ });
   assert.throws(() => new Trust(JSON.parse(genesis)), { name: 'InputError', message: /text or bytes/ });
 });
 

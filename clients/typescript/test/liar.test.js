@@ -154,6 +154,17 @@ test('an abort after sending still gives the request', async () => {
   assert.equal(error.request.toText(), (await liar.seen('hang.abort', 'call'))[0].body);
 });
 
+test('concurrent calls share a survey, and outlive the one that began it', async () => {
+  const controller = new AbortController();
+  const client = await service.client({ gateways: at('busy-once.shared'), patienceMs: PATIENCE_MS });
+  const aborted = failureOf(client.sign('kv.scan', {}, { signal: controller.signal }));
+  const others = Promise.all(Array.from({ length: 10 }, () => client.sign('kv.scan')));
+  controller.abort('enough');
+  assert.equal(await aborted, 'enough');
+  assert.equal(new Set((await others).map(({ id }) => id)).size, 10);
+  assert.ok((await liar.seen('busy-once.shared', 'service')).length <= 3);
+});
+
 test('a watch gives up once no gateway has served for its timeout', async () => {
   const client = await service.client({ gateways: [at('hang'), at('busy-for-years'), at('hang-up')], patienceMs: 20 });
   await assert.rejects(client.watch({ from: 1, timeoutMs: 200 }).next(), { name: 'UnavailableError' });

@@ -1,7 +1,7 @@
 // Real replicas and gateways. The tests run in order, on one service that they break more and more.
 
 import assert from 'node:assert/strict';
-import { writeFile } from 'node:fs/promises';
+import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { after, test } from 'node:test';
 import { BundleCutError, Key, OutcomeUnknownError, SignedRequest } from 'iaccf';
@@ -91,7 +91,9 @@ test('a watch filters, starts at the next by default, and ends with its signal',
 
   const recorder = await startLiar(service.gateways[0]);
   t.after(recorder.stop);
-  const fresh = (await service.client({ gateways: `${recorder.url}/honest` })).watch();
+  const recorded = await service.client({ gateways: `${recorder.url}/honest` });
+  await recorded.call('kv.get', { key: 'a' });
+  const fresh = recorded.watch();
   const first = fresh.next();
   await until('it watches', async () => (await recorder.seen('honest', 'watch')).length > 0);
   const { index } = await client.call('kv.get', { key: 'a' });
@@ -137,6 +139,15 @@ test('calls and a watch go on through a killed gateway, a killed primary and a h
   assert.equal(report.known_handovers, 1);
   await service.cli('call', 'kv.scan', '{"limit": 1}', '--timeout', String(PATIENCE_MS / 1000));
   assert.equal((await loadTrust(service.genesis, file('client.cache.json'))).configuration, caller.trust.configuration);
+});
+
+test('a client that knows a handover signs only past it, whatever a gateway hides', async (t) => {
+  const liar = await startLiar(service.gateways[1]);
+  t.after(liar.stop);
+  const { header } = JSON.parse(await readFile(file('handovers.json'), 'utf8')).handovers[0];
+  const trust = await loadTrust(service.genesis, file('handovers.json'));
+  const restarted = await service.client({ gateways: `${liar.url}/min-index-stale`, trust });
+  assert.equal((await restarted.sign('kv.scan')).minIndex, BigInt(header.first_index + header.count));
 });
 
 test('a cut bundle hands back the calls that never run', async () => {

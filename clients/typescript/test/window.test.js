@@ -5,9 +5,11 @@ import { after, test } from 'node:test';
 import { failureOf, PATIENCE_MS, startLiar, startService } from './support/processes.js';
 
 const service = await startService('--app', 'smallbank', '--accounts', '2', '--rules', '1', '--request-window', '2');
-const liar = await startLiar(service.gateways[1]);
+// One gateway serves all, since another would learn of each call a moment later.
+const [honest] = service.gateways;
+const liar = await startLiar(honest);
 after(() => Promise.all([liar.stop(), service.stop()]));
-const client = await service.client({ patienceMs: PATIENCE_MS });
+const client = await service.client({ gateways: honest });
 const account = { account: 0 };
 
 test('integers keep all 64 bits through the service', async () => {
@@ -26,7 +28,7 @@ test('an expired request is refused, and not signed anew', async () => {
 
 test('a false min_index, high or low, does not stop a call', async () => {
   for (const mode of ['min-index-stale', 'min-index-ahead', 'min-index-huge']) {
-    const misled = await service.client({ gateways: [`${liar.url}/${mode}`, service.gateways[0]], patienceMs: PATIENCE_MS });
+    const misled = await service.client({ gateways: [`${liar.url}/${mode}`, honest], patienceMs: PATIENCE_MS });
     assert.equal((await misled.call('smallbank.balance', account)).error, undefined);
   }
 });
