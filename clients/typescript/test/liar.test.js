@@ -98,7 +98,7 @@ describe('a lying gateway', { concurrency: 6 }, () => {
     });
 
     test(`${mode}, before an honest one, stops nothing`, async () => {
-      for (const kind of spoils) {
+      for (const kind of spoils.length > 0 ? spoils : ['call', 'watch']) {
         const client = await service.client({ gateways: [at(`${mode}.first`), honest], patienceMs: rules ? PATIENCE_MS : 100 });
         await OPERATIONS[kind](client, {});
       }
@@ -152,17 +152,6 @@ test('an abort after sending still gives the request', async () => {
   const error = await failure;
   assert.deepEqual([error.name, error.cause], ['OutcomeUnknownError', 'enough']);
   assert.equal(error.request.toText(), (await liar.seen('hang.abort', 'call'))[0].body);
-});
-
-test('concurrent calls share a survey, and outlive the one that began it', async () => {
-  const controller = new AbortController();
-  const client = await service.client({ gateways: at('busy-once.shared'), patienceMs: PATIENCE_MS });
-  const aborted = failureOf(client.sign('kv.scan', {}, { signal: controller.signal }));
-  const others = Promise.all(Array.from({ length: 10 }, () => client.sign('kv.scan')));
-  controller.abort('enough');
-  assert.equal(await aborted, 'enough');
-  assert.equal(new Set((await others).map(({ id }) => id)).size, 10);
-  assert.ok((await liar.seen('busy-once.shared', 'service')).length <= 3);
 });
 
 test('a watch gives up once no gateway has served for its timeout', async () => {

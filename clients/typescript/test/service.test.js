@@ -8,7 +8,7 @@ import { BundleCutError, Key, OutcomeUnknownError, SignedRequest } from 'iaccf';
 import { loadReceipt, loadRequest, loadTrust, saveHandovers, saveReceipt, saveRequest } from 'iaccf/node';
 import { failureOf, PATIENCE_MS, startLiar, startService, take, until } from './support/processes.js';
 
-const service = await startService();
+const service = await startService([], 3000);
 after(service.stop);
 const client = await service.client();
 const file = (name) => join(service.folder, name);
@@ -99,6 +99,15 @@ test('a watch filters, starts at the next by default, and ends with its signal',
   const { index } = await client.call('kv.get', { key: 'a' });
   assert.equal((await first).value.index, index);
   await fresh.return();
+});
+
+test("no caller's arguments can stop a watch", async () => {
+  const nested = (depth) => `{"a":${'['.repeat(depth)}${']'.repeat(depth)}}`;
+  const texts = ['{"a":1,"a":2,"__proto__":{}}', '{"a":-0,"b":1e999}', '{"a":"\\ud800"}', '{\r\n\ndata: 1\n\n', '{\n"a":"\u2028"}', '', nested(60), nested(50_000)];
+  const [{ index: from }] = await client.callMany(texts.map((text) => ({ procedure: 'kv.get', arguments: text })));
+  const feed = client.watch({ from });
+  assert.deepEqual((await take(feed, texts.length)).map(({ argumentsText }) => argumentsText), texts);
+  await feed.return();
 });
 
 test('a token opens a gateway, and a wrong one is refused', async () => {

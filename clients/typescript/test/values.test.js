@@ -5,7 +5,7 @@ import { getEventListeners } from 'node:events';
 import { after, test } from 'node:test';
 import { Client, InputError, Key, SignedRequest, Trust } from 'iaccf';
 import { someGenesis } from './support/cases.js';
-import { PATIENCE_MS, serve } from './support/processes.js';
+import { failureOf, PATIENCE_MS, serve, until } from './support/processes.js';
 
 const trust = new Trust(await someGenesis());
 const terms = { key: Key.generate(), service: trust.service, minIndex: 2n ** 64n - 1n };
@@ -83,6 +83,22 @@ test('bad settings and calls are refused before anything is sent', async () => {
   ]) {
     await assert.rejects(attempt, { name: 'InputError', message });
   }
+});
+
+test('concurrent calls share a survey, and outlive the one that began it', async (t) => {
+  let surveys = 0;
+  const stub = await serve((_, response) => {
+    if (++surveys > 1) response.end(JSON.stringify({ service: trust.service, handovers: [], min_index: 1, bundles: true }));
+  });
+  t.after(stub.stop);
+  const signer = new Client({ gateways: stub.url, trust, key: terms.key, timeoutMs: PATIENCE_MS, patienceMs: PATIENCE_MS });
+  const controller = new AbortController();
+  const aborted = failureOf(signer.sign('p', {}, { signal: controller.signal }));
+  const others = Promise.all(Array.from({ length: 10 }, () => signer.sign('p')));
+  await until('the first survey hangs', () => surveys > 0);
+  await assert.rejects(signer.sign('p', {}, { timeoutMs: 1 }), { name: 'UnavailableError' });
+  controller.abort('enough');
+  assert.deepEqual([await aborted, new Set((await others).map(({ id }) => id)).size, surveys], ['enough', 10, 2]);
 });
 
 test('one signal serves many calls with one listener', async () => {

@@ -4,7 +4,7 @@ import assert from 'node:assert/strict';
 import { after, test } from 'node:test';
 import { failureOf, PATIENCE_MS, startLiar, startService } from './support/processes.js';
 
-const service = await startService('--app', 'smallbank', '--accounts', '2', '--rules', '1', '--request-window', '2');
+const service = await startService(['--app', 'smallbank', '--accounts', '2', '--rules', '1', '--request-window', '2']);
 // One gateway serves all, since another would learn of each call a moment later.
 const [honest] = service.gateways;
 const liar = await startLiar(honest);

@@ -42,9 +42,12 @@ async function converse(name, args) {
   };
 }
 
-/** @param {string[]} options Those of `iaccf local init`. */
-export async function startService(...options) {
-  const service = await converse('service.py', options);
+/**
+ * The view timeout is long by default, so that a starved machine does not change views without end.
+ * @param {string[]} options Those of `iaccf local init`.
+ */
+export async function startService(options = [], viewTimeoutMs = 60_000) {
+  const service = await converse('service.py', [...options, '--view-timeout-ms', String(viewTimeoutMs)]);
   const key = await loadKey(service.key);
   return {
     ...service,
