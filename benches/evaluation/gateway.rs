@@ -92,7 +92,7 @@ fn bundles(section: &mut Section, cluster: &Cluster, gateway: &Gateway) {
         let (mut caller, mut pick) = (Caller::new(cluster, gateway), picker());
         move || caller.submit(&(0..BUNDLE).map(|_| pick()).collect::<Vec<_>>())
     };
-    let callers = Load::PEAK_IN_FLIGHT as usize / BUNDLE;
+    let callers = Load::PEAK_IN_BUNDLES as usize / BUNDLE;
     let rows = in_turns([
         setting("The client library", || bench(cluster, &format!("--bundle {BUNDLE}"))),
         setting(format!("The gateway, over {callers} connections"), || {

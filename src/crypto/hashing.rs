@@ -81,3 +81,21 @@ impl Write for Hashing {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::Hashing;
+    use sha2::{Digest as _, Sha256};
+
+    #[test]
+    fn it_gives_sha_256_however_long_the_message_and_its_pieces_are() {
+        let bytes: Vec<u8> = (1..=255).cycle().take(600).collect();
+        for length in 0..bytes.len() {
+            for piece in [1, 7, 64, 183, 184, 600] {
+                let mut hashing = Hashing::new();
+                bytes[..length].chunks(piece).for_each(|piece| hashing.add(piece));
+                assert_eq!(hashing.finish()[..], Sha256::digest(&bytes[..length])[..], "{length}");
+            }
+        }
+    }
+}

@@ -4,13 +4,20 @@ use crate::common::forge::Forge;
 use crate::common::founders::{client_key, replica_key};
 use crate::receipts::outgrown;
 use iaccf::client::{Output, Profile, Session};
-use iaccf::net::{ResultEntry, ServerMessage};
+use iaccf::net::{ClientMessage, ResultEntry, ServerMessage};
 use iaccf::protocol::{Index, Lineage, Receipt, Request};
 
 /// Whether a client that knows `lineage`, and sent `request`, takes `receipt` from these replicas.
 fn believes(lineage: &Lineage, request: &Request, receipt: &Receipt, from: &[usize]) -> bool {
     let mut session = Session::new(lineage.clone(), false);
     session.submit(request.clone(), false);
+    let results = results(request, receipt);
+    from.iter()
+        .for_each(|from| session.on_message(replica_key(*from).public(), results.clone(), 0));
+    session.settle(0).iter().any(|output| matches!(output, Output::Finished(_, Ok(_))))
+}
+
+fn results(request: &Request, receipt: &Receipt) -> ServerMessage {
     let entry = ResultEntry {
         request: *request.id(),
         authenticator: receipt.transaction.request.authenticator(),
@@ -19,10 +26,35 @@ fn believes(lineage: &Lineage, request: &Request, receipt: &Receipt, from: &[usi
         path: receipt.path.clone(),
     };
     let (header, proof) = (Box::new(receipt.header.clone()), Box::new(receipt.commit.clone()));
-    let results = ServerMessage::Results(header, vec![entry], Some(proof));
-    from.iter()
-        .for_each(|from| session.on_message(replica_key(*from).public(), results.clone(), 0));
-    session.settle(0).iter().any(|output| matches!(output, Output::Finished(_, Ok(_))))
+    ServerMessage::Results(header, vec![entry], Some(proof))
+}
+
+/// When the fifth of nine requests is first sent again, if these others are answered 200 ms apart.
+fn first_repeat(answered: [usize; 4]) -> u64 {
+    let (mut forge, replica) = (Forge::kv(), replica_key(0).public());
+    let receipts = [(); 9].map(|()| forge.put("x"));
+    let request = |at: usize| &receipts[at].transaction.request;
+    let mut session = Session::new(forge.lineage.clone(), false);
+    session.on_connected(replica, 0);
+    for at in 0..receipts.len() {
+        session.submit(request(at).clone(), false);
+        session.settle(at as u64);
+    }
+    let repeats = |now: &u64| {
+        if let Some(&at) = answered.get(*now as usize / 200).filter(|_| now % 200 == 100) {
+            session.on_message(replica, results(request(at), &receipts[at]), *now);
+        }
+        session.settle(*now).iter().any(|output| {
+            matches!(output, Output::Send(_, ClientMessage::Submit(_, sent)) if sent.contains(request(4)))
+        })
+    };
+    (50..10_000).step_by(50).find(repeats).unwrap()
+}
+
+#[test]
+fn a_request_is_repeated_when_it_is_passed_over_but_not_while_it_queues() {
+    assert!(first_repeat([5, 6, 7, 8]) < 400);
+    assert!((1000..2000).contains(&first_repeat([0, 1, 2, 3])));
 }
 
 #[test]

@@ -9,7 +9,8 @@ use iaccf::actors::view_change::{Progress, ToViewChange, ViewChanger};
 use iaccf::actors::{Envelope, Machine as _, Now, Outbox};
 use iaccf::net::{ClientMessage, Interest, ServerMessage};
 use iaccf::protocol::{
-    Index, Refusal, ReplicaId, Request, RequestBody, RequestId, Salt, SeqNo, Terms, View,
+    Batch, Evidence, Header, Index, Refusal, ReplicaId, Request, RequestBody, RequestId, Salt,
+    SeqNo, Terms, View,
 };
 use std::collections::BTreeSet;
 
@@ -90,6 +91,45 @@ fn replicas_turn_away_much_the_same_requests_and_spare_a_modest_client() {
     let groups =
         flood.chunks(100).map(|group| (0, group)).chain(later.chunks(100).map(|group| (1, group)));
     assert_eq!(admitted(groups.collect()).len(), 20_001, "one connection got another refused");
+}
+
+/// Of 1,000 more, once 16,000 requests wait on eight connections, and `pace` commit at each tick.
+fn refused_at(pace: u32) -> usize {
+    let mut forge = Forge::kv();
+    let (model, mut network) = (forge.put_request(""), network(&forge));
+    let (now, mut header) = (Now { monotonic: 0, wall: 0 }, forge.tip.header().clone());
+    let passed = |network: &mut Network, connection: u64, salts: std::ops::Range<u128>| {
+        let copy = |salt: u128| {
+            let body = RequestBody { salt: Salt(salt.to_le_bytes()), ..model.body().clone() };
+            Request::new(body, model.authenticator())
+        };
+        let submit = ClientMessage::Submit(Interest::Opening, salts.map(copy).collect());
+        let (key, mut out) = (client_key(0).public(), Outbox::default());
+        let message = ToNetwork::FromClient(ConnectionId(connection), key, submit);
+        network.handle(message, now, &mut out).unwrap();
+        let passed = out.drain().map(|sent| match sent {
+            Envelope::Verifier(ToVerifier::Requests(_, requests)) => requests.len(),
+            _ => 0,
+        });
+        passed.sum::<usize>()
+    };
+    for (connection, first) in (0..8).zip((0..).step_by(2000)) {
+        passed(&mut network, connection, first..first + 2000);
+    }
+    for _ in 0..500 {
+        header = Header { first_index: header.next_index(), count: pace, ..header };
+        let batch = Batch::new(header.clone(), Evidence::None, Vec::new());
+        let mut out = Outbox::default();
+        network.handle(ToNetwork::Committed(batch.into(), None), now, &mut out).unwrap();
+        network.tick(now, &mut out).unwrap();
+    }
+    1000 - passed(&mut network, 0, 20_000..21_000)
+}
+
+#[test]
+fn a_backlog_that_a_slow_service_must_shed_is_a_moment_to_a_fast_one() {
+    let [slow, fast] = [10, 600].map(refused_at);
+    assert!((600..800).contains(&slow) && (50..150).contains(&fast), "{slow}, {fast}");
 }
 
 fn network(forge: &Forge) -> Network {
