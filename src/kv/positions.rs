@@ -90,16 +90,16 @@ impl Positions {
 #[cfg(test)]
 mod tests {
     use super::Positions;
-    use proptest::prelude::*;
     use std::collections::BTreeSet;
 
-    proptest! {
-        /// The hashes crowd around the table's end, so that runs are long and wrap.
-        #[test]
-        fn it_holds_what_a_set_does(steps in prop::collection::vec((-6..6i32, 0..6usize), 0..200)) {
+    /// The hashes crowd around the table's end, so that runs are long and wrap.
+    #[test]
+    fn it_holds_what_a_set_does() {
+        let hashes = || (-6..6i32).map(|hash| hash as u32);
+        for mut random in (0..100).map(fastrand::Rng::with_seed) {
             let (mut table, mut set) = (Positions::default(), BTreeSet::new());
-            for (hash, position) in steps {
-                let hash = hash as u32;
+            for _ in 0..200 {
+                let (hash, position) = (random.choice(hashes()).unwrap(), random.usize(..6));
                 if set.remove(&(hash, position)) {
                     table.remove(hash, position);
                 } else {
@@ -107,9 +107,9 @@ mod tests {
                     table.insert(hash, position);
                 }
                 let held = |hash| table.find(hash).map(move |position| (hash, position));
-                let mut all: Vec<_> = (-6..6i32).flat_map(|hash| held(hash as u32)).collect();
+                let mut all: Vec<_> = hashes().flat_map(held).collect();
                 all.sort();
-                prop_assert_eq!(all, Vec::from_iter(set.clone()));
+                assert!(all.iter().eq(&set));
             }
         }
     }
