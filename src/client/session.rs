@@ -258,8 +258,9 @@ impl Session {
         }
         let patience = (3 * self.latency).clamp(SOONEST_RETRY, LATEST_RETRY);
         // While earlier requests are being answered, later ones are only queued, and a repeat would add load.
+        let is_stalled = now >= self.advanced_at + SOONEST_RETRY;
         while let Some((sent_at, id)) = self.sent.pop_front_if(|(sent_at, id)| {
-            now >= self.advanced_at.max(*sent_at) + patience || !self.pending.contains_key(id)
+            (is_stalled && now >= *sent_at + patience) || !self.pending.contains_key(id)
         }) {
             let Some(pending) =
                 self.pending.get_mut(&id).filter(|pending| pending.sent_at == sent_at)

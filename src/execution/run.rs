@@ -40,8 +40,8 @@ pub enum Invalid {
     /// The recorded outcome, and then the true one.
     #[error("transaction {0} records {1}, but executing it gives {2}")]
     WrongOutcome(Index, String, String),
-    /// A bundle starts or ends at this index, but not with the call that it should.
-    #[error("a bundle's calls are dropped or out of order at transaction {0}")]
+    /// A bundle starts or ends at this index, but not with the call that it should, or it is cut before a call that no bundle may have.
+    #[error("a bundle's calls are forbidden, dropped or out of order at transaction {0}")]
     BrokenBundle(Index),
 }
 
@@ -99,6 +99,11 @@ impl Run<'_> {
 
     /// Checks that the batch may end here.
     pub fn check_end(&self) -> Result<(), Invalid> {
+        // A cut ends its batch, and the calls after it have had no check of their own.
+        let last = self.transactions.last().map(|last| last.request.whole());
+        if last.is_some_and(|last| last.check_form(self.lineage.service()).is_err()) {
+            return Err(Invalid::BrokenBundle(self.next_index()));
+        }
         self.unfinished().map_or(Ok(()), |_| Err(Invalid::BrokenBundle(self.next_index())))
     }
 

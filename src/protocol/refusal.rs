@@ -52,8 +52,12 @@ pub enum Refusal {
 
 impl Refusal {
     /// How many replicas must say this before a client believes it. A correct replica that lags
-    /// may not have a transaction yet, so absence takes a quorum.
+    /// may not have a transaction yet, so absence takes a quorum. So does expiry, since a client
+    /// then signs again, and a false one leaves no proof.
     pub fn witnesses(self, configuration: &Configuration) -> usize {
-        if self == Refusal::NotFound { configuration.quorum() } else { configuration.faults() + 1 }
+        match self {
+            Refusal::NotFound | Refusal::Expired => configuration.quorum(),
+            _ => configuration.faults() + 1,
+        }
     }
 }

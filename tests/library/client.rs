@@ -54,7 +54,7 @@ fn first_repeat(answered: [usize; 4]) -> u64 {
 #[test]
 fn a_request_is_repeated_when_it_is_passed_over_but_not_while_it_queues() {
     assert!(first_repeat([5, 6, 7, 8]) < 400);
-    assert!((1000..2000).contains(&first_repeat([0, 1, 2, 3])));
+    assert_eq!(first_repeat([0, 1, 2, 3]), 1000);
 }
 
 #[test]

@@ -249,3 +249,12 @@ fn a_batch_whose_bundles_spell_out_to_more_than_a_frame_answers_no_demand() {
         assert_eq!(responses[0].1 == Response::Answered, is_answered);
     }
 }
+
+/// No correct replica takes such a bundle, even if it is cut before that call.
+#[test]
+fn a_bundle_with_a_forbidden_call_after_its_cut_convicts() {
+    let mut forge = narrow(2);
+    let bundle = forge.bundle(client_key(0), &[PUT, PUT, ("gov.vote", "{}")]);
+    forge.add_arranged(&pick(&bundle, 0..2));
+    assert_convicts(&forge, "calls are forbidden", Length::Replay);
+}

@@ -148,3 +148,18 @@ fn a_result_takes_no_memory_for_the_calls_that_it_leaves_out() {
     let ((), largest) = largest_allocation(|| session.on_message(replica_key(0).public(), told, 0));
     assert!(largest < 8 << 10, "{largest}");
 }
+
+/// It would sign the calls again, and no audit could tell that from two wanted runs.
+#[test]
+fn fewer_than_a_quorum_cannot_have_a_bundle_signed_again() {
+    let mut forge = service();
+    let bundle = puts(&mut forge, 3);
+    let mut session = Session::new(forge.lineage.clone(), false);
+    session.submit(bundle.clone(), false);
+    for (replica, is_believed) in [(0, false), (1, false), (2, true)] {
+        let expired = ServerMessage::Refused(Refusal::Expired, vec![*bundle.id()]);
+        session.on_message(replica_key(replica).public(), expired, 0);
+        let outputs = session.settle(0);
+        assert_eq!(outputs.iter().any(|it| matches!(it, Output::Finished(..))), is_believed);
+    }
+}

@@ -183,6 +183,8 @@ fn a_newcomer_goes_without_anchors_only_where_its_peers_may_run_format_1() {
 fn a_view_change_that_drops_the_switch_of_rules_undoes_it() {
     let mut world = four();
     world.put(T);
+    // Heartbeats must first tell each replica which rules the others know.
+    world.run_for(T / 2);
     let announcing = world.begin_announcement(Rules(2)).unwrap();
     world.await_end(announcing, 3 * T).result().unwrap();
     let proposal = world.almost_pass(&[Action::SetRules { version: Rules(2) }]);
