@@ -33,6 +33,7 @@ pub(super) struct Pool {
     ready: BTreeMap<Arrival, Request>,
     by_id: HashMap<RequestId, Arrival>,
     by_digest: HashMap<Digest, Request>,
+    /// A backup stays here when it has none, so that the turns keep their order.
     forwarded: BTreeMap<PublicKey, Complaints>,
     /// Those whose `min_index` is still ahead. They may take half of the room.
     early: BTreeMap<(Index, RequestId), (Request, Millis)>,
@@ -104,13 +105,12 @@ impl Pool {
             .and_then(|arrival| self.ready.remove_entry(&arrival))
         {
             self.by_digest.remove(held.digest());
-            self.forwarded.retain(|_, Complaints { order, waiting, bytes }| {
+            for Complaints { order, waiting, bytes } in self.forwarded.values_mut() {
                 *bytes -= if waiting.remove(&arrival) { held.size() } else { 0 };
                 if order.len() > 2 * waiting.len() {
                     order.retain(|arrival| waiting.contains(arrival));
                 }
-                !waiting.is_empty()
-            });
+            }
             self.bytes -= held.size();
         } else if let Some((held, _)) =
             self.early.remove(&(request.head().min_index, *request.signed_id()))
@@ -193,7 +193,7 @@ impl Pool {
         &mut self,
         pick: impl Fn(&mut dyn Iterator<Item = Arrival>) -> BTreeSet<PublicKey>,
     ) {
-        self.forwarded.retain(|_, Complaints { order, waiting, bytes }| {
+        for Complaints { order, waiting, bytes } in self.forwarded.values_mut() {
             let clients = pick(&mut order.iter().copied().filter(|it| waiting.contains(it)));
             waiting.retain(|arrival| {
                 let request = &self.ready[arrival];
@@ -202,8 +202,7 @@ impl Pool {
                 !is_theirs
             });
             order.retain(|arrival| waiting.contains(arrival));
-            !waiting.is_empty()
-        });
+        }
     }
 
     /// Those and the ones that are still early.
@@ -215,8 +214,10 @@ impl Pool {
     /// backup, starting with another each time. So even one whose requests are costly starves nobody.
     pub fn candidates(&self, limits: &Settings, turn: u64) -> Vec<Request> {
         let mut queues: Vec<_> = self.forwarded.values().filter(|_| turn % 2 == 1).collect();
+        let first = (turn / 2) as usize % queues.len().max(1);
+        queues.rotate_left(first);
+        queues.retain(|complaints| !complaints.waiting.is_empty());
         let (most, backups) = (limits.max_batch_transactions as usize, queues.len().max(1));
-        queues.rotate_left((turn / 2) as usize % backups);
         let in_turn = queues.into_iter().flat_map(|Complaints { order, waiting, .. }| {
             let held = order.iter().filter(|arrival| waiting.contains(arrival));
             let share = held.filter_map(|arrival| self.ready.get_key_value(arrival));

@@ -75,7 +75,12 @@ fn a_primary_that_serves_one_request_in_each_timeout_is_deposed() {
 /// Each batch has room for one of these calls, and far fewer than 1/(2N) of `max_batch` fit in a timeout.
 #[test]
 fn a_queue_of_calls_that_each_fill_a_batch_deposes_nobody() {
-    let mut world = World::running(Setup { max_batch: 4096, ..Setup::default() });
+    [1, 30, 45, 56, 59].into_iter().for_each(serve_a_costly_queue);
+}
+
+/// Each replica gets the calls in another order, so each backup depends on its turn among the forwarders.
+fn serve_a_costly_queue(seed: u64) {
+    let mut world = World::running(Setup { seed, max_batch: 4096, ..Setup::default() });
     let spin = wat::parse_str(r#"(module (func (export "spin") (loop (br 0))))"#).unwrap();
     let (fuel, batch_fuel) = (Some(1000), Some(1000));
     let proposal = world.almost_pass(&[
