@@ -66,6 +66,7 @@ pub fn start(builder: ReplicaBuilder) -> Result<RunningReplica, FileError> {
             .app_data(guard.clone())
             .wrap(middleware::from_fn(guard::admit))
             .wrap(crate::guard::headers(guard::CONTENT_POLICY))
+            .wrap(middleware::from_fn(crate::guard::frame))
             .configure(routes::routes)
     };
     let server = HttpServer::new(app)

@@ -2,7 +2,9 @@
 
 use super::connect::{self, Connected};
 use super::output::{Exit, Failure, Printer};
-use super::replica::{after_grace, ignore_reload_signals, raise_descriptor_limit, stop_signal};
+use super::replica::{
+    after_grace, ignore_reload_signals, raise_descriptor_limit, stop_signal, survive_size_limit,
+};
 use crate::client::ClientOptions;
 use crate::files;
 use crate::gateway::{self, Keys, Origin, Retention, Settings};
@@ -56,6 +58,7 @@ pub(super) struct Options {
 pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Failure> {
     let signal = stop_signal()?;
     ignore_reload_signals()?;
+    survive_size_limit()?;
     raise_descriptor_limit();
     let guard = options.guard()?;
     let tls = options.tls_certificate.as_ref().zip(options.tls_key.as_ref());

@@ -222,6 +222,11 @@ pub(super) fn raise_descriptor_limit() {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 }
 
+/// A write past the limit on file sizes then fails, as on a full disk. tokio's handlers stay for good.
+pub(super) fn survive_size_limit() -> std::io::Result<()> {
+    signal(SignalKind::from_raw(Signal::XFSZ.as_raw())).map(drop)
+}
+
 /// Terminals and log rotation send these, and by default each would kill without a word.
 pub(super) fn ignore_reload_signals() -> std::io::Result<()> {
     for (name, kind) in [
@@ -261,8 +266,7 @@ async fn run_until_stopped(
 ) -> Result<Exit, Failure> {
     let stop = stop_signal()?;
     ignore_reload_signals()?;
-    // Once caught, a file-size limit fails the write like a full disk, and we can say why we stop.
-    let _size_limit = signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?;
+    survive_size_limit()?;
     raise_descriptor_limit();
     let settings = ReplicaSettings::load(config)?;
     let builder = match ReplicaBuilder::open(settings.clone()) {

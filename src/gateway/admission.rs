@@ -57,7 +57,7 @@ fn check_site(gateway: &Gateway, request: &ServiceRequest) -> Result<Option<Head
 }
 
 fn preflight() -> HttpResponse {
-    HttpResponse::NoContent()
+    HttpResponse::Ok()
         .insert_header((header::ACCESS_CONTROL_ALLOW_METHODS, "GET, HEAD, POST"))
         .insert_header((
             header::ACCESS_CONTROL_ALLOW_HEADERS,

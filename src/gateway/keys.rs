@@ -90,6 +90,10 @@ impl Keys {
 fn connect(path: &Path) -> Result<Connection, Trouble> {
     // To SQLite, a name such as `file:x` is not a path.
     let path = std::path::absolute(path)?;
+    // SQLite would take it for a new database.
+    if path.metadata().is_ok_and(|file| file.len() == 0) {
+        return Err("it is empty; restore it, or delete its folder to forget all keys".into());
+    }
     let database = Connection::open(&path)?;
     database.busy_timeout(LOCK_PATIENCE)?;
     let version: i32 = database.query_row("PRAGMA user_version", [], |row| row.get(0))?;

@@ -82,6 +82,7 @@ pub(crate) async fn start(
             .app_data(web::Data::new(gateway))
             .wrap(middleware::from_fn(admission::admit))
             .wrap(guard::headers("default-src 'none'; frame-ancestors 'none'"))
+            .wrap(middleware::from_fn(guard::frame))
             .configure(routes::routes)
     };
     let server = HttpServer::new(app)

@@ -45,7 +45,7 @@ pub fn only_named_hosts_origins_and_the_token_get_in(cluster: &Cluster, api: &Co
         let headers = [origin, "Access-Control-Request-Method: POST"];
         gateway.connect().ask(&format!("OPTIONS {DEPOSIT}"), &headers, b"").unwrap()
     };
-    assert_eq!([preflight(FRIEND).status, preflight("Origin: null").status], [204, 403]);
+    assert_eq!([preflight(FRIEND).status, preflight("Origin: null").status], [200, 403]);
     for name in ["authorization", "content-type", "idempotency-key", "last-event-id"] {
         assert!(preflight(FRIEND).headers["access-control-allow-headers"].contains(name));
     }

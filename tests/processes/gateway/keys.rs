@@ -95,6 +95,26 @@ fn a_key_is_stored_first_stands_for_one_call_and_gives_way_only_when_old() {
     // To start afresh would be to forget a promise.
     std::fs::remove_dir_all(cluster.path("client.gateway")).unwrap();
     std::fs::create_dir(cluster.path("client.gateway")).unwrap();
-    cluster.write("client.gateway/keys.db", [7; 4096]);
-    cluster.run("gateway --sign --listen 127.0.0.1:0").failed(1, "keys.db");
+    for length in [4096, 0] {
+        cluster.write("client.gateway/keys.db", vec![7; length]);
+        cluster.run("gateway --sign --listen 127.0.0.1:0").failed(1, "keys.db");
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_store_that_cannot_grow_refuses_only_new_keys() {
+    use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
+    let (cluster, api) = (Cluster::running(BANK), Contract::new());
+    let gateway = Gateway::start(&cluster, "--sign");
+    let ask = |key: &str| {
+        api.ask(&gateway, &format!("POST {DEPOSIT}"), &[&format!("Idempotency-Key: {key}")], ONE)
+    };
+    let (pid, usual) = (Pid::from_raw(gateway.process.0.id() as i32), getrlimit(Resource::Fsize));
+    assert_eq!(ask("a").json()["index"], 1);
+    prlimit(pid, Resource::Fsize, Rlimit { current: Some(0), ..usual }).unwrap();
+    ask("b").problem(503, "unavailable");
+    assert_eq!(ask("a").json()["index"], 1);
+    prlimit(pid, Resource::Fsize, usual).unwrap();
+    assert_eq!(ask("b").json()["index"], 2);
 }

@@ -2,11 +2,12 @@
 
 use super::contract::Contract;
 use super::harness::{Compact, Connection, Gateway, file_of};
-use super::{bundle, level};
+use super::{HASTY, bundle, level};
 use crate::cluster::{Cluster, eventually};
 use iaccf::protocol::limits::{MAX_ARGUMENT_BYTES, MAX_BUNDLE_CALLS};
 use serde_json::json;
-use std::io::Write as _;
+use std::io::{Read as _, Write as _};
+use std::time::Duration;
 
 const GET: (&str, &str) = ("kv.get", r#"{"key":"large"}"#);
 const SMALL: (&str, &str) = ("kv.get", r#"{"key":"none"}"#);
@@ -88,4 +89,40 @@ fn a_reader_that_takes_nothing_loses_its_seat(cluster: &Cluster, api: &Contract)
     let gateway = &Gateway::start(cluster, "--max-connections 8 --timeout 5").ready();
     let _stuck = eventually("a stream", || api.watch(gateway, "?from=1", &[]));
     eventually("its seat is free again", || api.watch(gateway, "", &[]));
+}
+
+/// The admin server shares the gateway's guard, so both are asked.
+#[test]
+fn unfinished_chunks_hold_no_connection_and_unread_answers_do_not_pile_up() {
+    let cluster = Cluster::running("--replicas 1");
+    cluster.write("token", "a secret of some length");
+    let gateway = Gateway::start(&cluster, "--token token --origin https://app.example");
+    let (hasty, admin) = (Gateway::start(&cluster, HASTY), cluster.address(0, 2));
+    for (address, target, status) in [
+        (&gateway.address, "GET /healthz", 200),
+        (&gateway.address, "POST /v1/requests", 401),
+        (&hasty.address, "POST /v1/requests", 408),
+        (&admin, "GET /healthz", 200),
+    ] {
+        let mut connection = Connection::open(address).unwrap();
+        let answer =
+            connection.ask(target, &["Transfer-Encoding: chunked"], b"1\r\n \r\n").unwrap();
+        assert_eq!(answer.status, status);
+        assert_eq!(answer.headers.get("connection").map(String::as_str), Some("close"), "{target}");
+        assert_eq!(connection.0.read(&mut [0]).unwrap(), 0);
+    }
+
+    // Chunks that are read to their end leave the connection open.
+    let (mut connection, chunks) = (gateway.connect(), b"1\r\n{\r\n1\r\n}\r\n0\r\n\r\n");
+    for _ in 0..2 {
+        let headers =
+            ["Transfer-Encoding: chunked", "Authorization: Bearer a secret of some length"];
+        connection.ask("POST /v1/query/kv.get", &headers, chunks).unwrap().json();
+    }
+
+    // These are more than the sockets' buffers hold, so the gateway must stop taking them.
+    let preflight = "OPTIONS / HTTP/1.1\r\nHost: localhost\r\nOrigin: https://app.example\r\n\r\n";
+    let (mut socket, many) = (gateway.connect().0.into_inner(), preflight.repeat(1000));
+    socket.set_write_timeout(Some(Duration::from_secs(2))).unwrap();
+    assert!((0..800).any(|_| socket.write_all(many.as_bytes()).is_err()));
 }

@@ -1,5 +1,9 @@
 //! What the admin server and the gateway both ask of a request: a known host name, the token, and TLS.
 
+mod framing;
+
+pub(crate) use framing::frame;
+
 use crate::crypto::Digest;
 use crate::files::{self, FileError};
 use actix_web::dev::ServiceRequest;
