@@ -95,9 +95,7 @@ def test_a_stale_min_index_does_not_make_a_call_expire() -> None:
         assert client.call(*put("fresh")).index == 9
         with service.client([stale, service.gateways[0]], patience=60) as both:
             assert both.call(*put("both")).index == 10
-        # A refusal does not wait for a gateway that is down.
-        service.do("kill_gateway", number=0)
-        with service.client([service.gateways[0], stale]) as misled, pytest.raises(iaccf.RefusedError) as refused:
+        with service.client(stale) as misled, pytest.raises(iaccf.RefusedError) as refused:
             misled.call(*put("misled"))
         assert (refused.value.code, refused.value.request.min_index) == ("expired", 1)
 

@@ -110,7 +110,7 @@ class AsyncClient:
             lambda link: _reads.fetch_receipt(link, self._lineage, index, should_exist=index < self._level.proved()),
             self._deadline(),
         )
-        self._level.saw(index)
+        self._level.saw(receipt)
         return receipt
 
     async def next_index(self) -> int:
@@ -126,7 +126,7 @@ class AsyncClient:
                 return
         async with contextlib.aclosing(Feed(self._gateways, self._lineage, start, self._timeout).receipts()) as feed:
             async for receipt in feed:
-                self._level.saw(receipt.index)
+                self._level.saw(receipt)
                 yield receipt
                 if receipt.index + 1 == stop:
                     return
@@ -150,7 +150,7 @@ class AsyncClient:
         signed_at = asyncio.get_running_loop().time()
         results = await self._submit(request, deadline)
         # It ran after all that had committed when it was signed, which spares the next call a question.
-        self._level.saw(results.receipts[-1].index, signed_at)
+        self._level.saw(results.receipts[-1], signed_at)
         return results
 
     async def _sign(self, what: Call | list[Call], min_index: int | None, deadline: float) -> SignedRequest:
@@ -169,5 +169,5 @@ class AsyncClient:
             return _verify.results(self._lineage, answer, request)
 
         results = await self._gateways.first_good(attempt, deadline, request)
-        self._level.saw(results.receipts[-1].index)
+        self._level.saw(results.receipts[-1])
         return results

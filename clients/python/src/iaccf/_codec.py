@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+import re
 import types
 import typing
 from collections.abc import Callable
@@ -13,6 +14,8 @@ from ._errors import VerificationError, printable
 T = TypeVar("T")
 
 _REPEATS_A_KEY = object()
+_MOST_VALUES = 2**21
+_STRING = re.compile(b'"[^"]*"')
 
 
 class Codec(NamedTuple):
@@ -201,10 +204,23 @@ def refuse_constant(name: str) -> NoReturn:
     raise ValueError(f"{name} is no JSON value")
 
 
+def _marks(data: bytes) -> int:
+    return sum(map(data.count, (b",", b"[", b"{")))
+
+
+def decode_answer(data: bytes) -> str:
+    """A gateway's JSON as text, unless it has too many values: parsing `[],` takes twenty times its size."""
+    if _marks(data) > _MOST_VALUES:
+        bare = data.replace(b"\\\\", b"").replace(b'\\"', b"")
+        if _marks(_STRING.sub(b"", bare, count=_MOST_VALUES)) > _MOST_VALUES:
+            raise VerificationError(f"it has over {_MOST_VALUES} values", "json-syntax")
+    return data.decode()
+
+
 def parse(text: str | bytes) -> Any:
     """JSON for `read`. What no type can hold is left for that to refuse, since an event has callers' JSON too."""
     try:
-        text = text if isinstance(text, str) else text.decode()
+        text = text if isinstance(text, str) else decode_answer(text)
         return json.loads(text, object_pairs_hook=_object, parse_int=_number, parse_constant=refuse_constant)
     except (ValueError, RecursionError) as error:
         raise VerificationError(f"it is not JSON: {error}", "json-syntax") from None

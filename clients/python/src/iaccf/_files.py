@@ -33,7 +33,7 @@ def decode(data: str | bytes) -> str:
             data = data.decode(encoding)
         except UnicodeDecodeError as error:
             raise InputError(f"byte {error.start} is not {encoding.upper()}; save the text as UTF-8") from None
-    return data.lstrip("\ufeff")
+    return data.removeprefix("\ufeff")
 
 
 def load(path: StrPath, what: str, parse: Callable[[str], T]) -> T:

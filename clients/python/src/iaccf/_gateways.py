@@ -27,12 +27,19 @@ def no_answer() -> Failure:
     return Failure("no answer in time")
 
 
+def _refusals(failures: Mapping[Link, Failure]) -> list[str]:
+    """A caller may sign anew after `expired`, so that takes the word of every gateway."""
+    codes = [failure.refusal for failure in failures.values()]
+    is_unanimous = set(codes) == {"expired"}
+    return [code for code in codes if code is not None and (code != "expired" or is_unanimous)]
+
+
 def verdict(
     failures: Mapping[Link, Failure], request: SignedRequest | None = None, in_doubt: bool = False
 ) -> IaccfError:
     """The error for an operation that every gateway has failed."""
     account = "; ".join(f"{link.url}: {failure}" for link, failure in failures.items())
-    refusals = [failure.refusal for failure in failures.values() if failure.refusal is not None]
+    refusals = _refusals(failures)
     error: IaccfError
     if refusals and not in_doubt:
         error = RefusedError(f"refused: {account}", refusals[0], request)
@@ -113,7 +120,7 @@ class Gateways:
             if untried or asking or len(failures) < len(trying):
                 return False
             # A refusal need not wait for gateways that are down, but it must for those that are only busy.
-            is_refused = any(failure.refusal is not None for failure in failures.values())
+            is_refused = bool(_refusals(failures))
             return all(failure.is_final or (is_refused and not failure.was_reached) for failure in failures.values())
 
         # Each gateway gets its turn within the first half of the time.

@@ -22,6 +22,7 @@ _MOST_ERROR_BYTES = 64 * 2**10
 _MOST_CONNECTIONS = 100
 # A gateway sends a comment after 10 idle seconds.
 _STREAM_SILENCE_SECONDS = 30
+_MOST_LINES_AN_EVENT = 10_000
 
 
 @dataclass(frozen=True)
@@ -186,8 +187,11 @@ class Link:
         """The data of each server-sent event."""
         async with self._open(target, silence=_STREAM_SILENCE_SECONDS) as response:
             on_open()
-            kind, data = b"", bytearray()
+            kind, data, lines = b"", bytearray(), 0
             async for line in _lines(response):
+                # A flood of lines would take the loop from every other task. An idle stream gets here in hours.
+                if (lines := lines + 1) > _MOST_LINES_AN_EVENT:
+                    raise Failure(f"it sent {_MOST_LINES_AN_EVENT} lines with no event", retry_after=2)
                 name, _, value = line.partition(b":")
                 if name == b"event":
                     kind = value.strip()
@@ -200,6 +204,7 @@ class Link:
                         raise _problem(503, bytes(data[:_MOST_ERROR_BYTES]))
                     if data and kind in (b"", b"message"):
                         yield bytes(data)
+                        lines = 0
                     kind, data = b"", bytearray()
 
     async def close(self) -> None:

@@ -11,6 +11,7 @@ import contextlib
 import math
 
 from . import _reads
+from ._answers import Receipt
 from ._gateways import Gateways
 from ._http import Failure, Link, as_failure
 from ._lineage import Lineage
@@ -22,14 +23,16 @@ _TRANSACTIONS_A_SECOND = 2_000_000
 class Level:
     def __init__(self, gateways: Gateways, lineage: Lineage) -> None:
         self._gateways, self._lineage = gateways, lineage
-        self._next_index = 1
+        # By the number of handovers before the receipts that prove it.
+        self._next_index: dict[int, int] = {}
         self._current_at = -math.inf
         self._surveying = asyncio.Lock()
         self._second_opinions: dict[Link, asyncio.Task[None]] = {}
 
-    def saw(self, index: int, current_at: float = -math.inf) -> None:
-        """`index` is proved to have committed, and nothing later had at the time `current_at`."""
-        self._next_index = max(self._next_index, index + 1)
+    def saw(self, receipt: Receipt, current_at: float = -math.inf) -> None:
+        """Nothing after `receipt` had committed at the time `current_at`."""
+        epoch = len(receipt._document().handovers)
+        self._next_index[epoch] = max(self._next_index.get(epoch, 0), receipt.index + 1)
         self._current_at = max(self._current_at, current_at)
 
     async def next_index(self, deadline: float, *, may_be_recent: bool) -> int:
@@ -43,8 +46,8 @@ class Level:
         return self.proved()
 
     def proved(self) -> int:
-        """The next index as far as is proved, and past the last handover, where retired keys can vouch for nothing."""
-        return max(self._next_index, self._lineage.first_current_index())
+        """The next index as far as the newest configuration has proved it. Retired keys could sign any index."""
+        return max(self._next_index.get(len(self._lineage.handovers), 0), self._lineage.first_current_index())
 
     async def _survey(self, deadline: float) -> None:
         now = asyncio.get_running_loop().time
@@ -59,12 +62,12 @@ class Level:
         self._second_opinions |= asked
         if asked:
             await asyncio.wait(asked.values(), timeout=min(self._gateways.patience, (deadline - now()) / 4))
-        self.saw(0, began)
+        self._current_at = max(self._current_at, began)
 
     async def _ask(self, link: Link) -> Link:
         claim = await _reads.fetch_min_index(link, self._lineage)
         if claim > self.proved():
-            self.saw((await _reads.fetch_receipt(link, self._lineage, claim - 1, should_exist=True)).index)
+            self.saw(await _reads.fetch_receipt(link, self._lineage, claim - 1, should_exist=True))
         return link
 
     async def _ask_aside(self, link: Link, deadline: float) -> None:

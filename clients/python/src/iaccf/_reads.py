@@ -44,13 +44,15 @@ async def fetch_min_index(link: Link, lineage: Lineage) -> int:
 def query_answer(body: bytes) -> UnverifiedAnswer:
     # The result is any JSON, so the strict parser will not do.
     try:
-        document = json.loads(body.decode(), parse_int=_short_integer, parse_constant=_codec.refuse_constant)
+        text = _codec.decode_answer(body)
+        document = json.loads(text, parse_int=_short_integer, parse_constant=_codec.refuse_constant)
         index = member(document, "index", _codec.U64)
         if "error" in document:
             return UnverifiedAnswer(index, None, member(document, "error", str))
         if "result_text" in document:
             return UnverifiedAnswer(index, member(document, "result_text", str), None)
-        return UnverifiedAnswer(index, json.dumps(document["result"], separators=(",", ":")), None)
+        result = json.dumps(document["result"], ensure_ascii=False, separators=(",", ":"))
+        return UnverifiedAnswer(index, _codec.read(str, result), None)
     except (ValueError, RecursionError, KeyError) as error:
         raise VerificationError(f"it is no answer to a query: {type(error).__name__}", "json-syntax") from None
 
