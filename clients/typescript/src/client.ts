@@ -129,7 +129,8 @@ export class Client {
   /** Fetches and verifies the receipt of any committed transaction. */
   async receipt(index: bigint | number, options: Options = {}): Promise<Receipt> {
     const wanted = toIndex(index, 'the index');
-    return this.#run(options, (signal) => this.#failover.first((gateway, attempt) => fetchReceipt(this.trust, gateway, wanted, attempt), signal));
+    const ask = (gateway: Gateway, signal: AbortSignal) => fetchReceipt(this.trust, gateway, wanted, this.trust.lineage.nextIndex, signal);
+    return this.#run(options, (signal) => this.#failover.first(ask, signal));
   }
 
   /** Gives each transaction once, in order, and verified. `timeoutMs` is how long it may go with no gateway serving. */

@@ -8,6 +8,8 @@ export type Json = null | boolean | number | bigint | string | Json[] | { [name:
 const MAX_DEPTH = 256;
 /** Longer integers take time that grows with the square of their length. */
 const MAX_DIGITS = 4096;
+/** Stepping over a whole answer of `[],` would hold up every other task for seconds. */
+const MAX_SKIPPED = 2 ** 22;
 const SPACE = /[ \t\n\r]*/y;
 const NUMBER = /-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?/y;
 const LITERALS = [['null', null], ['true', true], ['false', false]] as const;
@@ -16,6 +18,7 @@ const LITERALS = [['null', null], ['true', true], ['false', false]] as const;
 export class JsonReader {
   #at = 0;
   #depth = 0;
+  #skipped = 0;
 
   constructor(private readonly text: string) {}
 
@@ -96,6 +99,7 @@ export class JsonReader {
   }
 
   skip(): void {
+    if (++this.#skipped > MAX_SKIPPED) this.fail(`there are over ${MAX_SKIPPED} values`);
     const skip = this.skip.bind(this);
     const next = this.#peek();
     if (next === '{') this.object(skip);

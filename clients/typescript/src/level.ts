@@ -20,8 +20,15 @@ export interface Level {
   readonly bundles: boolean;
 }
 
-export async function fetchReceipt(trust: Trust, gateway: Gateway, index: bigint, signal: AbortSignal): Promise<Receipt> {
-  const receipt = trust.verify(await gateway.ask(`/v1/receipts/${index}`, signal));
+/** `nextIndex` is where the ledger is known, or claimed, to have got. */
+export async function fetchReceipt(trust: Trust, gateway: Gateway, index: bigint, nextIndex: bigint, signal: AbortSignal): Promise<Receipt> {
+  const text = await gateway.ask(`/v1/receipts/${index}`, signal).catch((error: unknown) => {
+    const shouldExist = 0n < index && index < nextIndex;
+    if (!(shouldExist && error instanceof Setback && error.details.code === 'not_found')) throw error;
+    // Replicas learn of a commit a moment after its client, so it is worth asking again.
+    throw new Setback('busy', `it has no receipt for transaction ${index}, which should have committed`);
+  });
+  const receipt = trust.verify(text);
   insist(receipt.index === index, 'index', `it is the receipt of index ${receipt.index}, and not of ${index}`);
   return receipt;
 }
@@ -77,13 +84,7 @@ export class Levels {
     const claim = readDocument("a service's description", Service, await gateway.ask('/v1/service', signal));
     insist(claim.service === lineage.service, 'service', `it serves ${claim.service}, and your genesis is that of ${lineage.service}`);
     lineage.learn(claim.handovers);
-    try {
-      if (claim.min_index > lineage.nextIndex) await fetchReceipt(this.trust, gateway, claim.min_index - 1n, signal);
-    } catch (error) {
-      if (!(error instanceof Setback && error.details.code === 'not_found')) throw error;
-      // The replicas that it asked may be a moment behind those that told it.
-      throw new Setback('busy', `it has no receipt to prove its min_index of ${claim.min_index}`);
-    }
+    if (claim.min_index > lineage.nextIndex) await fetchReceipt(this.trust, gateway, claim.min_index - 1n, claim.min_index, signal);
     return claim.bundles;
   }
 }

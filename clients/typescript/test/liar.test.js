@@ -160,3 +160,22 @@ test('a watch gives up once no gateway has served for its timeout', async () => 
   const patient = await service.client({ gateways: at('hang'), patienceMs: PATIENCE_MS });
   await assert.rejects(patient.watch({ from: 1, timeoutMs: 200, signal: AbortSignal.timeout(PATIENCE_MS) }).next(), { name: 'UnavailableError' });
 });
+
+test('a receipt that is known to exist is asked for again', async (t) => {
+  const answers = [[404, '{"code":"not_found"}'], [200, ledger[1].toText()], [404, '{"code":"not_found"}']];
+  const lagging = await serve((_, response) => {
+    const [status, body] = answers.shift();
+    response.writeHead(status).end(body);
+  });
+  t.after(lagging.stop);
+  const client = await service.client({ gateways: lagging.url, trust: witness.trust, patienceMs: PATIENCE_MS });
+  assert.equal((await client.receipt(2)).requestId, ledger[1].requestId);
+  await assert.rejects(client.receipt(10 ** 9), { name: 'RefusedError', code: 'not_found' });
+});
+
+test('an answer of countless values is not read to its end', async (t) => {
+  const flooding = await serve((_, response) => response.end(`{"more":[${'[],'.repeat(5_000_000)}[]]}`));
+  t.after(flooding.stop);
+  const client = await service.client({ gateways: flooding.url, patienceMs: PATIENCE_MS });
+  await assert.rejects(client.sign('kv.scan'), { name: 'VerificationError', message: /over \d+ values/ });
+});
