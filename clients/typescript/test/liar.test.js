@@ -13,6 +13,8 @@ const put = { procedure: 'kv.put', arguments: { key: 'k', value: 'v' } };
 const get = { procedure: 'kv.get', arguments: { key: 'k' } };
 const witness = await service.client();
 const ledger = await witness.callMany([put, get, get]);
+// Its failure must not pass for an error of the client under test.
+const witnessed = (index) => witness.receipt(index).catch((error) => assert.fail(`index ${index}: ${error.message}`));
 const at = (mode) => `${liar.url}/${mode}`;
 
 /** The rules that a false answer may break first. These modes end a client's attempt at once, so their tests need no timeout. */
@@ -45,7 +47,7 @@ const OPERATIONS = {
   async call(client, options) {
     const receipt = await client.call(get.procedure, get.arguments, options);
     assert.deepEqual(receipt.result(), { value: 'v' });
-    assert.equal((await witness.receipt(receipt.index)).requestId, receipt.requestId);
+    assert.equal((await witnessed(receipt.index)).requestId, receipt.requestId);
   },
   async bundle(client, options) {
     const receipts = await client.callMany([put, get, get], options);
@@ -62,7 +64,7 @@ const OPERATIONS = {
   },
   async service(client, { timeoutMs }) {
     const { minIndex } = await client.sign(get.procedure, get.arguments, { timeoutMs });
-    assert.ok(minIndex === 1n || (await witness.receipt(minIndex - 1n)).verified);
+    assert.ok(minIndex === 1n || (await witnessed(minIndex - 1n)).verified);
   },
   async query(client, options) {
     assert.equal((await client.query(get.procedure, get.arguments, options)).verified, false);
