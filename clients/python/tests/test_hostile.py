@@ -1,5 +1,6 @@
 """Gateways that hold retired replicas' keys, that send only to cost the client, or that refuse for the others."""
 
+import asyncio
 import contextlib
 import dataclasses
 import json
@@ -12,7 +13,7 @@ import pytest
 
 import iaccf
 from harness import Service, put, running_service
-from iaccf import _codec, _hashes, _wire
+from iaccf import _codec, _hashes, _http, _wire
 
 
 @contextlib.contextmanager
@@ -102,13 +103,16 @@ def test_commas_in_text_are_not_values() -> None:
     assert _codec.parse(json.dumps([text, "\\", text]).encode()) == [text, "\\", text]
 
 
-def test_a_stream_of_empty_lines_is_dropped(service: Service) -> None:
-    with (
-        serving({"/v1/watch": b"\n" * 100_000}) as url,
-        service.client(url, timeout=5) as client,
-        pytest.raises(iaccf.UnavailableError, match="lines with no event|no answer in time"),
-    ):
-        next(client.watch(1))
+def test_a_stream_of_empty_lines_is_dropped() -> None:
+    async def follow(url: str) -> None:
+        link = _http.Link(iaccf.Gateway(url))
+        try:
+            await anext(link.events("/v1/watch", lambda: None), None)
+        finally:
+            await link.close()
+
+    with serving({"/v1/watch": b"\n" * 20_000}) as url, pytest.raises(_http.Failure, match="lines with no event"):
+        asyncio.run(follow(url))
 
 
 def test_a_query_keeps_the_characters_of_its_result(service: Service) -> None:
