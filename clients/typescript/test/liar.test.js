@@ -13,6 +13,8 @@ const put = { procedure: 'kv.put', arguments: { key: 'k', value: 'v' } };
 const get = { procedure: 'kv.get', arguments: { key: 'k' } };
 const witness = await service.client();
 const ledger = await witness.callMany([put, get, get]);
+// Its failure must not pass for an error of the client under test.
+const witnessed = (index) => witness.receipt(index).catch((error) => assert.fail(`index ${index}: ${error.message}`));
 const at = (mode) => `${liar.url}/${mode}`;
 
 /** The rules that a false answer may break first. These modes end a client's attempt at once, so their tests need no timeout. */
@@ -45,7 +47,7 @@ const OPERATIONS = {
   async call(client, options) {
     const receipt = await client.call(get.procedure, get.arguments, options);
     assert.deepEqual(receipt.result(), { value: 'v' });
-    assert.equal((await witness.receipt(receipt.index)).requestId, receipt.requestId);
+    assert.equal((await witnessed(receipt.index)).requestId, receipt.requestId);
   },
   async bundle(client, options) {
     const receipts = await client.callMany([put, get, get], options);
@@ -62,7 +64,7 @@ const OPERATIONS = {
   },
   async service(client, { timeoutMs }) {
     const { minIndex } = await client.sign(get.procedure, get.arguments, { timeoutMs });
-    assert.ok(minIndex === 1n || (await witness.receipt(minIndex - 1n)).verified);
+    assert.ok(minIndex === 1n || (await witnessed(minIndex - 1n)).verified);
   },
   async query(client, options) {
     assert.equal((await client.query(get.procedure, get.arguments, options)).verified, false);
@@ -159,4 +161,23 @@ test('a watch gives up once no gateway has served for its timeout', async () => 
   await assert.rejects(client.watch({ from: 1, timeoutMs: 200 }).next(), { name: 'UnavailableError' });
   const patient = await service.client({ gateways: at('hang'), patienceMs: PATIENCE_MS });
   await assert.rejects(patient.watch({ from: 1, timeoutMs: 200, signal: AbortSignal.timeout(PATIENCE_MS) }).next(), { name: 'UnavailableError' });
+});
+
+test('a receipt that is known to exist is asked for again', async (t) => {
+  const answers = [[404, '{"code":"not_found"}'], [200, ledger[1].toText()], [404, '{"code":"not_found"}']];
+  const lagging = await serve((_, response) => {
+    const [status, body] = answers.shift();
+    response.writeHead(status).end(body);
+  });
+  t.after(lagging.stop);
+  const client = await service.client({ gateways: lagging.url, trust: witness.trust, patienceMs: PATIENCE_MS });
+  assert.equal((await client.receipt(2)).requestId, ledger[1].requestId);
+  await assert.rejects(client.receipt(10 ** 9), { name: 'RefusedError', code: 'not_found' });
+});
+
+test('an answer of countless values is not read to its end', async (t) => {
+  const flooding = await serve((_, response) => response.end(`{"more":[${'[],'.repeat(5_000_000)}[]]}`));
+  t.after(flooding.stop);
+  const client = await service.client({ gateways: flooding.url, patienceMs: PATIENCE_MS });
+  await assert.rejects(client.sign('kv.scan'), { name: 'VerificationError', message: /over \d+ values/ });
 });
