@@ -71,16 +71,19 @@ pub fn lone_request(section: &mut Section) {
         .map(|row| format!("{} | {:.1} | {:.1}", row.name, row.median.p50, row.median.p99));
     section.table("One request at a time | p50, ms | p99, ms", lines);
     let round_trip = round_trip(ONE_WAY);
-    section.text(format!("A bare round trip over such a link took {round_trip:.1} ms, so the median is {:.2} of them.", rows[1].median.p50 / round_trip));
     let transactions = near.awake(|cluster| highest(cluster, "committed_index"));
-    let each = ledger_bytes(&near.0) / transactions as f64;
-    section.text(format!("Each took {} bytes of a replica's ledger folder.", whole(each)));
-    if let Some(etcd) = rows.get(2) {
-        section.text(format!(
-            "On loopback, it is {:.1} times etcd's.",
+    let against_etcd = rows.get(2).map(|etcd| {
+        format!(
+            " On loopback, the median is {:.1} times etcd's.",
             rows[0].median.p50 / etcd.median.p50
-        ));
-    }
+        )
+    });
+    section.text(format!(
+        "Each took {} bytes of a replica's ledger folder.{} Over the links, it is {:.2} bare round trips of {round_trip:.1} ms.",
+        whole(ledger_bytes(&near.0) / transactions as f64),
+        against_etcd.unwrap_or_default(),
+        rows[1].median.p50 / round_trip,
+    ));
 }
 
 pub fn overload(section: &mut Section) {
