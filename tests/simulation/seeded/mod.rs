@@ -21,6 +21,11 @@ fn seeds() -> std::ops::Range<u64> {
         .map_or_else(|| number(&text)..number(&text) + 1, |(start, end)| number(start)..number(end))
 }
 
+/// The rules under which every service is founded, if `IACCF_RULES` gives any.
+fn forced_rules() -> Option<Rules> {
+    Some(Rules(std::env::var("IACCF_RULES").ok()?.parse().expect("IACCF_RULES is a number")))
+}
+
 fn setup(seed: u64) -> Setup {
     let mut random = fastrand::Rng::with_seed(!seed);
     let pipeline_depth = random.choice([1, 2, 2, 2, 3, 4]).unwrap();
@@ -39,7 +44,7 @@ fn setup(seed: u64) -> Setup {
         clients: 2,
         max_batch: random.choice([1, 4, 64]).unwrap(),
         segment_bytes: random.choice([6 << 10, 1 << 20]).unwrap(),
-        rules: Rules(random.choice([1, 1, 2]).unwrap()),
+        rules: forced_rules().unwrap_or(Rules(random.choice([1, 1, 2]).unwrap())),
     }
 }
 
@@ -130,7 +135,8 @@ fn sweep(test: &str, run: fn(Setup) -> (World, AuditOutcome)) -> Tally {
 
 /// A sweep that no longer reaches the hard cases would pass for the wrong reason.
 fn assert_reaches(total: &Tally, cases: &[&str]) {
-    for case in cases.iter().filter(|_| total["seeds"] >= 200) {
+    let is_possible = |case: &&&str| forced_rules().is_none() || **case != "a switch of rules";
+    for case in cases.iter().filter(is_possible).filter(|_| total["seeds"] >= 200) {
         assert!(
             total.get(&format!("runs with {case}")).is_some_and(|count| *count > 0),
             "no run had {case}"
