@@ -33,12 +33,16 @@ pub trait DiskFile: Send + Sync {
     fn truncate(&self, length: u64) -> io::Result<()>;
     /// Makes every earlier write durable.
     fn sync(&self) -> io::Result<()>;
+    /// Has the next reads come from the disk and not from memory, where that is possible.
+    fn forget_cache(&self) {}
 }
 
 /// A folder in the file system.
 pub struct Folder {
     path: PathBuf,
+    /// Whether existing files are opened for writing.
     writable: bool,
+    may_create: bool,
     _temporary: Option<tempfile::TempDir>,
 }
 
@@ -52,12 +56,17 @@ impl Folder {
 
     /// The existing folder at `path`.
     pub fn existing(path: &Path) -> Folder {
-        Folder { path: path.to_owned(), writable: true, _temporary: None }
+        Folder { path: path.to_owned(), writable: true, may_create: true, _temporary: None }
     }
 
     /// The existing folder at `path`, whose files are opened for reading only.
     pub fn read_only(path: &Path) -> Folder {
-        Folder { path: path.to_owned(), writable: false, _temporary: None }
+        Folder { may_create: false, ..Folder::write_once(path) }
+    }
+
+    /// The folder at `path`, where only new files are written. So it still reads when mounted read-only.
+    pub(crate) fn write_once(path: &Path) -> Folder {
+        Folder { writable: false, ..Folder::existing(path) }
     }
 
     /// A new folder that is removed when this is dropped. Files that are open then stay usable.
@@ -66,13 +75,15 @@ impl Folder {
         Ok(Folder {
             path: temporary.path().to_owned(),
             writable: true,
+            may_create: true,
             _temporary: Some(temporary),
         })
     }
 
     fn file(&self, name: &str, create: bool) -> io::Result<Box<dyn DiskFile>> {
         let path = self.path.join(name);
-        let file = File::options().read(true).write(self.writable).create(create).open(&path);
+        let writes = self.writable || create && self.may_create;
+        let file = File::options().read(true).write(writes).create(create).open(&path);
         Ok(Box::new(NamedFile { file: file.map_err(|error| named(&path, error))?, path }))
     }
 
@@ -143,6 +154,12 @@ impl DiskFile for NamedFile {
 
     fn sync(&self) -> io::Result<()> {
         self.file.sync_data().map_err(|error| named(&self.path, error))
+    }
+
+    fn forget_cache(&self) {
+        // Advice, which a file system need not take.
+        #[cfg(target_os = "linux")]
+        let _ = rustix::fs::fadvise(&self.file, 0, None, rustix::fs::Advice::DontNeed);
     }
 }
 

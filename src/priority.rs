@@ -4,6 +4,7 @@
 #[derive(Clone, Copy)]
 pub(crate) enum Priority {
     Signatures = 5,
+    ColdFolder = 6,
     Queries = 7,
     Checkpoints = 10,
 }

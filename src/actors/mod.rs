@@ -16,7 +16,9 @@ pub mod verifier;
 pub mod view_change;
 
 pub use crate::data::DataFolder;
-pub use messages::{Ballots, Letter, Millis, Observation, PeerStanding, Probe, Standing};
+pub use messages::{
+    Ballots, ColdStatus, Letter, Millis, Observation, PeerStanding, Probe, Standing,
+};
 pub(crate) use network::transport::ConnectionLimits;
 pub(crate) use replica::Findings;
 pub use replica::{

@@ -30,16 +30,27 @@ pub(super) struct Admin {
 }
 
 impl Admin {
-    /// Runs `look` on the ledger writer's thread, between its syncs.
+    /// Runs `look` on the ledger writer's thread, between its syncs. If it needs the cold folder, it
+    /// runs again on a thread that may wait for that.
     pub(super) async fn read_ledger<T: Send + 'static>(
         &self,
-        look: impl FnOnce(&Ledger) -> Result<T, LedgerError> + Send + 'static,
+        look: impl FnOnce(&Ledger) -> Result<T, LedgerError> + Clone + Send + 'static,
     ) -> Result<T, ApiError> {
-        self.probe(look, |probe| {
-            self.instruments.mailboxes.ledger_writer.send(ToLedger::Probe(probe))
-        })
-        .await?
-        .map_err(ApiError::unavailable)
+        let writer = &self.instruments.mailboxes.ledger_writer;
+        match self.probe(look.clone(), |probe| writer.send(ToLedger::Probe(probe))).await? {
+            Err(LedgerError::Unavailable { .. }) => {}
+            at_hand => return at_hand.map_err(ApiError::unavailable),
+        }
+        // It takes no turn among the probes, which a folder that hangs would use up.
+        let (reply, answer) = oneshot::channel();
+        writer
+            .send(ToLedger::ProbeHistory(Probe::new(move |ledger| drop(reply.send(look(ledger))))));
+        match tokio::time::timeout(PROBE_PATIENCE, answer).await {
+            Ok(Ok(found)) => found.map_err(ApiError::unavailable),
+            _ => Err(ApiError::unavailable(
+                "this history is unavailable: the cold folder is slow or hangs; try again, or ask another replica",
+            )),
+        }
     }
 
     /// Runs `look` on execution's thread, between its batches.

@@ -168,6 +168,7 @@ impl Metrics {
             Observation::Standing(_)
             | Observation::Rules(_)
             | Observation::Transfer(..)
+            | Observation::Cold(_)
             | Observation::ProofSaved(_) => {}
         }
     }

@@ -89,7 +89,26 @@ fn current(admin: &Admin) -> Registry {
             "The most that the store may grow to: its size and the free space",
             (room.store + room.free) as f64,
         ),
-        ("ledger_bytes", "The size of the ledger", folder_bytes(&admin.data.ledger()) as f64),
+        (
+            "ledger_bytes",
+            "The size of the ledger in the data folder",
+            folder_bytes(&admin.data.ledger()) as f64,
+        ),
+        (
+            "cold_trouble",
+            "Whether the cold folder is away, slow or full, or has lost a file",
+            findings.cold.trouble.is_some().into(),
+        ),
+        (
+            "cold_segments",
+            "Segments of the ledger that have moved to the cold folder",
+            findings.cold.moved.into(),
+        ),
+        (
+            "cold_waiting_segments",
+            "Segments that are due to move there",
+            findings.cold.waiting.into(),
+        ),
         ("disk_free_bytes", "Free space where the data folder lies", room.free as f64),
         ("disk_size_bytes", "The size of that file system", room.disk as f64),
     ] {

@@ -171,7 +171,8 @@ impl Observatory {
             Observation::Refused(..)
             | Observation::Query { .. }
             | Observation::Synced(_)
-            | Observation::BadMessage => {}
+            | Observation::BadMessage
+            | Observation::Cold(_) => {}
         }
     }
 }

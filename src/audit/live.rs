@@ -113,7 +113,7 @@ impl Line {
                 None => return Err(AuditError::unsound("it does not answer")),
             }
         }
-        Err(AuditError::unsound("it is too busy"))
+        Err(AuditError::unsound("it is too busy, or that part of its history is unavailable"))
     }
 
     fn piece_after(&self, seq: SeqNo) -> Result<Option<Arc<ChainPiece>>, AuditError> {

@@ -99,6 +99,9 @@ impl From<LedgerError> for AuditError {
             LedgerError::DamagedIndex => {
                 AuditError::unsound("the ledger's batches do not form a chain")
             }
+            away @ LedgerError::Unavailable { .. } => AuditError::Other(format!(
+                "{away}; mount that folder, or point the link `cold` in the data folder to it"
+            )),
             damage => AuditError::unsound(damage),
         }
     }

@@ -70,8 +70,9 @@ impl OfflineLedger {
                 path.display()
             ))));
         }
-        let (ledger, inspection) = Ledger::inspect(
+        let (ledger, inspection) = Ledger::inspect_with(
             Arc::new(Folder::read_only(&folder.ledger())),
+            Some(Arc::new(Folder::read_only(&folder.cold()))),
             &Folder::temporary()?,
             lineage,
         )
@@ -88,8 +89,20 @@ impl OfflineLedger {
         checkpoints: Arc<dyn Disk>,
         bench: &Workbench,
     ) -> Result<OfflineLedger, AuditError> {
+        OfflineLedger::on_disks_with(name, ledger, None, checkpoints, bench)
+    }
+
+    /// The same, for a ledger that may have a `cold` folder.
+    #[doc(hidden)]
+    pub fn on_disks_with(
+        name: String,
+        ledger: Arc<dyn Disk>,
+        cold: Option<Arc<dyn Disk>>,
+        checkpoints: Arc<dyn Disk>,
+        bench: &Workbench,
+    ) -> Result<OfflineLedger, AuditError> {
         let (ledger, inspection) =
-            Ledger::inspect(ledger, &*bench.scratch.disk()?, Some(&bench.lineage))?;
+            Ledger::inspect_with(ledger, cold, &*bench.scratch.disk()?, Some(&bench.lineage))?;
         Ok(OfflineLedger {
             name,
             ledger,
@@ -168,6 +181,12 @@ impl Source for OfflineLedger {
         self.export_flaw
             .clone()
             .or(damaged)
+            .or_else(|| {
+                self.inspection
+                    .damaged_cold
+                    .first()
+                    .map(|(_, name)| format!("the cold file {name} is damaged"))
+            })
             .or_else(|| self.inspection.lost_segment.clone())
             .or_else(|| self.inspection.missing.map(|id| format!("the ledger lacks batch {id}")))
     }

@@ -37,6 +37,9 @@ pub(super) enum Command {
         /// A new or empty folder, which `ledger verify` and `audit` take as --data
         #[arg(long, value_name = "DIR")]
         out: PathBuf,
+        /// If --out holds an earlier export of this ledger, copy only what is new
+        #[arg(long)]
+        add: bool,
     },
 }
 
@@ -46,7 +49,7 @@ pub(super) fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> 
         Command::Show { data, from, to } => {
             show(&data, Index(from.max(1)), Index(to.unwrap_or(u64::MAX)), printer)
         }
-        Command::Export { data, out } => export(&data, &out, printer),
+        Command::Export { data, out, add } => export(&data, &out, add, printer),
     }
 }
 
@@ -103,8 +106,9 @@ fn show(data: &Path, from: Index, to: Index, printer: &Printer) -> Result<Exit, 
     }
 }
 
-fn export(data: &Path, out: &Path, printer: &Printer) -> Result<Exit, Failure> {
-    DataFolder::at(data).export(out)?;
+fn export(data: &Path, out: &Path, add: bool, printer: &Printer) -> Result<Exit, Failure> {
+    let data = DataFolder::at(data);
+    if add { data.add_to_export(out) } else { data.export(out) }?;
     let copy = OfflineLedger::open(out, None)?;
     if let Some(complaint) = copy.complaint() {
         return Err(Failure::does_not_verify(format!(

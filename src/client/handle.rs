@@ -349,7 +349,8 @@ impl Client {
                 return Err(ClientError::Refused(refusal));
             }
             if Instant::now() >= deadline {
-                return Err(ClientError::NoQuorum(self.overview.borrow().trouble()));
+                let if_up = "every replica is up, but they are busy or that part of their history is unavailable; see `iaccf status`";
+                return Err(ClientError::NoQuorum(self.overview.borrow().trouble_or(if_up)));
             }
             sleep(QUERY_PAUSE).await;
         }

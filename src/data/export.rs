@@ -2,8 +2,9 @@
 
 use super::{DataFolder, LOST_AND_FOUND};
 use crate::crypto::Digest;
-use crate::disk::{Disk as _, Folder, copy_settled};
+use crate::disk::{Disk as _, DiskFile, Folder, copy_settled};
 use crate::files::{self, FileError};
+use crate::ledger::Outline;
 use crate::protocol::Version;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -20,14 +21,21 @@ const MARKER_WITHOUT_MANIFEST: &str =
 /// Written first without `files`, and again with them once they are all durable.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Manifest {
-    version: Version,
-    files: Option<BTreeMap<String, Listed>>,
+pub(super) struct Manifest {
+    pub version: Version,
+    pub files: Option<Listing>,
+    /// While an addition is being put in place: the files as they will be. Until then, each may be
+    /// as in either list.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub next: Option<Listing>,
 }
 
-#[derive(Serialize, Deserialize)]
+/// By path within the export.
+pub(super) type Listing = BTreeMap<String, Listed>;
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Listed {
+pub(super) struct Listed {
     bytes: u64,
     sha256: Digest,
 }
@@ -47,38 +55,64 @@ impl DataFolder {
     /// that was never finished. The log only grows, so a copy made while the replica runs is a
     /// ledger as it stood at some moment.
     pub fn export(&self, target: &Path) -> Result<(), FileError> {
-        if let Err(flaw) = self.check_export() {
-            return Err(FileError::content(self.path(), flaw));
-        }
+        self.check_export().map_err(|flaw| FileError::content(self.path(), flaw))?;
         let (names, copy) = (self.exported_names()?, DataFolder::at(target));
         // Asked before, so as to put no lock in a stranger's folder, and again under the lock.
         copy.require_room_for_export()?;
         let _lock = files::lock_folder(target)?;
         copy.require_room_for_export()?;
-        files::write_json(&copy.manifest(), &Manifest { version: Version, files: None })?;
+        files::write_json(
+            &copy.manifest(),
+            &Manifest { version: Version, files: None, next: None },
+        )?;
         files::write_with(&copy.export_marker(), |file| file.write_all(MARKER.as_bytes()))?;
-        for folder in [copy.ledger(), copy.checkpoints()] {
+        for folder in [copy.ledger(), copy.checkpoints(), copy.cold()] {
             empty_folder(&folder).map_err(|error| FileError::Write(folder, error))?;
         }
         let mut listed = BTreeMap::new();
         // The first segment comes last, since no release takes a log without it for a ledger.
         for name in names.into_iter().rev() {
-            let original = match Folder::read_only(self.path()).open(&name) {
-                // The replica may have pruned it meanwhile.
-                Err(error)
-                    if error.kind() == ErrorKind::NotFound && name.starts_with("checkpoints") =>
-                {
-                    continue;
-                }
-                other => other.map_err(|error| FileError::Read(self.path().to_owned(), error))?,
-            };
-            let path = target.join(&name);
+            listed.extend(self.copy_file(name, |name| target.join(name))?);
+        }
+        files::write_json(
+            &copy.manifest(),
+            &Manifest { version: Version, files: Some(listed), next: None },
+        )
+    }
+
+    /// Copies the file `name` to its `place`. If it is a stub, its cold file goes first. Lists what it
+    /// copied, in that order.
+    pub(super) fn copy_file(
+        &self,
+        name: String,
+        place: impl Fn(&str) -> PathBuf,
+    ) -> Result<Vec<(String, Listed)>, FileError> {
+        let folder = Folder::read_only(self.path());
+        let original = match folder.open(&name) {
+            // The replica may have pruned it meanwhile.
+            Err(error)
+                if error.kind() == ErrorKind::NotFound && name.starts_with("checkpoints") =>
+            {
+                return Ok(Vec::new());
+            }
+            other => other.map_err(|error| FileError::Read(self.path().to_owned(), error))?,
+        };
+        // A damaged segment is copied as it is, and whoever reads the copy is told.
+        let outline =
+            segment_number(&name).and_then(|segment| Outline::of(segment, &*original).ok());
+        let cold = outline.and_then(|outline| outline.cold_name).map(|name| format!("cold/{name}"));
+        let cold = cold.map(|name| match folder.open(&name) {
+            Ok(file) => Ok((name, file)),
+            Err(error) => Err(FileError::content(self.path(), format!("part of the ledger has moved to the cold folder, and is unavailable ({error}); mount that folder"))),
+        });
+        let copy = |(name, original): (String, Box<dyn DiskFile>)| {
+            let path = place(&name);
             files::write_with(&path, |file| {
                 copy_settled(&*original, |_, piece| file.write_all(piece))
             })?;
-            listed.insert(name, Listed::of(&path)?);
-        }
-        files::write_json(&copy.manifest(), &Manifest { version: Version, files: Some(listed) })
+            Ok((name, Listed::of(&path)?))
+        };
+        cold.transpose()?.into_iter().chain([(name, original)]).map(copy).collect()
     }
 
     /// Says why, if this is an export that was never finished or has changed since.
@@ -90,33 +124,52 @@ impl DataFolder {
         if needs_none && !self.manifest().exists() {
             return Ok(());
         }
+        self.checked_files().map(drop)
+    }
+
+    /// The files of this export, if they are as its manifest says.
+    pub(super) fn checked_files(&self) -> Result<Listing, String> {
         self.compare_with_manifest().map_err(|flaw| format!("the export is incomplete ({flaw})"))
     }
 
-    fn compare_with_manifest(&self) -> Result<(), String> {
+    fn compare_with_manifest(&self) -> Result<Listing, String> {
         if !self.manifest().exists() {
             return Err(format!("{MANIFEST} is missing"));
         }
         let manifest: Manifest =
             files::read_json(&self.manifest()).map_err(|error| error.to_string())?;
-        let mut listed =
+        let listed =
             manifest.files.ok_or("it was never finished; run `iaccf ledger export` again")?;
+        let (next, mut present) = (manifest.next.as_ref().unwrap_or(&listed), Listing::new());
+        let cold = Folder::read_only(&self.cold()).list().unwrap_or_default();
+        let cold =
+            cold.iter().filter(|name| name.ends_with(".zst")).map(|name| format!("cold/{name}"));
         // Only the folder's own names are opened, never one that the manifest supplies.
-        for name in self.exported_names().map_err(|error| error.to_string())? {
-            let expected = listed.remove(&name).ok_or_else(|| format!("{name} was added"))?;
+        for name in
+            self.exported_names().map_err(|error| error.to_string())?.into_iter().chain(cold)
+        {
+            let shown = crate::text::printable(&name);
+            let expected = listed
+                .get(&name)
+                .or(next.get(&name))
+                .ok_or_else(|| format!("{shown} was added"))?;
             let found = Listed::of(&self.path().join(&name)).map_err(|error| error.to_string())?;
+            let expected = next.get(&name).filter(|later| **later == found).unwrap_or(expected);
             if found.bytes != expected.bytes {
-                return Err(format!("{name} has {} bytes, not {}", found.bytes, expected.bytes));
+                return Err(format!("{shown} has {} bytes, not {}", found.bytes, expected.bytes));
             }
             if found.sha256 != expected.sha256 {
-                return Err(format!("{name} is damaged"));
+                return Err(format!("{shown} is damaged"));
             }
+            present.insert(name, found);
         }
-        listed.keys().next().map_or(Ok(()), |name| Err(format!("{name:.200} is missing")))
+        let missing =
+            listed.keys().find(|name| next.contains_key(*name) && !present.contains_key(*name));
+        missing.map_or(Ok(present), |name| Err(format!("{name:.200} is missing")))
     }
 
     /// The segments in order, then the checkpoints, as paths within the folder.
-    fn exported_names(&self) -> Result<Vec<String>, FileError> {
+    pub(super) fn exported_names(&self) -> Result<Vec<String>, FileError> {
         let list = |folder: PathBuf| {
             Folder::read_only(&folder).list().map_err(|error| FileError::Read(folder, error))
         };
@@ -134,7 +187,7 @@ impl DataFolder {
             .collect())
     }
 
-    fn require_room_for_export(&self) -> Result<(), FileError> {
+    pub(super) fn require_room_for_export(&self) -> Result<(), FileError> {
         let manifest = files::read_json::<Manifest>(&self.manifest());
         if self.is_vacant() || manifest.is_ok_and(|manifest| manifest.files.is_none()) {
             return Ok(());
@@ -142,13 +195,18 @@ impl DataFolder {
         Err(FileError::Exists(self.path().to_owned()))
     }
 
-    fn manifest(&self) -> PathBuf {
+    pub(super) fn manifest(&self) -> PathBuf {
         self.path().join(MANIFEST)
     }
 }
 
+/// The number of the segment that has this path within a data folder.
+pub(super) fn segment_number(name: &str) -> Option<u32> {
+    name.strip_prefix("ledger/")?.strip_suffix(".log")?.parse().ok()
+}
+
 /// Creates `folder`, or removes what an earlier attempt left in it.
-fn empty_folder(folder: &Path) -> std::io::Result<()> {
+pub(super) fn empty_folder(folder: &Path) -> std::io::Result<()> {
     if folder.is_symlink() {
         return Err(std::io::Error::other("it is a link, which no export has"));
     }

@@ -1,5 +1,6 @@
 //! A replica's data folder: its layout, its exports and the room that it takes.
 
+mod addition;
 mod export;
 mod room;
 
@@ -61,6 +62,33 @@ impl DataFolder {
     /// The log and its index.
     pub fn ledger(&self) -> PathBuf {
         self.0.join("ledger")
+    }
+
+    /// History that has moved: a link to a replica's cold folder, and a folder in an export.
+    pub(crate) fn cold(&self) -> PathBuf {
+        self.0.join("cold")
+    }
+
+    /// Points the link to `folder`, so that whoever reads the data folder finds all of the ledger.
+    /// It never looks at `folder` itself, which may hang.
+    pub(crate) fn link_cold(&self, folder: &Path) -> std::io::Result<()> {
+        let (link, folder) = (std::path::absolute(self.cold())?, std::path::absolute(folder)?);
+        if folder == link || link.read_link().is_ok_and(|target| target == folder) {
+            return Ok(());
+        }
+        if link.symlink_metadata().is_ok_and(|found| !found.is_symlink()) {
+            return Err(std::io::Error::other(format!(
+                "{} is in the way of the link to that folder; move it",
+                link.display()
+            )));
+        }
+        let draft = link.with_extension("tmp");
+        if draft.is_symlink() {
+            std::fs::remove_file(&draft)?;
+        }
+        std::os::unix::fs::symlink(folder, &draft)?;
+        std::fs::rename(draft, link)?;
+        File::open(&self.0)?.sync_all()
     }
 
     /// The snapshots.

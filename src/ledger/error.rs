@@ -34,4 +34,12 @@ pub enum LedgerError {
     /// The index must be rebuilt from the log.
     #[error("the ledger's index is damaged; it is rebuilt when the replica starts")]
     DamagedIndex,
+    /// What was asked for is in the cold folder, and cannot be read now.
+    #[error("ledger segment {segment} has moved to the cold folder, and is unavailable ({cause})")]
+    Unavailable {
+        /// Its number.
+        segment: u32,
+        /// Why.
+        cause: String,
+    },
 }

@@ -9,6 +9,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use std::marker::PhantomData;
 use std::ops::Range;
+use std::sync::Arc;
 
 /// One committed batch.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -24,8 +25,10 @@ pub(super) struct ChainRow {
 
 /// A file of checksummed rows of `BYTES` bytes each. Its name carries the format version.
 pub(super) struct Table<Row, const BYTES: usize> {
-    file: Box<dyn DiskFile>,
+    file: Arc<dyn DiskFile>,
     rows: u64,
+    /// A view shares the file, so it may write a row again but never cut one off.
+    is_view: bool,
     row: PhantomData<Row>,
 }
 
@@ -39,7 +42,12 @@ pub(super) struct ChainIndex {
 impl<Row: Serialize + DeserializeOwned, const BYTES: usize> Table<Row, BYTES> {
     fn open(disk: &dyn Disk, name: &str) -> Result<Self, LedgerError> {
         let file = disk.open_or_create(name)?;
-        Ok(Table { rows: file.size()? / BYTES as u64, file, row: PhantomData })
+        let rows = file.size()? / BYTES as u64;
+        Ok(Table { rows, file: file.into(), is_view: false, row: PhantomData })
+    }
+
+    fn view(&self) -> Self {
+        Table { file: self.file.clone(), rows: self.rows, is_view: true, row: PhantomData }
     }
 
     pub fn rows(&self) -> u64 {
@@ -70,7 +78,7 @@ impl<Row: Serialize + DeserializeOwned, const BYTES: usize> Table<Row, BYTES> {
             return Err(LedgerError::DamagedIndex);
         }
         self.rows = rows;
-        Ok(self.file.truncate(rows * BYTES as u64)?)
+        if self.is_view { Ok(()) } else { Ok(self.file.truncate(rows * BYTES as u64)?) }
     }
 }
 
@@ -84,6 +92,11 @@ impl ChainIndex {
             chain: Table::open(disk, "chain.v1.index")?,
             archive: Table::open(disk, "archive.v1.index")?,
         })
+    }
+
+    /// The rows that there are now, for another thread.
+    pub fn view(&self) -> ChainIndex {
+        ChainIndex { chain: self.chain.view(), archive: self.archive.view() }
     }
 
     pub fn sync(&self) -> Result<(), LedgerError> {

@@ -1,6 +1,7 @@
 //! Checksummed records in numbered segment files.
 
 use super::LedgerError;
+use super::cold::{ColdFolder, cold_name};
 use super::records::Kind;
 use crate::crypto::{Digest, decode, encode, encode_into};
 use crate::disk::{Disk, DiskFile, read_if_present, used_length};
@@ -12,11 +13,11 @@ use std::sync::Arc;
 const MAGIC: [u8; 8] = *b"iaccflog";
 /// Magic, version, salt and checksum. A segment starts with two copies.
 const PREAMBLE_BYTES: usize = 36;
-const FIRST_RECORD: usize = 2 * PREAMBLE_BYTES;
+pub(super) const FIRST_RECORD: usize = 2 * PREAMBLE_BYTES;
 const MARK: [u8; 3] = [0xd1, 0xac, 0xcf];
 /// Mark, kind, length, the payload's checksum, and a checksum of those.
 pub(super) const FRAME_BYTES: usize = 24;
-const MAX_SEGMENT_BYTES: u64 = 1 << 30;
+pub(super) const MAX_SEGMENT_BYTES: u64 = 1 << 30;
 /// More zeros in a row than a tail or a handover can hold.
 pub(super) const HOLE_BYTES: usize = 96;
 /// Zeros written ahead of the records. A sync into them changes no length or extent, and so is cheaper.
@@ -28,6 +29,8 @@ const BEING_WRITTEN: &str = "segment.tmp";
 /// An empty file, whose name ends with the number of the newest segment. Without it, a log that had
 /// lost that segment would look whole.
 const NEWEST: &str = "newest-";
+/// An empty file, which says that the log has a cold folder already.
+const HAS_COLD_FOLDER: &str = "has-cold-folder";
 
 /// A segment's version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +39,8 @@ pub(super) enum Format {
     First = 1,
     /// It may hold short records and, until it is sealed, end in zeros.
     Second = 2,
+    /// A stub, which has only the preambles. Its records are in the cold folder.
+    Moved = 4,
 }
 
 /// Where a record starts.
@@ -75,7 +80,9 @@ pub(super) struct Log {
     salt: Salt,
     segment: u32,
     format: Format,
-    file: Box<dyn DiskFile>,
+    file: Arc<dyn DiskFile>,
+    /// Where a stub leads. The ledger writer's own log has none, and so can never wait for it.
+    cold: Option<Arc<ColdFolder>>,
     written: u64,
     /// Where the zeros that were written ahead end.
     room_end: u64,
@@ -92,7 +99,7 @@ pub(super) fn missing(segment: u32) -> String {
     format!("ledger segment {} is missing or empty", file_name(segment))
 }
 
-fn checksum(bytes: &[u8]) -> u64 {
+pub(super) fn checksum(bytes: &[u8]) -> u64 {
     Digest::of_parts(&[bytes]).prefix()
 }
 
@@ -113,13 +120,88 @@ fn read_preamble(segment: u32, file: &dyn DiskFile) -> Result<(Salt, Format), Le
     match version {
         1 => Ok((salt, Format::First)),
         2 => Ok((salt, Format::Second)),
+        4 => Ok((salt, Format::Moved)),
         _ => Err(problem(format!(
             "format version {version} is not supported: this iaccf reads versions 1 and 2; use a release that knows it"
         ))),
     }
 }
 
+/// No sealed segment is as short as a stub, so a stub is known even with both preambles damaged.
+fn is_stub(segment: u32, file: &dyn DiskFile) -> Result<bool, LedgerError> {
+    Ok(match read_preamble(segment, file) {
+        Ok((_, format)) => format == Format::Moved,
+        Err(LedgerError::Segment(..)) => file.size()? == FIRST_RECORD as u64,
+        Err(other) => return Err(other),
+    })
+}
+
+/// The id that a log's salt gives it.
+fn id_of(salt: Salt) -> u64 {
+    checksum(&encode(&(MAGIC, salt)))
+}
+
+/// What the start of a segment's file says, which is all that an export needs to know.
+pub(crate) struct Outline {
+    /// Tells its log from any other.
+    pub log: u64,
+    /// If it is a stub, the name of its cold file.
+    pub cold_name: Option<String>,
+}
+
+impl Outline {
+    pub fn of(segment: u32, file: &dyn DiskFile) -> Result<Outline, LedgerError> {
+        let (salt, format) = read_preamble(segment, file)?;
+        let log = id_of(salt);
+        Ok(Outline { log, cold_name: (format == Format::Moved).then(|| cold_name(log, segment)) })
+    }
+}
+
 impl Scan {
+    /// Some records of a segment of this `length`. Their payloads lie anywhere in `bytes`.
+    pub fn thinned(
+        bytes: Vec<u8>,
+        records: Vec<(Kind, Position, Range<usize>)>,
+        length: u32,
+    ) -> Scan {
+        Scan {
+            bytes,
+            format: Format::Moved,
+            records,
+            damaged: Vec::new(),
+            damaged_preamble: false,
+            end: length,
+            unreadable_promises: 0,
+        }
+    }
+
+    /// The same without the records at `spare`, which are in order, and without damaged bytes. That
+    /// there was a `loss` is marked.
+    pub fn without(mut self, spare: &[Position], loss: Option<u32>) -> Scan {
+        self.records.retain(|record| spare.binary_search(&record.1).is_err());
+        let first = self.records.first().map(|record| record.1);
+        self.records.extend(
+            first.zip(loss).map(|(first, offset)| (Kind::Void, Position { offset, ..first }, 0..0)),
+        );
+        self.records.sort_by_key(|record| record.1);
+        self.records
+            .iter_mut()
+            .filter(|record| record.0 == Kind::Void)
+            .for_each(|record| record.2 = 0..0);
+        let length = self.bytes.len() as u32;
+        Scan::thinned(self.bytes, self.records, length)
+    }
+
+    /// Whether it comes from the cold folder.
+    pub fn is_moved(&self) -> bool {
+        self.format == Format::Moved
+    }
+
+    /// Whether it has damage that is not marked yet.
+    pub fn is_damaged(&self) -> bool {
+        !self.damaged.is_empty() || self.damaged_preamble
+    }
+
     /// The good records, in order.
     pub fn records(&self) -> impl Iterator<Item = (Kind, Position, &[u8])> {
         self.records
@@ -142,6 +224,9 @@ impl Scan {
     /// Where the last group lost sectors, which read as zeros, though later ones reached the disk.
     /// All that lies before `synced` is known to be of earlier groups.
     pub fn tear_in_last_group(&self, synced: u32) -> Option<u32> {
+        if self.is_moved() {
+            return None;
+        }
         let promises_after = |offset: u32| {
             self.records
                 .iter()
@@ -165,7 +250,7 @@ impl Scan {
 
     /// Whether bytes follow the last good record. In a sealed segment, that is damage.
     pub fn is_torn(&self) -> bool {
-        (self.end as usize) < self.bytes.len()
+        !self.is_moved() && (self.end as usize) < self.bytes.len()
     }
 }
 
@@ -197,10 +282,111 @@ impl Log {
             room_end: 0,
             disk,
             segment,
-            file,
+            file: file.into(),
+            cold: None,
             buffer: Vec::new(),
             named: names.iter().filter_map(|name| name.strip_prefix(NEWEST)?.parse().ok()).max(),
         })
+    }
+
+    /// Has reads follow stubs into the cold folder on `disk`, or stop at them.
+    pub fn reach(&mut self, disk: Option<Arc<dyn Disk>>) {
+        self.cold = disk.map(|disk| Arc::new(ColdFolder::new(disk, self.id())));
+    }
+
+    /// What is synced, for reading on another thread.
+    pub fn view(&self, cold: Arc<ColdFolder>) -> Log {
+        let (disk, file) = (self.disk.clone(), self.file.clone());
+        Log { disk, file, cold: Some(cold), buffer: Vec::new(), ..*self }
+    }
+
+    /// Has a view end with the last sealed segment, if there is one.
+    pub fn end_at_sealed(&mut self) -> Result<(), LedgerError> {
+        self.segment = self.segment.saturating_sub(1);
+        self.file = self.disk.open(&file_name(self.segment))?.into();
+        Ok(())
+    }
+
+    /// Tells this log from any other, without giving the salt away.
+    pub fn id(&self) -> u64 {
+        id_of(self.salt)
+    }
+
+    pub fn has_named_cold_folder(&self) -> Result<bool, LedgerError> {
+        match self.disk.open(HAS_COLD_FOLDER) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(false),
+            other => Ok(other.map(|_| true)?),
+        }
+    }
+
+    pub fn name_cold_folder(&self) -> std::io::Result<()> {
+        self.disk.open_or_create(HAS_COLD_FOLDER).map(drop)
+    }
+
+    /// Whether a stub stands for `segment`.
+    pub fn is_moved(&self, segment: u32) -> Result<bool, LedgerError> {
+        self.leads_away(segment, &*self.disk.open(&file_name(segment))?)
+    }
+
+    fn leads_away(&self, segment: u32, file: &dyn DiskFile) -> Result<bool, LedgerError> {
+        if segment == self.segment {
+            Ok(self.format == Format::Moved)
+        } else {
+            is_stub(segment, file)
+        }
+    }
+
+    /// The name that `segment` has in the cold folder.
+    pub fn cold_name(&self, segment: u32) -> String {
+        cold_name(self.id(), segment)
+    }
+
+    fn cold(&self, segment: u32) -> Result<&ColdFolder, LedgerError> {
+        self.cold
+            .as_deref()
+            .ok_or_else(|| LedgerError::Unavailable { segment, cause: "it is not at hand".into() })
+    }
+
+    /// The bytes that `segment` takes on the first disk.
+    pub fn size_of(&self, segment: u32) -> Result<u64, LedgerError> {
+        Ok(self.disk.open(&file_name(segment))?.size()?)
+    }
+
+    /// Puts a stub in the place of a sealed segment, unless a sound one is there.
+    pub fn install_stub(&self, segment: u32) -> Result<(), LedgerError> {
+        let stub = preambles(self.salt, Format::Moved);
+        let found = read_if_present(&*self.disk.open(&file_name(segment))?, 0, FIRST_RECORD)?;
+        if found.as_ref() == Some(&stub) { Ok(()) } else { self.install(segment, &stub) }
+    }
+
+    /// Replaces a sealed segment, all at once or not at all.
+    pub fn install(&self, segment: u32, bytes: &[u8]) -> Result<(), LedgerError> {
+        install_segment(&*self.disk, segment, bytes).map(drop)
+    }
+
+    /// A segment with the records of `scan` in their places, and the gaps marked as lost.
+    pub fn rebuild(&self, segment: u32, scan: &Scan) -> Vec<u8> {
+        let mut bytes = preambles(self.salt, Format::Second);
+        let push = |bytes: &mut Vec<u8>, kind, payload: &[u8]| {
+            bytes.extend(self.frame(
+                kind,
+                Position { segment, offset: bytes.len() as u32 },
+                payload,
+            ));
+            bytes.extend_from_slice(payload);
+        };
+        let skip_to = |bytes: &mut Vec<u8>, offset: u32| {
+            if let Some(gap) = (offset as usize).checked_sub(bytes.len() + FRAME_BYTES) {
+                push(bytes, Kind::Void, &vec![0; gap]);
+            }
+            bytes.resize(offset as usize, 0);
+        };
+        for (kind, at, payload) in scan.records().filter(|record| record.0 != Kind::Void) {
+            skip_to(&mut bytes, at.offset);
+            push(&mut bytes, kind, payload);
+        }
+        skip_to(&mut bytes, scan.end);
+        bytes
     }
 
     /// Says how the log is cut short, if the folder shows that a segment followed the open one.
@@ -328,7 +514,7 @@ impl Log {
         (self.segment, self.format, self.room_end) = (number, format, 0);
         (self.written, self.buffer) = (0, preambles(self.salt, format));
         fill(self);
-        self.file = install_segment(&*self.disk, number, &self.buffer)?;
+        self.file = install_segment(&*self.disk, number, &self.buffer)?.into();
         self.written = std::mem::take(&mut self.buffer).len() as u64;
         self.name_newest()
     }
@@ -337,7 +523,7 @@ impl Log {
     pub fn cut(&mut self, end: u32) -> Result<(), LedgerError> {
         let used = match self.format {
             Format::First => self.written,
-            Format::Second => used_length(&*self.file, self.written)?,
+            Format::Second | Format::Moved => used_length(&*self.file, self.written)?,
         };
         if used > end.into() {
             tracing::warn!(
@@ -359,11 +545,14 @@ impl Log {
         let older = (position.segment != self.segment)
             .then(|| self.disk.open(&file_name(position.segment)))
             .transpose()?;
-        let (file, offset) = (older.as_ref().unwrap_or(&self.file), u64::from(position.offset));
-        let frame = read_if_present(&**file, offset, FRAME_BYTES)?
+        let (file, offset) = (older.as_deref().unwrap_or(&*self.file), u64::from(position.offset));
+        let frame = read_if_present(file, offset, FRAME_BYTES)?
             .and_then(|bytes| self.parse_frame(position, &bytes));
+        if frame.is_none() && self.leads_away(position.segment, file)? {
+            return self.cold(position.segment)?.read(position);
+        }
         let Some((kind, length, sum)) = frame else { return Ok(None) };
-        Ok(read_if_present(&**file, offset + FRAME_BYTES as u64, length)?
+        Ok(read_if_present(file, offset + FRAME_BYTES as u64, length)?
             .filter(|payload| checksum(payload) == sum)
             .map(|payload| (kind, payload)))
     }
@@ -371,6 +560,9 @@ impl Log {
     /// Reads a whole segment.
     pub fn scan(&self, segment: u32) -> Result<Scan, LedgerError> {
         let file = self.disk.open(&file_name(segment))?;
+        if self.leads_away(segment, &*file)? {
+            return self.cold(segment)?.scan(segment);
+        }
         let size = file.size()?;
         if size > MAX_SEGMENT_BYTES {
             return Err(LedgerError::Segment(
@@ -381,7 +573,8 @@ impl Log {
         let used = used_length(&*file, size)? as usize;
         let mut bytes = file.read(0, used)?;
         bytes.resize(size as usize, 0);
-        let format = read_preamble(segment, &*file).map_or(self.format, |(_, format)| format);
+        let usual = if self.format == Format::Moved { Format::Second } else { self.format };
+        let format = read_preamble(segment, &*file).map_or(usual, |(_, format)| format);
         let damaged_preamble = !bytes.starts_with(&preambles(self.salt, format));
         let mut scan = Scan {
             bytes,

@@ -2,9 +2,10 @@
 //!
 //! All three share one log, so that one sync covers a vote and all that it depends on. The log
 //! holds every batch that the replica voted for or committed; an index, which can always be
-//! rebuilt, says which of them form the committed chain.
+//! rebuilt, says which of them form the committed chain. Old segments may move to a cold folder.
 
 mod chain;
+mod cold;
 mod error;
 mod expand;
 mod index;
@@ -21,7 +22,9 @@ mod write;
 
 #[doc(hidden)]
 pub use chain::Chain;
+pub(crate) use cold::{Checked, ColdFolder, Copied};
 pub use error::LedgerError;
+pub(crate) use log::Outline;
 #[doc(hidden)]
 pub use log::Position;
 pub use records::{Commit, Entry, Promises};

@@ -41,6 +41,8 @@ pub struct Recovered {
 pub struct Inspection {
     /// Where damaged records lie. A torn last record is no damage.
     pub damaged: Vec<Position>,
+    /// The segments whose cold files are damaged, each with its file's name.
+    pub damaged_cold: Vec<(u32, String)>,
     /// A batch that a commit needs and that the log lacks.
     pub missing: Option<BatchId>,
     /// Says which segment, if the newest is gone.
@@ -94,6 +96,18 @@ impl Ledger {
         replica: PublicKey,
         segment_bytes: u64,
     ) -> Result<(Ledger, Recovered), LedgerError> {
+        Ledger::open_with(disk, None, lineage, replica, segment_bytes)
+    }
+
+    /// The same, for a ledger that may have a `cold` folder. That is read only to rebuild an index
+    /// without which there can be no start, and never afterwards.
+    pub(crate) fn open_with(
+        disk: Arc<dyn Disk>,
+        cold: Option<Arc<dyn Disk>>,
+        lineage: &Lineage,
+        replica: PublicKey,
+        segment_bytes: u64,
+    ) -> Result<(Ledger, Recovered), LedgerError> {
         let mut ledger = Ledger::blank(
             Log::open(disk.clone())?,
             ChainIndex::open(&*disk)?,
@@ -102,6 +116,7 @@ impl Ledger {
             segment_bytes,
         );
         ledger.check_whole()?;
+        ledger.log.reach(cold);
         let recovered = match ledger.recover(ledger.log.segment()) {
             Err(LedgerError::DamagedIndex) => {
                 tracing::warn!("the ledger's index is damaged; rebuilding it from the log");
@@ -109,6 +124,7 @@ impl Ledger {
             }
             other => other?,
         };
+        ledger.log.reach(None);
         Ok((ledger, recovered))
     }
 
@@ -120,7 +136,19 @@ impl Ledger {
         scratch: &dyn Disk,
         lineage: Option<&Lineage>,
     ) -> Result<(Ledger, Inspection), LedgerError> {
-        let log = Log::open(disk)?;
+        Ledger::inspect_with(disk, None, scratch, lineage)
+    }
+
+    /// The same, for a ledger that may have a `cold` folder.
+    #[doc(hidden)]
+    pub fn inspect_with(
+        disk: Arc<dyn Disk>,
+        cold: Option<Arc<dyn Disk>>,
+        scratch: &dyn Disk,
+        lineage: Option<&Lineage>,
+    ) -> Result<(Ledger, Inspection), LedgerError> {
+        let mut log = Log::open(disk)?;
+        log.reach(cold);
         let stored = || {
             let scan = log.scan(0)?;
             let genesis = scan
@@ -168,8 +196,34 @@ impl Ledger {
 
     /// Rebuilds a damaged index from the log, which must be synced.
     pub fn reindex(&mut self) -> Result<(), LedgerError> {
+        self.reindex_from(0)
+    }
+
+    /// Has a view write the index's rows for all sealed segments again, where they are. Returns the
+    /// segment from which the ledger itself must [go on](Self::reindex_from).
+    pub(crate) fn mend_index(mut self) -> Result<u32, LedgerError> {
+        let open = self.log.segment();
+        if open > 0 {
+            self.log.end_at_sealed()?;
+            let found = self.replay(0, false)?.found;
+            if let (Some(_), Some((segment, _))) = (found.missing, found.damaged_cold.first()) {
+                return Err(self.damaged_cold_file(*segment));
+            }
+        }
+        Ok(open)
+    }
+
+    pub(super) fn damaged_cold_file(&self, segment: u32) -> LedgerError {
+        LedgerError::Unavailable {
+            segment,
+            cause: format!("{}: it is damaged", self.log.cold_name(segment)),
+        }
+    }
+
+    /// Rebuilds the index from `segment` on.
+    pub(crate) fn reindex_from(&mut self, segment: u32) -> Result<(), LedgerError> {
         let before = self.committed_seq();
-        self.replay(0, true)?;
+        self.replay(segment, true)?;
         self.index.sync()?;
         if self.committed_seq() == before { Ok(()) } else { Err(LedgerError::DamagedIndex) }
     }
@@ -205,6 +259,9 @@ impl Ledger {
     fn check_whole(&mut self) -> Result<(), LedgerError> {
         if let Some(loss) = self.log.lost_segment(self.segment_bytes) {
             return Err(LedgerError::DataGone(loss));
+        }
+        if self.log.format() == Format::Moved {
+            return Err(LedgerError::DataGone(super::log::missing(self.log.segment() + 1)));
         }
         let end = self.log.write_end_again()?;
         // The index hears of a commit only once it is synced, so no torn write explains this.
@@ -347,9 +404,15 @@ impl Ledger {
             .map(|stretch| stretch.start)
             .chain(scan.damaged_preamble.then_some(0));
         let torn_early = scan.is_torn() && segment < self.log.segment();
-        replay.found.damaged.extend(
-            starts.chain(torn_early.then_some(scan.end)).map(|offset| Position { segment, offset }),
-        );
+        if scan.is_moved() {
+            replay
+                .found
+                .damaged_cold
+                .extend(scan.is_damaged().then(|| (segment, self.log.cold_name(segment))));
+        } else {
+            let starts = starts.chain(torn_early.then_some(scan.end));
+            replay.found.damaged.extend(starts.map(|offset| Position { segment, offset }));
+        }
         (replay.end, replay.unreadable_promises, replay.has_promises) =
             (scan.end, scan.unreadable_promises, false);
         let mut last_group = 0;

@@ -13,11 +13,19 @@ impl Ledger {
 
     /// Checks one segment, and returns the committed batches that its damage may have hit.
     pub fn scrub(&self, segment: u32) -> Result<Vec<SeqNo>, LedgerError> {
+        if self.log.is_moved(segment)? {
+            return self.log.install_stub(segment).map(|()| Vec::new());
+        }
         let scan = self.log.scan(segment)?;
         self.report_damage(segment, &scan)?;
         if !scan.has_lost_records() && !scan.is_torn() {
             return Ok(Vec::new());
         }
+        self.batches_hit(segment, &scan)
+    }
+
+    /// The committed batches that should be in `scan`, and are not.
+    pub(super) fn batches_hit(&self, segment: u32, scan: &Scan) -> Result<Vec<SeqNo>, LedgerError> {
         let intact: Vec<Position> = scan
             .records()
             .filter(|record| record.0 == Kind::Batch)
@@ -35,7 +43,10 @@ impl Ledger {
 
     /// Writes a committed batch back in its place. Its body and evidence must match its header.
     pub fn repair(&self, batch: &Batch) -> Result<(), LedgerError> {
-        if self.is_committed(&batch.reference())? {
+        // Only a whole segment moves, so one that has moved meanwhile needs nothing.
+        if self.is_committed(&batch.reference())?
+            && !self.is_moved(self.segment_of(batch.header().seq)?)?
+        {
             self.log.restore(
                 Kind::Batch,
                 self.index.chain.get(batch.header().seq.0)?.batch,
@@ -46,6 +57,10 @@ impl Ledger {
     }
 
     pub(super) fn report_damage(&self, segment: u32, scan: &Scan) -> Result<(), LedgerError> {
+        // The ledger writer finds a cold file's damage again, and brings the file back to repair it.
+        if scan.is_moved() {
+            return Ok(());
+        }
         for stretch in &scan.damaged {
             tracing::warn!(
                 "{} damaged bytes in ledger segment {}",

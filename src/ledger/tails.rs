@@ -33,7 +33,7 @@ impl Ledger {
         };
         let (first, last) = (commit_of(seq - reach)?, commit_of(seq + reach)?);
         let segments = (position.segment..=last).chain((first..position.segment).rev());
-        let mut is_damaged = false;
+        let (mut is_damaged, mut awaits_repair) = (false, None);
         for segment in segments.clone() {
             let scan = self.log.scan(segment)?;
             for (kind, at, payload) in scan.records() {
@@ -45,6 +45,8 @@ impl Ledger {
                     return Ok(Some(tail));
                 }
             }
+            awaits_repair =
+                awaits_repair.or((scan.is_moved() && scan.is_damaged()).then_some(segment));
             is_damaged |=
                 scan.has_lost_records() || (segment < self.log.segment() && scan.is_torn());
         }
@@ -52,7 +54,10 @@ impl Ledger {
         for segment in segments.filter(|_| is_damaged) {
             self.gather(&self.log.scan(segment)?, seq + 1 - self.depth()..=seq, &mut found)?;
         }
-        self.tail_from(found, seq, *id)
+        match (self.tail_from(found, seq, *id)?, awaits_repair) {
+            (None, Some(segment)) => Err(self.damaged_cold_file(segment)),
+            (tail, _) => Ok(tail),
+        }
     }
 
     pub(super) fn depth(&self) -> u64 {

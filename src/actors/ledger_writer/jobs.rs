@@ -2,8 +2,8 @@
 
 use super::LedgerWriter;
 use super::package::Packing;
-use super::search::Search;
-use crate::actors::messages::{ConnectionId, Probe, ReadFrom, ToExecution, ToNetwork};
+use super::search::{MAX_SEARCHES, Search};
+use crate::actors::messages::{ConnectionId, Millis, Probe, ReadFrom, ToExecution, ToNetwork};
 use crate::actors::runtime::{Outbox, Work};
 use crate::crypto::{Digest, PublicKey};
 use crate::ledger::{Ledger, LedgerError};
@@ -38,12 +38,23 @@ pub(super) enum Job {
 
 impl LedgerWriter {
     pub(super) fn queue_query(&mut self, job: Job, out: &mut Outbox) {
-        let own = self.jobs.iter().filter(|other| job.shares_requester(other)).count();
-        let most = if matches!(job, Job::Package(_)) { MAX_PACKAGES } else { MAX_QUERIES_EACH };
-        if self.jobs.len() < MAX_QUERIES && own < most {
-            self.jobs.push_back(job)
-        } else {
-            job.give_up(out)
+        if has_room(self.jobs.iter(), &job) { self.jobs.push_back(job) } else { job.give_up(out) }
+    }
+
+    /// Queues a job for the cold folder. Those have limits of their own, so that a slow folder takes
+    /// no room from other reads.
+    pub(super) fn queue_cold(&mut self, job: Job, now: Millis, out: &mut Outbox) {
+        match self.history.as_mut().filter(|history| has_room(history.waiting(), &job)) {
+            Some(history) => history.queue(job, now),
+            None => self.abandon(job, out),
+        }
+    }
+
+    /// Gives a job up. Execution asks only once, so its newest read is kept for another try.
+    pub(super) fn abandon(&mut self, job: Job, out: &mut Outbox) {
+        match job {
+            Job::Read(number, _) if number == self.newest_read => self.parked = Some(job),
+            _ => job.give_up(out),
         }
     }
 
@@ -56,6 +67,19 @@ impl LedgerWriter {
             None => self.jobs.push_back(Job::Announce(indices.into_iter().collect())),
         }
     }
+}
+
+fn has_room<'a>(waiting: impl Iterator<Item = &'a Job>, job: &Job) -> bool {
+    let (all, own) = waiting.fold((0, 0), |(all, own), other| {
+        (all + 1, own + usize::from(job.shares_requester(other)))
+    });
+    let most = match job {
+        Job::Package(_) => MAX_PACKAGES,
+        Job::Search(_) => MAX_SEARCHES,
+        Job::Announce(_) => 1,
+        _ => MAX_QUERIES_EACH,
+    };
+    all < MAX_QUERIES && own < most
 }
 
 impl Job {
@@ -89,13 +113,13 @@ impl Job {
     }
 
     /// Tells a client to try again or elsewhere. Peers time out by themselves.
-    pub fn give_up(self, out: &mut Outbox) {
+    pub fn give_up(&self, out: &mut Outbox) {
         match self {
             Job::Client(client, query) => query
                 .refused(Refusal::Busy)
                 .into_iter()
-                .for_each(|refusal| out.send(ToNetwork::ToClient(client, refusal))),
-            Job::Feed(after) => out.send(ToNetwork::Feed(after, None)),
+                .for_each(|refusal| out.send(ToNetwork::ToClient(*client, refusal))),
+            Job::Feed(after) => out.send(ToNetwork::Feed(*after, None)),
             Job::Package(packing) => packing.reply(Err(Refusal::Busy), out),
             Job::Search(search) => search.refuse(Refusal::Busy, out),
             Job::Read(..) | Job::Chain(..) | Job::Batch(..) | Job::Announce(_) | Job::Probe(_) => {}
@@ -111,6 +135,8 @@ impl Job {
             (Job::Client(one, _), Job::Client(other, _)) => one == other,
             (Job::Package(_), Job::Package(_))
             | (Job::Probe(_), Job::Probe(_))
+            | (Job::Search(_), Job::Search(_))
+            | (Job::Announce(_), Job::Announce(_))
             | (Job::Feed(_), Job::Feed(_)) => true,
             _ => false,
         }
@@ -179,13 +205,15 @@ fn announce(
     indices: &mut BTreeSet<Index>,
     out: &mut Outbox,
 ) -> Result<Work, LedgerError> {
-    let Some(index) = indices.pop_first() else { return Ok(Work::Done) };
+    let Some(index) = indices.first().copied() else { return Ok(Work::Done) };
     if let Some(batch) = ledger.seq_of(index)?.map(|seq| ledger.batch(seq)).transpose()?.flatten()
         && let Some(proof) = ledger.proof(batch.header())?
     {
         *indices = indices.split_off(&batch.header().next_index());
         out.send(ToNetwork::Committed(Arc::new(batch), Some(Box::new(proof))));
     }
+    // Only now, since a step that fails may be taken again.
+    indices.remove(&index);
     Ok(Work::more_if(!indices.is_empty()))
 }
 

@@ -1,11 +1,15 @@
 //! The ledger writer: appends, group syncs and numbered acknowledgements. Reads are done in small
 //! steps between syncs, so that none holds up a vote for long.
 
+mod history;
 mod jobs;
 mod package;
 mod search;
+mod upkeep;
 
 pub use crate::actors::messages::{ReadFrom, ToLedger};
+#[doc(hidden)]
+pub use history::Cold;
 
 use crate::actors::messages::{Millis, Observation, ToConsensus, ToExecution};
 use crate::actors::runtime::{Halt, Machine, Now, Outbox, Work};
@@ -14,6 +18,7 @@ use crate::disk::Disk;
 use crate::ledger::{Ledger, LedgerError, Promises};
 use crate::net::ClientMessage;
 use crate::protocol::{BatchId, Charge, SeqNo};
+use history::History;
 use jobs::Job;
 use package::Packing;
 use std::collections::{BTreeMap, VecDeque};
@@ -42,8 +47,12 @@ pub struct LedgerWriter {
     /// Lets a read follow every other sync at once, so that steady writes cannot starve reads.
     read_is_due: bool,
     jobs: VecDeque<Job>,
-    /// Execution's read, while a batch that it needs is damaged.
+    /// Execution's read, while a batch that it needs is damaged or unavailable.
     parked: Option<Job>,
+    newest_read: u64,
+    /// When a parked read next gets a try at the cold folder.
+    retry_at: Millis,
+    history: Option<History>,
     damaged: BTreeMap<SeqNo, BatchId>,
     /// The next segment to check, and when.
     scrub: (u32, Millis),
@@ -62,9 +71,25 @@ impl LedgerWriter {
             read_is_due: false,
             jobs: VecDeque::new(),
             parked: None,
+            newest_read: 0,
+            retry_at: 0,
+            history: None,
             damaged: BTreeMap::new(),
             scrub: (0, 0),
         }
+    }
+
+    /// Gives it a cold folder, unless that neither holds anything nor is to.
+    pub(in crate::actors) fn with_cold(
+        mut self,
+        cold: Option<Cold>,
+    ) -> Result<LedgerWriter, LedgerError> {
+        if let Some(cold) = cold
+            && (cold.keep_bytes.is_some() || self.ledger.has_cold_folder()?)
+        {
+            self.history = Some(History::new(&self.ledger, cold));
+        }
+        Ok(self)
     }
 
     /// A failed write or sync is never retried: the kernel may have dropped the dirty pages.
@@ -94,9 +119,15 @@ impl LedgerWriter {
                 Ok(())
             }
             LedgerError::DamagedIndex => {
-                tracing::warn!("the ledger's index is damaged; rebuilding it from the log");
-                self.sync(out)?;
-                Ok(self.ledger.reindex()?)
+                if self.history.as_mut().is_none_or(|history| history.upkeep.suspect_index()) {
+                    tracing::warn!("the ledger's index is damaged; rebuilding it from the log");
+                }
+                // With a cold folder that is a chore, since it reads all of the log.
+                if self.history.is_none() {
+                    self.sync(out)?;
+                    self.ledger.reindex()?;
+                }
+                Ok(())
             }
             other => Err(other.into()),
         }
@@ -123,7 +154,8 @@ impl LedgerWriter {
     }
 
     fn scrub(&mut self, now: Millis, out: &mut Outbox) -> Result<(), Halt> {
-        let segment = self.scrub.0;
+        let segment =
+            self.scrub.0.max(self.history.as_ref().map_or(0, |history| history.upkeep.moved()));
         if segment + 1 >= self.ledger.segments() {
             self.scrub = (0, now + SCRUB_REST);
             return Ok(());
@@ -140,7 +172,7 @@ impl LedgerWriter {
 impl Machine for LedgerWriter {
     type Message = ToLedger;
 
-    fn handle(&mut self, message: ToLedger, _: Now, out: &mut Outbox) -> Result<(), Halt> {
+    fn handle(&mut self, message: ToLedger, now: Now, out: &mut Outbox) -> Result<(), Halt> {
         match message {
             ToLedger::Write { ticket, entries, promises, urgent } => {
                 entries.into_iter().for_each(|entry| self.ledger.append(entry));
@@ -157,7 +189,10 @@ impl Machine for LedgerWriter {
                 }
                 Err(error) => self.on_trouble(error, out)?,
             },
-            ToLedger::Read(number, from) => self.jobs.push_front(Job::Read(number, from)),
+            ToLedger::Read(number, from) => {
+                self.newest_read = number;
+                self.jobs.push_front(Job::Read(number, from))
+            }
             ToLedger::Search(requests) => self.queue_search(requests, out),
             ToLedger::Announce(indices) => self.queue_announcement(indices),
             ToLedger::ServeChain(peer, after) => self.queue_query(Job::Chain(peer, after), out),
@@ -171,6 +206,10 @@ impl Machine for LedgerWriter {
             }
             ToLedger::ReadFeed(after) => self.queue_query(Job::Feed(after), out),
             ToLedger::Probe(probe) => self.queue_query(Job::Probe(Some(probe)), out),
+            ToLedger::ProbeHistory(probe) => {
+                self.queue_cold(Job::Probe(Some(probe)), now.monotonic, out)
+            }
+            ToLedger::ChoreEnded => {}
             ToLedger::SaveProof(charge) => {
                 self.save_proof(&charge, out).map_err(LedgerError::from)?
             }
@@ -178,7 +217,7 @@ impl Machine for LedgerWriter {
         Ok(())
     }
 
-    fn settle(&mut self, _: Now, out: &mut Outbox) -> Result<Work, Halt> {
+    fn settle(&mut self, now: Now, out: &mut Outbox) -> Result<Work, Halt> {
         // Reads see only what is durable, so they make a put-off sync urgent too.
         if self.unsynced.is_some() && (self.urgent || !self.jobs.is_empty()) {
             self.sync(out)?;
@@ -192,15 +231,20 @@ impl Machine for LedgerWriter {
             match job.step(&self.ledger, out) {
                 Ok(Work::Done) => {}
                 Ok(Work::More) => self.jobs.push_back(job),
+                Err(LedgerError::Unavailable { .. }) => self.queue_cold(job, now.monotonic, out),
                 Err(error) => {
-                    match (&error, &job) {
-                        (LedgerError::DamagedIndex, _) => self.jobs.push_back(job),
-                        (_, Job::Read(..)) => self.parked = Some(job),
-                        _ => job.give_up(out),
+                    match error {
+                        LedgerError::DamagedIndex if self.history.is_none() => {
+                            self.jobs.push_back(job)
+                        }
+                        _ => self.abandon(job, out),
                     }
                     self.on_trouble(error, out)?;
                 }
             }
+        }
+        if self.unsynced.is_none() {
+            self.tend_history(now.monotonic, out)?;
         }
         Ok(Work::more_if(!self.jobs.is_empty()))
     }
@@ -208,6 +252,10 @@ impl Machine for LedgerWriter {
     fn tick(&mut self, now: Now, out: &mut Outbox) -> Result<(), Halt> {
         // What nothing waits for gets a whole tick to share the next vote's sync, and not delay it.
         self.urgent |= std::mem::replace(&mut self.has_waited, self.unsynced.is_some());
+        if self.history.is_some() && now.monotonic >= self.retry_at {
+            self.retry_at = now.monotonic + upkeep::ROUND;
+            self.jobs.extend(self.parked.take());
+        }
         if now.monotonic >= self.scrub.1 { self.scrub(now.monotonic, out) } else { Ok(()) }
     }
 }

@@ -2,6 +2,7 @@
 //! only when all of a request's window is committed and lacks it.
 
 use super::LedgerWriter;
+use super::history::History;
 use super::jobs::Job;
 use crate::actors::messages::ToNetwork;
 use crate::actors::runtime::{Outbox, Work};
@@ -10,7 +11,7 @@ use crate::protocol::{Index, Refusal, Request, RequestId};
 use std::collections::BTreeMap;
 
 /// Searches under way, and requests in each. Further ones are answered "busy".
-const MAX_SEARCHES: usize = 8;
+pub(super) const MAX_SEARCHES: usize = 8;
 const MAX_REQUESTS: usize = 256;
 
 pub(super) struct Search {
@@ -26,6 +27,7 @@ impl LedgerWriter {
         let searches = || {
             self.jobs
                 .iter()
+                .chain(self.history.iter().flat_map(History::waiting))
                 .filter_map(|job| if let Job::Search(search) = job { Some(search) } else { None })
         };
         // A client retries long before a search of a million transactions ends.

@@ -21,8 +21,8 @@ use std::sync::Arc;
 /// | `Repair` | `Damaged` to consensus, as it does whenever that list changes |
 /// | `SaveProof` | Nothing; it keeps the proof |
 ///
-/// It must never acknowledge before the sync, retry a failed write, delete a batch or tail, serve damaged data, or seal less
-/// than a whole chain.
+/// It must never acknowledge before the sync, retry a failed write, delete a batch or tail, serve damaged data, seal less
+/// than a whole chain, wait for the cold folder, or say "not found" of what lies there.
 ///
 /// A `Probe` from the admin server is a brief look at its data, which it may drop.
 #[derive(Debug)]
@@ -60,6 +60,10 @@ pub enum ToLedger {
     Probe(Probe<Ledger>),
     /// From the network: read the committed batches after this one, for the clients that watch.
     ReadFeed(SeqNo),
+    /// From the admin server: a `Probe` that needs the cold folder.
+    ProbeHistory(Probe<Ledger>),
+    /// From a chore of its own.
+    ChoreEnded,
 }
 
 /// Where a read starts.
@@ -79,11 +83,13 @@ impl Letter for ToLedger {
             ToLedger::ServeChain(..)
             | ToLedger::ServeBatch(..)
             | ToLedger::Probe(_)
+            | ToLedger::ProbeHistory(_)
             | ToLedger::ReadFeed(_) => Some(0),
             ToLedger::ServeClient(_, query) => bcs::serialized_size(query).ok(),
             ToLedger::Write { .. }
             | ToLedger::Repair(_)
             | ToLedger::Read(..)
+            | ToLedger::ChoreEnded
             | ToLedger::SaveProof(_) => None,
         }
     }

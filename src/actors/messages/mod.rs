@@ -16,7 +16,7 @@ pub use consensus::{LeaveReason, NewView, ToConsensus};
 pub use execution::{Order, Origin, ToExecution};
 pub use ledger_writer::{ReadFrom, ToLedger};
 pub use network::{Audience, ConnectionId, ToNetwork, Transmit};
-pub use observation::{Ballots, Observation, PeerStanding, Probe, Standing};
+pub use observation::{Ballots, ColdStatus, Observation, PeerStanding, Probe, Standing};
 pub(in crate::actors) use query::LOAN_PERIOD;
 pub use query::{LentState, Loan, Queried};
 pub use verified::{Verified, VerifierToken};

@@ -48,6 +48,20 @@ pub enum Observation {
         /// Since it came.
         waited: Millis,
     },
+    /// From the ledger writer, if it has a cold folder, whenever this changes.
+    Cold(ColdStatus),
+}
+
+/// How the cold folder stands.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ColdStatus {
+    /// What is wrong with it, and what to do.
+    pub trouble: Option<String>,
+    /// How many of the log's segments have moved there.
+    pub moved: u32,
+    /// How many more are due to.
+    pub waiting: u32,
 }
 
 /// How consensus stands.

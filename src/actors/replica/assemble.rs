@@ -3,7 +3,7 @@
 use crate::actors::checkpoint::Checkpointer;
 use crate::actors::consensus::Consensus;
 use crate::actors::execution::Execution;
-use crate::actors::ledger_writer::LedgerWriter;
+use crate::actors::ledger_writer::{Cold, LedgerWriter};
 use crate::actors::messages::VerifierToken;
 use crate::actors::network::Network;
 use crate::actors::runtime::{Halt, Machines};
@@ -46,9 +46,19 @@ pub struct Parts {
 impl Machines {
     /// Recovers from the disks, and makes the standard machine for each place.
     pub fn assemble(parts: &Parts) -> Result<Machines, Halt> {
-        let key = parts.key.public();
-        let (ledger, recovered) =
-            Ledger::open(parts.ledger_disk.clone(), &parts.lineage, key, parts.segment_bytes)?;
+        Machines::assemble_with(parts, None)
+    }
+
+    /// The same, for a replica that may have a `cold` folder.
+    pub fn assemble_with(parts: &Parts, cold: Option<Cold>) -> Result<Machines, Halt> {
+        let (key, cold_disk) = (parts.key.public(), cold.as_ref().map(|cold| cold.disk.clone()));
+        let (ledger, recovered) = Ledger::open_with(
+            parts.ledger_disk.clone(),
+            cold_disk,
+            &parts.lineage,
+            key,
+            parts.segment_bytes,
+        )?;
         let lineage = recovered.lineage.clone();
         let committed = recovered.committed.header().clone();
         let snapshots = Snapshots::new(parts.checkpoint_disk.clone());
@@ -63,11 +73,10 @@ impl Machines {
                 )?
                 .taking_turns(&lineage.current().configuration, &key),
             ),
-            ledger_writer: Box::new(LedgerWriter::new(
-                ledger,
-                parts.key.clone(),
-                parts.proof_disk.clone(),
-            )),
+            ledger_writer: Box::new(
+                LedgerWriter::new(ledger, parts.key.clone(), parts.proof_disk.clone())
+                    .with_cold(cold)?,
+            ),
             verifier: Box::new(Verifier::new(
                 lineage.clone(),
                 parts.signatures.clone(),

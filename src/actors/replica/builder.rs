@@ -3,6 +3,7 @@
 use super::vitals::Vitals;
 use super::wiring::{Place, TICKS, Wiring};
 use super::{Instruments, Parts, ReplicaSettings};
+use crate::actors::ledger_writer::Cold;
 use crate::actors::messages::{Observation, VerifierToken};
 use crate::actors::network::transport::{ConnectionLimits, Transport};
 use crate::actors::runtime::{
@@ -14,7 +15,7 @@ use crate::disk::Folder;
 use crate::execution::{Application, apps};
 use crate::files::{self, FileError};
 use crate::kv::{LmdbStore, StoreError};
-use crate::ledger::{Ledger, LedgerError, SEGMENT_BYTES};
+use crate::ledger::{Ledger, LedgerError};
 use crate::net::Endpoint;
 use crate::priority::Priority;
 use crate::protocol::Lineage;
@@ -139,11 +140,19 @@ impl ReplicaBuilder {
             ),
             proof_disk: Arc::new(Folder::create(&data.proofs()).map_err(StoreError::from)?),
             signatures: chores.pool.clone(),
-            segment_bytes: SEGMENT_BYTES,
+            segment_bytes: settings.segment_bytes(),
             join: settings.join.clone(),
         };
-        let machines =
-            Machines::assemble(&parts).map_err(|halt| FileError::content(source, halt))?;
+        if let Some(cold) = &settings.cold {
+            data.link_cold(cold)
+                .map_err(|error| FileError::content(source, format!("`cold`: {error}")))?;
+        }
+        let cold = Cold {
+            disk: Arc::new(Folder::write_once(&settings.cold_folder())),
+            keep_bytes: settings.keep_bytes(),
+        };
+        let machines = Machines::assemble_with(&parts, Some(cold))
+            .map_err(|halt| FileError::content(source, halt))?;
         Ok(ReplicaBuilder {
             settings,
             parts,

@@ -1,7 +1,9 @@
 //! One replica's own settings: `replica.toml`, with `IACCF_REPLICA_*` variables on top.
 
 use crate::crypto::SecretKey;
+use crate::data::DataFolder;
 use crate::files::{self, FileError};
+use crate::ledger::SEGMENT_BYTES;
 use crate::protocol::{Lineage, Version, check_address};
 use serde::{Deserialize, Serialize};
 use std::net::TcpListener;
@@ -21,6 +23,12 @@ pub struct ReplicaSettings {
     pub key: PathBuf,
     /// The data folder.
     pub data: PathBuf,
+    /// The folder that old history moves to. It must exist.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cold: Option<PathBuf>,
+    /// How much of the ledger then stays in the data folder, at least.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub keep_mb: Option<u32>,
     /// Where to listen, which may differ from the addresses that others are told.
     pub peer_listen: String,
     /// Where to listen for clients.
@@ -56,6 +64,8 @@ pub struct ReplicaSettings {
     pub source: PathBuf,
 }
 
+const DEFAULT_KEEP_MB: u32 = 1024;
+
 fn default_store_map_mb() -> u32 {
     64 << 10
 }
@@ -75,6 +85,8 @@ impl ReplicaSettings {
             genesis,
             key: "replica.key".into(),
             data: "data".into(),
+            cold: None,
+            keep_mb: None,
             peer_listen,
             client_listen,
             admin_listen,
@@ -94,7 +106,20 @@ impl ReplicaSettings {
     pub fn load(path: &Path) -> Result<ReplicaSettings, FileError> {
         let mut settings: ReplicaSettings =
             files::read_settings(path, Some("IACCF_REPLICA"), &["join", "admin_hosts"])?;
+        if settings.cold.as_ref().is_some_and(|cold| cold.as_os_str().is_empty()) {
+            return Err(FileError::content(
+                path,
+                "`cold` is empty; name a folder, or leave it out",
+            ));
+        }
+        if settings.keep_mb.is_some_and(|keep| keep == 0 || settings.cold.is_none()) {
+            return Err(FileError::content(
+                path,
+                "`keep_mb` must be at least 1, and needs `cold`, the folder that the rest moves to",
+            ));
+        }
         let optional = [
+            &mut settings.cold,
             &mut settings.admin_token,
             &mut settings.admin_tls_certificate,
             &mut settings.admin_tls_key,
@@ -151,6 +176,21 @@ impl ReplicaSettings {
             return Err(FileError::content(&self.source, problem));
         }
         Ok((lineage, key))
+    }
+
+    /// Where history that has moved is. Without the setting, that is where it was last.
+    pub(crate) fn cold_folder(&self) -> PathBuf {
+        self.cold.clone().unwrap_or_else(|| DataFolder::at(&self.data).cold())
+    }
+
+    /// How much of the ledger stays at hand, if any of it is to move.
+    pub(crate) fn keep_bytes(&self) -> Option<u64> {
+        self.cold.as_ref().map(|_| u64::from(self.keep_mb.unwrap_or(DEFAULT_KEEP_MB)) << 20)
+    }
+
+    /// History moves in whole segments, so they must be small beside what is kept.
+    pub(crate) fn segment_bytes(&self) -> u64 {
+        self.keep_bytes().map_or(SEGMENT_BYTES, |keep| SEGMENT_BYTES.min(keep / 4))
     }
 
     /// Whether only this machine can reach the admin server.

@@ -2,7 +2,7 @@
 //! clients turned away, and a log that nobody takes.
 
 use super::Place;
-use crate::actors::messages::{Observation, Transmit};
+use crate::actors::messages::{ColdStatus, Observation, Transmit};
 use crate::actors::network::transport::{ConnectionLimits, Transport};
 use crate::crypto::PublicKey;
 use crate::data::{DataFolder, Room};
@@ -25,6 +25,7 @@ pub(crate) struct Findings {
     pub stuck: Option<String>,
     /// The replicas whose key is in use twice.
     pub twins: Vec<String>,
+    pub cold: ColdStatus,
     pub warnings: Vec<String>,
 }
 
@@ -34,6 +35,7 @@ pub(super) struct Vitals {
     limits: ConnectionLimits,
     lineage: Mutex<Lineage>,
     disk_shortage: Mutex<Option<String>>,
+    cold: Mutex<ColdStatus>,
     findings: Mutex<Findings>,
 }
 
@@ -64,17 +66,27 @@ impl Vitals {
         limits: ConnectionLimits,
     ) -> Arc<Vitals> {
         let (lineage, disk_shortage, findings) = (lineage.into(), None.into(), Mutex::default());
-        Arc::new(Vitals { me, transport, limits, lineage, disk_shortage, findings })
+        Arc::new(Vitals {
+            me,
+            transport,
+            limits,
+            lineage,
+            disk_shortage,
+            cold: Mutex::default(),
+            findings,
+        })
     }
 
     pub fn findings(&self) -> Findings {
         self.findings.lock().clone()
     }
 
-    /// Learns the replicas' names.
+    /// Learns the replicas' names, and how the cold folder stands.
     pub fn observe(&self, observation: &Observation) {
-        if let Observation::Standing(standing) = observation {
-            self.lineage.lock().clone_from(&standing.lineage);
+        match observation {
+            Observation::Standing(standing) => self.lineage.lock().clone_from(&standing.lineage),
+            Observation::Cold(status) => self.cold.lock().clone_from(status),
+            _ => {}
         }
     }
 
@@ -108,6 +120,8 @@ impl Vitals {
                 format!("a copy of {name} seems to be running with the same key: its connections keep displacing each other; stop the copy before the two sign contradictions")
             }));
             warnings.extend(self.disk_shortage.lock().clone());
+            let cold = self.cold.lock().clone();
+            warnings.extend(cold.trouble.clone());
             if turned_away.rose_lately(self.transport.clients_turned_away()) {
                 let cause = self.limits.shortage().unwrap_or_else(|| {
                     format!("`max_clients` allows only {}; raise it", self.limits.clients)
@@ -117,7 +131,7 @@ impl Vitals {
             if dropped_lines.rose_lately(crate::logging::dropped_lines()) {
                 warnings.push("log lines were dropped in the last minute: stderr does not take them; check what reads it".into());
             }
-            self.publish(Findings { stuck, twins, warnings });
+            self.publish(Findings { stuck, twins, cold, warnings });
         }
     }
 

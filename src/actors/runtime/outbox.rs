@@ -137,19 +137,38 @@ impl From<Chore> for Envelope {
 /// What it sends is in no order with what the actor sends later. The actor must keep its chores few.
 pub struct Chore {
     work: Box<dyn FnOnce(&mut Outbox) + Send>,
-    pub(super) is_aside: bool,
+    pub(super) lane: Lane,
+}
+
+/// Which threads do a chore.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Lane {
+    Pool,
+    Aside,
+    Cold,
 }
 
 impl Chore {
     /// Wraps `work`, which must not wait for anything.
     pub fn new(work: impl FnOnce(&mut Outbox) + Send + 'static) -> Chore {
-        Chore { work: Box::new(work), is_aside: false }
+        Chore { work: Box::new(work), lane: Lane::Pool }
     }
 
     /// The same, for work whose length a client chooses. It gets a thread beside the pool, so that no
     /// signature waits behind it.
     pub(in crate::actors) fn aside(work: impl FnOnce(&mut Outbox) + Send + 'static) -> Chore {
-        Chore { work: Box::new(work), is_aside: true }
+        Chore { work: Box::new(work), lane: Lane::Aside }
+    }
+
+    /// The same, for work on the cold folder. It has threads of its own, and may wait for ever.
+    pub(in crate::actors) fn cold(work: impl FnOnce(&mut Outbox) + Send + 'static) -> Chore {
+        Chore { work: Box::new(work), lane: Lane::Cold }
+    }
+
+    /// Whether it works on the cold folder, which a simulator may have hang.
+    #[doc(hidden)]
+    pub fn is_cold(&self) -> bool {
+        self.lane == Lane::Cold
     }
 
     /// Does it, and returns what it sent.

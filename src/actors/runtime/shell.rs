@@ -1,6 +1,7 @@
 //! The actix actor around a machine: it supplies messages and time, and delivers what comes out.
 
 use super::mailbox::{Gauges, Queue};
+use super::outbox::Lane;
 use super::{Addressed, BoxedMachine, Envelope, Halt, Mailboxes, Now, Outbox, Work};
 use crate::actors::messages::Millis;
 use crate::priority::Priority;
@@ -54,6 +55,9 @@ pub(in crate::actors) struct Chores {
     pub pool: Arc<SignaturePool>,
     /// The one thread for chores that are set aside.
     pub aside: Arc<rayon::ThreadPool>,
+    /// Two threads for the cold folder, so that no read waits for a segment to move. Nothing ever
+    /// waits for them to end.
+    pub cold: Arc<rayon::ThreadPool>,
     pub gauges: Arc<Gauges>,
 }
 
@@ -63,7 +67,12 @@ impl Chores {
             .num_threads(1)
             .start_handler(|_| Priority::Queries.adopt())
             .thread_name(|_| "queries".into());
-        Ok(Chores { pool, aside: Arc::new(aside.build()?), gauges: Arc::default() })
+        let cold = rayon::ThreadPoolBuilder::new()
+            .num_threads(2)
+            .start_handler(|_| Priority::ColdFolder.adopt())
+            .thread_name(|_| "cold folder".into());
+        let (aside, cold) = (Arc::new(aside.build()?), Arc::new(cold.build()?));
+        Ok(Chores { pool, aside, cold, gauges: Arc::default() })
     }
 
     fn spawn(&self, chore: impl FnOnce() + Send + 'static) {
@@ -146,10 +155,11 @@ impl<M: Addressed> Shell<M> {
                 continue;
             };
             let mailboxes = self.mailboxes.clone();
-            if chore.is_aside {
-                self.chores.aside.spawn_fifo(move || mailboxes.deliver(envelope));
-            } else {
-                self.chores.spawn(move || mailboxes.deliver(envelope));
+            let (lane, work) = (chore.lane, move || mailboxes.deliver(envelope));
+            match lane {
+                Lane::Pool => self.chores.spawn(work),
+                Lane::Aside => self.chores.aside.spawn_fifo(work),
+                Lane::Cold => self.chores.cold.spawn_fifo(work),
             }
         }
     }

@@ -3,7 +3,7 @@
 use crate::actors::DataFolder;
 use crate::crypto::PublicKey;
 use crate::disk::{Disk, DiskFile, Folder, copy_settled};
-use crate::ledger::{Ledger, LedgerError, SEGMENT_BYTES};
+use crate::ledger::{Inspection, Ledger, LedgerError, SEGMENT_BYTES};
 use crate::protocol::Lineage;
 use std::error::Error;
 use std::io;
@@ -13,19 +13,42 @@ use tracing::subscriber::{NoSubscriber, with_default};
 
 const REPAIR: &str = "check the disk, then start the replica, which fetches what is damaged from its peers and signs nothing until then";
 
-/// Reads the whole log, and rehearses a start. Returns the configurations that the log knows.
+/// Reads the whole log, and rehearses a start. Returns the configurations that the log knows, and
+/// why not all of it was read, if the `cold` folder kept it from that.
 pub(super) fn check(
     data: &DataFolder,
+    cold: &Path,
     lineage: &Lineage,
     replica: PublicKey,
-) -> Result<Lineage, Box<dyn Error>> {
+) -> Result<(Lineage, Option<LedgerError>), Box<dyn Error>> {
     let log = Arc::new(Folder::read_only(&data.ledger()));
     let known = Ledger::peek(log.clone(), lineage, replica)?;
-    let (ledger, found) = Ledger::inspect(log, &Folder::temporary()?, Some(lineage))?;
+    let cold: Option<Arc<dyn Disk>> = Some(Arc::new(Folder::read_only(cold)));
+    let unread = match Ledger::inspect_with(log, cold.clone(), &Folder::temporary()?, Some(lineage))
+    {
+        Err(away @ LedgerError::Unavailable { .. }) => Some(away),
+        inspected => {
+            let (ledger, found) = inspected?;
+            check_memory(&ledger)?;
+            check_findings(&found).map(|()| None)?
+        }
+    };
+    let copy = Arc::new(Rehearsal::of(&data.ledger())?);
+    // What a start logs about its repairs would be untrue of the real files.
+    let start = || Ledger::open_with(copy, cold, lineage, replica, SEGMENT_BYTES);
+    check_memory(&with_default(NoSubscriber::new(), start)?.0)?;
+    Ok((known, unread))
+}
+
+fn check_memory(ledger: &Ledger) -> Result<(), Box<dyn Error>> {
     if ledger.promises().amnesia {
         let how = "it was shown a signature of its own that it does not remember";
         return Err(format!("data_lost: {}", LedgerError::DataGone(how.into())).into());
     }
+    Ok(())
+}
+
+fn check_findings(found: &Inspection) -> Result<(), Box<dyn Error>> {
     if let Some((batch, _)) = found.conflicts.first() {
         let seq = batch.seq;
         return Err(format!("a certificate contradicts batch {seq}; run `iaccf audit` on this data folder and the other replicas'").into());
@@ -33,13 +56,13 @@ pub(super) fn check(
     if let Some(place) = found.damaged.first() {
         return Err(format!("damaged in {place}; {REPAIR}").into());
     }
+    if let Some((_, name)) = found.damaged_cold.first() {
+        return Err(format!("the cold file {name} is damaged; {REPAIR}").into());
+    }
     if let Some(batch) = found.missing {
         return Err(format!("committed batch {batch:.16} is damaged; {REPAIR}").into());
     }
-    let copy = Arc::new(Rehearsal::of(&data.ledger())?);
-    // What a start logs about its repairs would be untrue of the real files.
-    with_default(NoSubscriber::new(), || Ledger::open(copy, lineage, replica, SEGMENT_BYTES))?;
-    Ok(known)
+    Ok(())
 }
 
 /// A ledger's folder, with copies in place of the files that a start writes to.

@@ -7,12 +7,15 @@ use crate::actors::{ConnectionLimits, DataFolder, ReplicaSettings, StartError};
 use crate::admin;
 use crate::crypto::SecretKey;
 use crate::data::Room;
+use crate::disk::Folder;
+use crate::ledger::Ledger;
 use crate::net::{ConnectionError, Endpoint};
 use crate::protocol::Lineage;
 use serde::Serialize;
 use std::io::Write as _;
 use std::os::unix::fs::PermissionsExt as _;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Instant;
 
 const LITTLE_ROOM: u64 = 1 << 30;
@@ -132,12 +135,23 @@ fn check_data(
     })?;
     if let Some(shortage) = room.shortage() {
         findings.add("disk", Grade::Warning, shortage);
-    } else if room.free < LITTLE_ROOM {
+    } else if room.free < LITTLE_ROOM && settings.cold.is_none() {
         findings.add("disk", Grade::Warning, "under 1 GiB is free, and the ledger only grows");
     }
-    findings.attempt("ledger", ledger::check(&data, lineage, key.public()), |known| {
+    let cold = settings.cold_folder();
+    let checked = ledger::check(&data, &cold, lineage, key.public());
+    let (known, unread) = findings.attempt("ledger", checked, |(known, _)| {
         format!("in configuration {}", known.current().number)
-    })
+    })?;
+    // A replica starts and votes without it.
+    if settings.cold.is_some() || unread.is_some() {
+        let [log, folder] = [&data.ledger(), &cold].map(|path| Arc::new(Folder::read_only(path)));
+        match Ledger::check_cold_folder(log, folder).err().or(unread.map(|away| away.to_string())) {
+            Some(trouble) => findings.add("cold folder", Grade::Warning, trouble),
+            None => findings.add("cold folder", Grade::Ok, cold.display()),
+        }
+    }
+    Some(known)
 }
 
 fn check_descriptors(settings: &ReplicaSettings, lineage: &Lineage, findings: &mut Findings) {
