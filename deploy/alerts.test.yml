@@ -148,7 +148,7 @@ tests:
           - exp_labels: {severity: warning, instance: a}
             exp_annotations:
               summary: The disk of a is over 90% full
-              description: The ledger only grows; add space before a write fails.
+              description: Add space, or move history to a cold folder, before a write fails.
 
   - interval: 1m
     input_series:
@@ -216,3 +216,25 @@ tests:
             exp_annotations:
               summary: An actor of a is stuck
               description: Its Overview page says which. Check the disk, and restart the replica.
+
+  - interval: 1m
+    input_series:
+      - {series: 'iaccf_cold_trouble{instance="a"}', values: '0x9 1x70'}
+      - {series: 'iaccf_cold_waiting_segments{instance="a"}', values: '16x9 17x70'}
+    alert_rule_test:
+      - {alertname: IaccfColdFolderTrouble, eval_time: 14m, exp_alerts: []}
+      - alertname: IaccfColdFolderTrouble
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: The cold folder of a is in trouble
+              description: Its Overview page says how. Meanwhile it may be unable to answer a demand.
+      - {alertname: IaccfColdFolderBehind, eval_time: 69m, exp_alerts: []}
+      - alertname: IaccfColdFolderBehind
+        eval_time: 71m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: History at a is slow to move to the cold folder
+              description: The first disk fills meanwhile; give the cold folder faster storage.

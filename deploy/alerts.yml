@@ -93,7 +93,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The disk of {{ $labels.instance }} is over 90% full"
-          description: The ledger only grows; add space before a write fails.
+          description: Add space, or move history to a cold folder, before a write fails.
 
       - alert: IaccfStoreFilling
         expr: iaccf_disk_free_bytes < 2 * iaccf_store_bytes
@@ -102,6 +102,22 @@ groups:
         annotations:
           summary: "The store of {{ $labels.instance }} is outgrowing its disk"
           description: Add space. Catching up needs room for a snapshot and a second store.
+
+      - alert: IaccfColdFolderTrouble
+        expr: iaccf_cold_trouble > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The cold folder of {{ $labels.instance }} is in trouble"
+          description: Its Overview page says how. Meanwhile it may be unable to answer a demand.
+
+      - alert: IaccfColdFolderBehind
+        expr: iaccf_cold_waiting_segments > 16
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "History at {{ $labels.instance }} is slow to move to the cold folder"
+          description: The first disk fills meanwhile; give the cold folder faster storage.
 
       - alert: IaccfBadPeerMessages
         expr: increase(iaccf_bad_peer_messages_total[10m]) > 0

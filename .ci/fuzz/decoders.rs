@@ -11,6 +11,7 @@ static DECODER: LazyLock<fn(&[u8])> =
     LazyLock::new(|| match std::env::var("IACCF_DECODER").as_deref() {
         Ok("wire") => decoders::wire,
         Ok("ledger") => decoders::ledger,
+        Ok("cold") => decoders::cold,
         Ok("snapshot") => decoders::snapshot,
         Ok("receipt") => decoders::receipt,
         Ok("proof") => decoders::proof,

@@ -7,6 +7,7 @@ mod breakdown;
 #[allow(dead_code, reason = "the tests use the rest")]
 #[path = "../../tests/common/cluster.rs"]
 mod cluster;
+mod cold;
 #[path = "../../tests/common/mod.rs"]
 mod common;
 mod dashboard;
@@ -40,7 +41,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 type Measurement = fn(&mut Section);
 
-const SECTIONS: [(&str, Measurement); 18] = [
+const SECTIONS: [(&str, Measurement); 19] = [
     ("throughput", throughput::peak),
     ("workloads", throughput::workloads),
     ("load", latency::under_load),
@@ -58,6 +59,7 @@ const SECTIONS: [(&str, Measurement); 18] = [
     ("modules", modules::calls_and_batches),
     ("mirror", mirror::catching_up),
     ("growth", growth::at_the_peak),
+    ("cold", cold::with_and_without),
     ("dashboard", dashboard::open_or_not),
 ];
 

@@ -34,7 +34,7 @@ pub struct Row {
     rates: Vec<f64>,
 }
 
-fn number_from(variable: &str, default: usize) -> usize {
+pub fn number_from(variable: &str, default: usize) -> usize {
     let parse =
         |text: String| text.parse().unwrap_or_else(|_| panic!("{variable} must be a number"));
     std::env::var(variable).map_or(default, parse)

@@ -4,11 +4,12 @@ use super::DataFolder;
 use super::export::{Listing, Manifest, empty_folder, segment_number};
 use crate::disk::{Disk as _, Folder, used_length};
 use crate::files::{self, FileError};
-use crate::ledger::{LedgerError, Outline};
+use crate::ledger::{Ledger, LedgerError, Outline};
 use crate::protocol::Version;
 use std::fs::{self, File};
 use std::io;
 use std::path::Path;
+use std::sync::Arc;
 
 /// Where new files wait until all of them are durable.
 const STAGE: &str = "adding";
@@ -41,6 +42,19 @@ impl DataFolder {
         }
         if (had.segment, had.bytes) > (has.segment, has.bytes) {
             return Err(refuse(&format!("it holds more than {} does", self.path().display())));
+        }
+        // That segment is about to be replaced, and the export's copy may be the last good one.
+        let disks = |data: &DataFolder| {
+            [data.ledger(), data.cold()].map(|path| Arc::new(Folder::read_only(&path)) as _)
+        };
+        if Ledger::has_lost_since(disks(self), disks(&copy), had.segment)
+            .map_err(|error| FileError::content(self.path(), error))?
+        {
+            let problem = format!(
+                "ledger segment {} is damaged, and the export's copy is not; add to it once the replica has repaired that",
+                had.segment
+            );
+            return Err(FileError::content(self.path(), problem));
         }
         let failed = |error| FileError::Write(target.to_owned(), error);
         copy.prepare_addition().map_err(failed)?;

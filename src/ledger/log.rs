@@ -192,6 +192,12 @@ impl Scan {
         Scan::thinned(self.bytes, self.records, length)
     }
 
+    /// Whether each batch of `other`, a copy of the same segment, is intact here too.
+    pub fn has_batches_of(&self, other: &Scan) -> bool {
+        let mut batches = other.records().filter(|record| record.0 == Kind::Batch);
+        batches.all(|(kind, at, payload)| self.record(at) == Some((kind, payload)))
+    }
+
     /// Whether it comes from the cold folder.
     pub fn is_moved(&self) -> bool {
         self.format == Format::Moved

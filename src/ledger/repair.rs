@@ -1,9 +1,11 @@
 //! Finding damage before a reader does, and mending it with a peer's copy.
 
-use super::log::Scan;
+use super::log::{Log, Scan};
 use super::records::Kind;
 use super::{Ledger, LedgerError, Position};
+use crate::disk::Disk;
 use crate::protocol::{Batch, SeqNo};
+use std::sync::Arc;
 
 impl Ledger {
     /// How many segments there are.
@@ -39,6 +41,22 @@ impl Ledger {
             }
         }
         Ok(hit)
+    }
+
+    /// Whether damage has taken a batch from `segment` that an `earlier` copy of the ledger has. Each
+    /// is given as its log and its cold folder.
+    pub(crate) fn has_lost_since(
+        now: [Arc<dyn Disk>; 2],
+        earlier: [Arc<dyn Disk>; 2],
+        segment: u32,
+    ) -> Result<bool, LedgerError> {
+        let scan = |[disk, cold]: [Arc<dyn Disk>; 2]| {
+            let mut log = Log::open(disk)?;
+            log.reach(Some(cold));
+            log.scan(segment)
+        };
+        let now = scan(now)?;
+        Ok((now.has_lost_records() || now.is_damaged()) && !now.has_batches_of(&scan(earlier)?))
     }
 
     /// Writes a committed batch back in its place. Its body and evidence must match its header.

@@ -2,9 +2,11 @@
 //! fuzzer and the seeded property tests share these.
 
 use super::bundles::{PUT, sent};
+use super::cold::{Keeper, cold_files};
 use super::forge::{Forge, SMALL, blamed};
 use super::founders::{client_key, founding, replica, replica_key};
-use super::memory::{MemoryDisk, MemoryStore, workbench};
+use super::memory::{MemoryDisk, MemoryStore, Power, workbench};
+use iaccf::actors::ledger_writer::ToLedger;
 use iaccf::actors::network::{ConnectionId, ToNetwork};
 use iaccf::actors::verifier::SignatureCheck;
 use iaccf::actors::{BoxedMachine, Envelope, Halt, Letter, Machines, Now, Outbox, Parts, Work};
@@ -16,8 +18,10 @@ use iaccf::execution::apps::Kv;
 use iaccf::execution::governance::Action;
 use iaccf::kv::{CheckpointId, ChunkRef, Manifest, Snapshots};
 use iaccf::ledger::Ledger;
-use iaccf::net::ServerMessage;
-use iaccf::protocol::{Batch, Lineage, Receipt, RequestFile, Rules, Salt, SeqNo, View};
+use iaccf::net::{ClientMessage, ServerMessage};
+use iaccf::protocol::{
+    Batch, Index, Lineage, Parameters, Receipt, RequestFile, Rules, Salt, SeqNo, View,
+};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::collections::VecDeque;
@@ -213,6 +217,86 @@ pub fn ledger(bytes: &[u8]) {
             drop(verify_ledger(&source, &bench, &|_| {}));
         }
         drop(Replica::start(disk));
+    }
+}
+
+/// A short log whose first segment alone has moved, and its cold folder.
+static MOVED: LazyLock<(Forge, [Arc<MemoryDisk>; 2])> = LazyLock::new(|| {
+    let parameters = Parameters { checkpoint_interval: 3, request_window: 1, ..SMALL };
+    let mut forge = Forge::new(founding(4, parameters).under(Rules(2)), Arc::new(Kv));
+    let [log, cold] = [(); 2].map(|()| Arc::new(MemoryDisk::default()));
+    forge.pad(15);
+    forge.write_ledger(log.clone(), 12 << 10);
+    Keeper::start(&forge.lineage, &log, Some(cold.clone())).unwrap().run_for(2).unwrap();
+    (forge, [log, cold])
+});
+
+/// The directory and the blocks of a cold file, as far as they follow each other.
+fn cold_parts(file: &[u8]) -> Option<(ColdDirectory, Vec<&[u8]>)> {
+    let size = decode::<u32>(file.get(4..8)?).ok()? as usize;
+    let directory: ColdDirectory = decode(file.get(8..size.checked_sub(4)?)?).ok()?;
+    let mut rest = file.get(8 + size..)?;
+    let blocks = directory.5.iter().map_while(|block| rest.split_off(..block.1 as usize)).collect();
+    Some((directory, blocks))
+}
+
+/// The magic, version, log, segment and length, and each block's start, size and checksum.
+type ColdDirectory = ([u8; 8], u32, u64, u32, u32, Vec<(u32, u32, u64)>);
+
+/// A cold file again, with each block put through `change`, and with checksums that match.
+fn repacked(file: &[u8], change: impl Fn(&[u8]) -> Vec<u8>) -> Option<Vec<u8>> {
+    let checksum = |bytes: &[u8]| Digest::of_parts(&[bytes]).prefix();
+    let (mut directory, blocks) = cold_parts(file)?;
+    let blocks: Vec<Vec<u8>> = blocks.into_iter().map(change).collect();
+    for (entry, block) in directory.5.iter_mut().zip(&blocks) {
+        (entry.1, entry.2) = (block.len() as u32, checksum(block));
+    }
+    let content = encode(&directory);
+    let size = content.len() as u32 + 12;
+    let frame =
+        [encode(&(0x184d_2a50u32, size)), encode(&(checksum(&content), size))].join(&content[..]);
+    Some([&frame[..], &blocks.concat(), &frame].concat())
+}
+
+/// A cold file, and the same with its blocks unpacked.
+pub fn cold_seeds() -> Vec<Vec<u8>> {
+    let cold = &MOVED.1[1];
+    let file = cold.bytes(&cold_files(cold)[0]);
+    vec![repacked(&file, |block| zstd::decode_all(block).unwrap()).unwrap(), file]
+}
+
+/// A cold file: read as an auditor does, and by its replica. It is also packed and given checksums
+/// that match, so that changes reach its records.
+pub fn cold(bytes: &[u8]) {
+    let (forge, disks) = &*MOVED;
+    let packed = repacked(bytes, |block| {
+        if block.starts_with(&[0x28, 0xb5]) {
+            block.to_vec()
+        } else {
+            zstd::bulk::compress(block, 1).unwrap()
+        }
+    });
+    for file in [bytes.to_vec()].into_iter().chain(packed) {
+        let [log, cold] = disks.each_ref().map(|disk| disk.copy(&Power::default()));
+        cold.edit(&cold_files(&cold)[0], |bytes| *bytes = file);
+        let bench = Workbench { signatures: Arc::new(Credulous), ..forge.bench() };
+        let checkpoints = Arc::new(MemoryDisk::default());
+        let source = OfflineLedger::on_disks_with(
+            "fuzzed".into(),
+            log.clone(),
+            Some(cold.clone()),
+            checkpoints,
+            &bench,
+        );
+        source.into_iter().for_each(|source| drop(verify_ledger(&source, &bench, &|_| {})));
+        let mut keeper = Keeper::start(&forge.lineage, &log, Some(cold)).unwrap();
+        let batch = forge.batches[1].reference();
+        for question in
+            [ClientMessage::FetchReceipt(Index(1)), ClientMessage::FetchTail(batch.seq, batch.id)]
+        {
+            drop(keeper.turn(Some(ToLedger::ServeClient(ConnectionId(0), question))));
+        }
+        drop(keeper.run_for(3));
     }
 }
 

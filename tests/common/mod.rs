@@ -2,6 +2,7 @@
 #![allow(dead_code)]
 
 pub mod bundles;
+pub mod cold;
 pub mod decoders;
 pub mod forge;
 pub mod founders;

@@ -21,7 +21,7 @@ use std::sync::{Arc, LazyLock};
 /// A name, the decoder, and good inputs for it.
 type Target = (&'static str, fn(&[u8]), Vec<Vec<u8>>);
 
-static TARGETS: LazyLock<[Target; 6]> = LazyLock::new(|| {
+static TARGETS: LazyLock<[Target; 7]> = LazyLock::new(|| {
     let (forge, log) = (history(), Arc::new(MemoryDisk::default()));
     let ledger = forge.write_ledger(log.clone(), u64::MAX);
     let snapshots = forge.checkpoints.list().unwrap();
@@ -33,6 +33,7 @@ static TARGETS: LazyLock<[Target; 6]> = LazyLock::new(|| {
     [
         ("wire", decoders::wire, conversations(&forge)),
         ("ledger", decoders::ledger, vec![log.bytes(SEGMENT)]),
+        ("cold", decoders::cold, decoders::cold_seeds()),
         (
             "snapshot",
             decoders::snapshot,

@@ -4,6 +4,7 @@ mod applications;
 mod audit;
 mod bundles;
 mod client;
+mod cold;
 #[path = "../common/mod.rs"]
 mod common;
 mod conformance;

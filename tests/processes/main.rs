@@ -8,6 +8,7 @@ mod clients;
 #[path = "../common/cluster.rs"]
 #[allow(dead_code, reason = "the benchmarks share it")]
 mod cluster;
+mod cold;
 mod commands;
 #[path = "../common/mod.rs"]
 mod common;

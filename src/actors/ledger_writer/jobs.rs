@@ -11,7 +11,7 @@ use crate::net::{
     ChainPiece, ClientMessage, MAX_FRAME_BYTES, MAX_PIECE_BATCHES, PeerMessage, PushedPiece,
     ServerMessage,
 };
-use crate::protocol::{Batch, BatchId, BatchRef, Index, Refusal, SeqNo};
+use crate::protocol::{Batch, BatchId, BatchRef, Index, Refusal, SeqNo, Tail};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -194,10 +194,25 @@ fn answer(ledger: &Ledger, query: &ClientMessage) -> Result<Option<ServerMessage
             ServerMessage::Batch(id, ledger.find(seq, &id)?.map(Arc::new).ok_or(absent))
         }
         ClientMessage::FetchTail(seq, id) => {
-            ServerMessage::Tail(id, ledger.opened_tail(seq, &id)?.ok_or(absent))
+            ServerMessage::Tail(id, tail_of(ledger, seq, &id)?.ok_or(absent))
         }
         _ => return Ok(None),
     }))
+}
+
+/// A tail that damage has taken is put together from later batches. So it is not called absent
+/// while one of those awaits repair.
+pub(super) fn tail_of(
+    ledger: &Ledger,
+    seq: SeqNo,
+    id: &BatchId,
+) -> Result<Option<Tail>, LedgerError> {
+    let tail = ledger.opened_tail(seq, id)?;
+    if tail.is_none() && ledger.id_at(seq)? == Some(*id) {
+        let depth = ledger.lineage().genesis().parameters.pipeline_depth;
+        (0..=depth).try_for_each(|later| ledger.batch(seq + later).map(drop))?;
+    }
+    Ok(tail)
 }
 
 fn announce(

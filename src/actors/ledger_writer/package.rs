@@ -1,5 +1,6 @@
 //! Answers an enforcer's demand: hashes the chain that the enforcer fetches, and seals it.
 
+use super::jobs::tail_of;
 use crate::actors::messages::{ConnectionId, ToNetwork};
 use crate::actors::runtime::{Outbox, Work};
 use crate::crypto::SecretKey;
@@ -69,7 +70,7 @@ impl Packing {
             .and_then(|lineage| lineage.current().configuration.replica_id(&self.key.public()));
         let Some(me) = me else { return Ok(None) };
         let found =
-            Chain::to(ledger, batch.seq, batch.id)?.zip(ledger.opened_tail(batch.seq, &batch.id)?);
+            Chain::to(ledger, batch.seq, batch.id)?.zip(tail_of(ledger, batch.seq, &batch.id)?);
         Ok(found.map(|(chain, tail)| Started {
             me,
             chain,

@@ -111,18 +111,23 @@ impl Ledger {
         let ends_well = scan.records().last().is_some_and(|record| record.0.is_promises());
         let is_whole = ends_well && !scan.has_lost_records() && !scan.is_torn();
         let hit = if is_whole { Vec::new() } else { self.batches_hit(segment, &scan)? };
-        if hit.is_empty() {
-            let stored = cold.store(segment, &thin(scan, &self.lineage)?);
-            return Ok(stored.map_or_else(Copied::Failed, |()| Copied::Safely));
-        }
-        // A file that was brought back for repair may have been put right where it lies.
-        if let Ok(stored) = cold.scan(segment)
+        // A file that was brought back for repair may have been put right where it lies. It then also
+        // has what no peer can replace.
+        if !is_whole
+            && let Ok(stored) = cold.scan(segment)
             && !stored.is_damaged()
+            && stored.has_batches_of(&scan)
             && hit.iter().all(|seq| self.is_in(&stored, *seq))
         {
             return Ok(Copied::Safely);
         }
-        Ok(Copied::Not(hit.into_iter().filter_map(|seq| self.batch(seq).err()).collect()))
+        if !hit.is_empty() {
+            return Ok(Copied::Not(
+                hit.into_iter().filter_map(|seq| self.batch(seq).err()).collect(),
+            ));
+        }
+        let stored = cold.store(segment, &thin(scan, &self.lineage)?);
+        Ok(stored.map_or_else(Copied::Failed, |()| Copied::Safely))
     }
 
     fn is_in(&self, scan: &Scan, seq: SeqNo) -> bool {

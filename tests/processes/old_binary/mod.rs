@@ -2,6 +2,7 @@
 
 mod audits;
 mod bundles;
+mod cold;
 mod feed;
 mod queries;
 mod replicas;

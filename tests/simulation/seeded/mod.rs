@@ -1,6 +1,7 @@
 //! Runs many seeds. `IACCF_SEEDS` is a range such as `0..20000`, or one seed.
 
 mod chaos;
+mod cold;
 mod forged;
 mod lawless;
 
@@ -44,6 +45,7 @@ fn setup(seed: u64) -> Setup {
         clients: 2,
         max_batch: random.choice([1, 4, 64]).unwrap(),
         segment_bytes: random.choice([6 << 10, 1 << 20]).unwrap(),
+        keep_bytes: None,
         rules: forced_rules().unwrap_or(Rules(random.choice([1, 1, 2]).unwrap())),
     }
 }

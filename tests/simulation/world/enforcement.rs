@@ -51,8 +51,15 @@ impl World {
 
     fn ledger_of(&self, node: &Node) -> Option<OfflineLedger> {
         let name = format!("replica-{}", node.number);
-        OfflineLedger::on_disks(name, node.ledger.clone(), node.checkpoints.clone(), &self.bench())
-            .ok()
+        let (ledger, checkpoints) = (node.ledger.clone(), node.checkpoints.clone());
+        OfflineLedger::on_disks_with(
+            name,
+            ledger,
+            Some(node.cold.clone()),
+            checkpoints,
+            &self.bench(),
+        )
+        .ok()
     }
 
     fn forgers_ledger(&self) -> Option<OfflineLedger> {

@@ -44,6 +44,8 @@ pub struct Setup {
     pub clients: usize,
     pub max_batch: u32,
     pub segment_bytes: u64,
+    /// With this, each replica has a cold folder.
+    pub keep_bytes: Option<u64>,
     /// Those of the genesis.
     pub rules: Rules,
 }
@@ -64,6 +66,7 @@ impl Default for Setup {
             max_batch: 16,
             rules: Rules::FIRST,
             segment_bytes: 64 << 10,
+            keep_bytes: None,
         }
     }
 }

@@ -1,9 +1,11 @@
 //! One machine: its disks, its actors, and the delays between them.
 
 use super::{Adversary, Event, Micros, World};
+use crate::common::cold::{Mount, as_actor};
 use crate::common::founders::replica_key;
 use crate::common::memory::{MemoryDisk, MemoryStore, Power};
 use iaccf::actors::execution::Origin;
+use iaccf::actors::ledger_writer::Cold;
 use iaccf::actors::network::{Contact, ToNetwork, Transmit};
 use iaccf::actors::verifier::{SignatureCheck, ToVerifier};
 use iaccf::actors::{
@@ -49,6 +51,9 @@ pub struct Node {
     pub damaged: bool,
     pub power: Power,
     pub ledger: Arc<MemoryDisk>,
+    pub cold: Arc<MemoryDisk>,
+    /// Where the replica looks for `cold`.
+    pub mount: Arc<Mount>,
     pub checkpoints: Arc<MemoryDisk>,
     pub proofs: Arc<MemoryDisk>,
     pub store: Arc<MemoryStore>,
@@ -67,6 +72,7 @@ pub struct Node {
 impl Node {
     pub fn new(number: usize) -> Node {
         let power = Power::default();
+        let cold = MemoryDisk::on(&power);
         let node = Node {
             number,
             key: replica_key(number).public(),
@@ -77,6 +83,8 @@ impl Node {
             clock_error: 0,
             paused: false,
             ledger: MemoryDisk::on(&power),
+            mount: Mount::of(cold.clone()),
+            cold,
             checkpoints: MemoryDisk::on(&power),
             proofs: MemoryDisk::on(&power),
             store: MemoryStore::on(&power),
@@ -178,7 +186,11 @@ impl World {
                 .for_each(|(_, recovered)| self.witness.check_memory(&node.key, &recovered));
         }
         (node.life, node.halt) = (node.life + 1, None);
-        match Machines::assemble(&parts) {
+        let cold = Cold { disk: node.mount.clone(), keep_bytes: self.setup.keep_bytes };
+        // A start waits for the cold folder only to rebuild a damaged index.
+        node.mount.put(Some(node.cold.clone()));
+        let assemble = || Machines::assemble_with(&parts, Some(cold));
+        match if node.damaged { assemble() } else { as_actor(assemble) } {
             Ok(machines) => node.machines = Some(machines),
             Err(halt) => self.on_halt(place, halt),
         }
@@ -191,7 +203,7 @@ impl World {
         (node.machines, node.life, node.paused) = (None, node.life + 1, false);
         node.contacts.clear();
         node.power.fail_after(None);
-        [&node.ledger, &node.checkpoints, &node.proofs]
+        [&node.ledger, &node.cold, &node.checkpoints, &node.proofs]
             .into_iter()
             .for_each(|disk| disk.crash(&mut self.random));
     }
@@ -221,7 +233,8 @@ impl World {
             return chore.run().drain().for_each(|envelope| self.route(place, POOL, envelope));
         }
         // Now and then further messages get in before the actor settles.
-        match dispatch(machines, actor, input, self.random.u8(..8) > 0, now, &mut out) {
+        let settle = self.random.u8(..8) > 0;
+        match as_actor(|| dispatch(machines, actor, input, settle, now, &mut out)) {
             Ok(Work::Done) => {}
             Ok(Work::More) => {
                 let delay = self.random.u64(..100);
@@ -273,6 +286,9 @@ impl World {
             }
             _ => {}
         }
+        if matches!(&envelope, Envelope::Chore(chore) if chore.is_cold()) {
+            return self.start_cold_chore(place, envelope);
+        }
         let slow = self.weather.slow_actors && self.random.u8(..64) == 0;
         let (delay, to) = (self.random.u64(..if slow { 40_000 } else { 200 }), place_of(&envelope));
         let node = &mut self.nodes[place];
@@ -281,6 +297,18 @@ impl World {
         self.schedule(
             delay,
             Event::Actor { node: place, life, actor: to, input: Input::Message(envelope) },
+        );
+    }
+
+    /// Now and then it finds the folder away, or hangs for a long time. Nothing waits behind it.
+    fn start_cold_chore(&mut self, place: usize, chore: Envelope) {
+        let node = &self.nodes[place];
+        node.mount.put((self.random.u8(..16) > 0).then(|| node.cold.clone() as _));
+        let longest = if self.random.u8(..32) == 0 { 8_000_000 } else { 20_000 };
+        let (delay, life) = (self.random.u64(..longest), node.life);
+        self.schedule(
+            delay,
+            Event::Actor { node: place, life, actor: POOL, input: Input::Message(chore) },
         );
     }
 
