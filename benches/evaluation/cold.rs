@@ -7,7 +7,8 @@ use std::cell::RefCell;
 use std::time::Duration;
 
 /// So that what a start needs is less than what is kept, and history moves from the first seconds.
-const OPTIONS: &str = "--checkpoint-interval 20 --request-window 50000";
+/// With more accounts, so many snapshots would hide the cold folder's cost.
+const OPTIONS: &str = "--accounts 10000 --checkpoint-interval 20 --request-window 50000";
 const MIB: f64 = (1 << 20) as f64;
 
 /// The first replica's ledger at one moment, in MiB.

@@ -63,11 +63,12 @@ fn old_transaction(cluster: &Cluster) -> (u16, String) {
 fn receipts_catching_up_feeds_audits_and_demands_all_work_from_moved_history() {
     let mut cluster = service(4);
     (0..3).for_each(|number| cluster.start(number));
-    let last = fill(&cluster, 36);
+    let last = fill(&cluster, 44);
     (0..3).for_each(|number| await_moved(&cluster, number, 2));
     cluster.start(3);
     cluster.await_index(0..4, last);
-    await_moved(&cluster, 3, 2);
+    // Its segments are larger, since each ends with a whole piece of the chain.
+    await_moved(&cluster, 3, 1);
 
     cluster.run("receipt fetch 1 --out old.json").json(0);
     cluster.run("receipt verify old.json --genesis genesis.json").json(0);

@@ -26,10 +26,12 @@ const CACHED_BLOCKS: usize = 4;
 pub(crate) struct ColdFolder {
     disk: Arc<dyn Disk>,
     log: u64,
-    /// The blocks read last, each with its segment and its part of that. No file is kept open, so
-    /// that the folder can be unmounted.
-    recent: Mutex<VecDeque<(u32, Range<u32>, Arc<Scan>)>>,
+    /// The blocks read last. No file is kept open, so that the folder can be unmounted.
+    recent: Mutex<VecDeque<Cached>>,
 }
+
+/// A segment, a part of it, and the records there.
+type Cached = (u32, Range<u32>, Arc<Scan>);
 
 /// The name of the cold file for `segment` of the log with this id.
 pub(super) fn cold_name(log: u64, segment: u32) -> String {
