@@ -39,8 +39,9 @@ pub(super) enum Format {
     First = 1,
     /// It may hold short records and, until it is sealed, end in zeros.
     Second = 2,
-    /// A stub, which has only the preambles. Its records are in the cold folder.
-    Moved = 4,
+    /// A stub, which has only the preambles. Its records are in the cold folder. Its number leaves
+    /// the next ones to later formats.
+    Moved = 256,
 }
 
 /// Where a record starts.
@@ -120,7 +121,7 @@ fn read_preamble(segment: u32, file: &dyn DiskFile) -> Result<(Salt, Format), Le
     match version {
         1 => Ok((salt, Format::First)),
         2 => Ok((salt, Format::Second)),
-        4 => Ok((salt, Format::Moved)),
+        256 => Ok((salt, Format::Moved)),
         _ => Err(problem(format!(
             "format version {version} is not supported: this iaccf reads versions 1 and 2; use a release that knows it"
         ))),
