@@ -218,17 +218,19 @@ impl Accuser<'_> {
             seq: genesis.parameters.named_checkpoint(batch.header.seq),
             digest: batch.header.checkpoint,
         };
+        let too_early = || AuditError::unsound("the proof needs an earlier checkpoint");
+        let saved;
         let (start, snapshot) = match &self.checker.snapshots {
-            _ if id.seq.0 == 0 => (genesis.header(), None),
+            _ if id.seq.0 == 0 => {
+                let (lineage, first) = (&self.checker.lineage, self.checker.first.as_ref());
+                let inherited = first.and_then(|first| first.snapshot());
+                let needed = lineage.descent().map(|_| inherited.ok_or_else(too_early));
+                (lineage.origin().clone(), needed.transpose()?)
+            }
             snapshots => {
-                let snapshot =
-                    snapshots.as_ref().map(|snapshots| snapshots.open(&id)).transpose()?.flatten();
-                (
-                    self.read(id.seq)?.header().clone(),
-                    Some(snapshot.ok_or_else(|| {
-                        AuditError::unsound("the proof needs an earlier checkpoint")
-                    })?),
-                )
+                let opened = snapshots.as_ref().map(|snapshots| snapshots.open(&id)).transpose()?;
+                saved = opened.flatten().ok_or_else(too_early)?;
+                (self.read(id.seq)?.header().clone(), Some(&saved))
             }
         };
         let chunks = snapshot

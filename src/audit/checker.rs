@@ -3,7 +3,7 @@
 
 use super::replay::Replayer;
 use super::source::head_facts;
-use super::{AuditError, Source, Workbench, require};
+use super::{AuditError, FirstState, Source, Workbench, require};
 use crate::crypto::{Claim, Digest};
 use crate::execution::{Change, Invalid, RequestWindow};
 use crate::kv::{CheckpointId, Snapshot, Snapshots};
@@ -40,7 +40,9 @@ pub(super) struct Checker {
     /// The configurations that the chain has passed through, at least.
     pub lineage: Lineage,
     bench: Workbench,
-    replayer: Replayer,
+    pub replayer: Replayer,
+    /// The state at genesis, if it started there.
+    pub first: Option<FirstState>,
     /// Once these are in force, batches are no longer replayed. All else is still checked, or a quorum
     /// could hide a fork behind rules that do not exist.
     pub unknown_rules: Option<UnknownRules>,
@@ -121,7 +123,7 @@ pub(super) fn configuration_end(
 
 fn header_at(ledger: &Ledger, chain: &Chain, place: SeqNo) -> Result<Header, AuditError> {
     Ok(if place.0 == 0 {
-        ledger.lineage().genesis().header()
+        ledger.lineage().origin().clone()
     } else {
         read(ledger, chain, place)?.header().clone()
     })
@@ -130,12 +132,15 @@ fn header_at(ledger: &Ledger, chain: &Chain, place: SeqNo) -> Result<Header, Aud
 impl Checker {
     pub fn from_genesis(
         bench: &Workbench,
+        sources: &[&dyn Source],
         snapshots: Option<Snapshots>,
     ) -> Result<Checker, AuditError> {
+        let first = FirstState::find(&bench.lineage, sources)?;
         Ok(Checker {
-            tip: ChainTip::genesis(bench.lineage.genesis()),
+            tip: ChainTip::origin(&bench.lineage),
             lineage: bench.lineage.founding(),
-            replayer: Replayer::from_genesis(bench)?,
+            replayer: Replayer::from_genesis(bench, &first)?,
+            first: Some(first),
             unknown_rules: None,
             bench: bench.clone(),
             snapshots,
@@ -163,7 +168,8 @@ impl Checker {
             .ok_or_else(|| {
                 AuditError::unsound("the checkpoint's batch does not fit its history")
             })?;
-        let oldest = (tip.header().next_index() - parameters.request_window).max(Index(1));
+        let oldest =
+            (tip.header().next_index() - parameters.request_window).max(lineage.first_index());
         let start = ledger
             .seq_of(oldest)?
             .filter(|start| chain.id(ledger, *start).ok() == ledger.id_at(*start).ok())
@@ -192,6 +198,7 @@ impl Checker {
             lineage: lineage.clone(),
             bench: bench.clone(),
             replayer,
+            first: None,
             unknown_rules: None,
             snapshots,
             replayed: Vec::new(),
@@ -332,10 +339,11 @@ pub fn verify_ledger(
         )));
     }
     let (ledger, head) = (source.ledger(), source.ledger().committed());
+    let bench = &bench.about(&ledger.lineage().epochs()[0].id);
     head_facts(ledger, &bench.lineage)?;
     let chain = Chain::to(ledger, head.seq, head.id())?
         .ok_or_else(|| AuditError::unsound("its batches do not form a chain"))?;
-    let mut checker = Checker::from_genesis(bench, None)?;
+    let mut checker = Checker::from_genesis(bench, &[source], None)?;
     while checker.tip.seq() < chain.end() {
         if let (_, Some(flaw)) = checker.advance(ledger, &chain)? {
             return Err(AuditError::Unsound(format!(

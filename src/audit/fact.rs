@@ -2,8 +2,8 @@
 
 use crate::crypto::verify_all;
 use crate::protocol::{
-    Ballot, BatchRef, Certificate, CommitCertificate, CommitProof, Handover, Header, Inclusion,
-    Lineage, Malformed, Offence, Prepared, Receipt, Voted,
+    Ballot, BatchRef, Certificate, CommitCertificate, CommitProof, Descendant, Descent, Handover,
+    Header, Inclusion, Lineage, Malformed, Offence, Prepared, Receipt, Voted,
 };
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -16,6 +16,8 @@ pub struct Fact {
     /// The batch that the certificate is for.
     pub(super) certified: BatchRef,
     pub(super) openings: CommitCertificate,
+    /// How the certified batch descends from the claimed one, if they differ.
+    pub(super) descendant: Option<Arc<Descendant>>,
     /// The batch that matters: that one, or an ancestor in its history.
     pub(super) claimed: BatchRef,
     /// Whether somebody relies on it, or a replica stopped at it. Any other may just be ahead of the rest.
@@ -59,6 +61,16 @@ impl Fact {
             last.forbidden = Some(Arc::new((header, Inclusion { index, transaction, path })));
         }
         Ok(facts)
+    }
+
+    /// The facts that a successor's genesis gives for its cut.
+    pub(crate) fn of_cut(descent: &Descent) -> Vec<Fact> {
+        let (lineage, succession) = (descent.predecessor(), descent.succession());
+        let cut = succession
+            .cut
+            .iter()
+            .map(|cut| Fact::unchecked(lineage.clone(), &cut.header, &cut.commit));
+        Fact::of_handovers(&succession.handovers, lineage).into_iter().chain(cut).collect()
     }
 
     /// The facts of those of `handovers` that verify.
@@ -112,6 +124,7 @@ impl Fact {
                 lineage,
                 certified: batch,
                 openings,
+                descendant: None,
                 claimed: batch,
                 pressing: true,
                 forbidden: None,
@@ -129,6 +142,11 @@ impl Fact {
     /// How many handovers came before the configuration that signed it.
     pub fn configuration(&self) -> u64 {
         self.lineage.current().number
+    }
+
+    /// Whether it is about the service of `lineage`, and not an earlier one.
+    pub(crate) fn is_of(&self, lineage: &Lineage) -> bool {
+        self.lineage.service() == lineage.service()
     }
 
     /// The names of those who opened it, and so must be able to produce its chain.
@@ -154,6 +172,14 @@ impl Fact {
         Some(Offence::BadRequest { batch, request: Box::new(request) })
     }
 
+    /// That the claimed batch committed.
+    pub(super) fn proof(&self) -> CommitProof {
+        CommitProof {
+            descendant: self.descendant.as_deref().cloned(),
+            openings: self.openings.clone(),
+        }
+    }
+
     pub(super) fn voted(&self) -> Voted {
         let votes = self.openings.0.iter().map(Ballot::vote).collect();
         Voted { batch: self.certified, votes }
@@ -168,6 +194,7 @@ impl Fact {
             lineage,
             certified: proof.certified(header).reference(),
             openings: proof.openings.clone(),
+            descendant: proof.descendant.clone().map(Arc::new),
             claimed: header.reference(),
             pressing: false,
             forbidden: None,

@@ -5,12 +5,12 @@ use super::checker::Checker;
 use super::heads::{Heads, Sample};
 use super::live::{append_piece, open_copy};
 use super::{
-    Audit, AuditError, AuditReport, Conclusion, Fact, Landmark, LiveReplica, Replayed, Source,
-    Workbench,
+    Audit, AuditError, AuditReport, Conclusion, Fact, FirstState, Landmark, LiveReplica, Replayed,
+    Source, Workbench,
 };
 use crate::client::{Client, ClientError, Cursor, Overview, Pieces, Progress, pieces};
 use crate::disk::Folder;
-use crate::kv::Snapshots;
+use crate::kv::{CheckpointId, Snapshot, Snapshots};
 use crate::ledger::{Chain, Ledger};
 use crate::net::ChainPiece;
 use crate::protocol::{BatchId, CommitProof, Header, Index, Lineage, SeqNo};
@@ -48,7 +48,7 @@ pub struct Follower {
 }
 
 /// The follower's copy, lent to a full audit.
-struct OwnCopy<'a>(&'a Ledger);
+struct OwnCopy<'a>(&'a Ledger, Option<&'a Snapshots>);
 
 impl Source for OwnCopy<'_> {
     fn name(&self) -> &str {
@@ -62,6 +62,28 @@ impl Source for OwnCopy<'_> {
     fn ledger(&self) -> &Ledger {
         self.0
     }
+
+    fn checkpoint(&self, id: &CheckpointId) -> Result<Option<Snapshot>, AuditError> {
+        Ok(self.1.map(|saved| saved.open(id)).transpose()?.flatten())
+    }
+}
+
+/// Saves a successor's first state, so that the follower's evidence never depends on a replica.
+fn keep_first_state(
+    saved: &Snapshots,
+    bench: &Workbench,
+    client: &Client,
+    runtime: &Handle,
+) -> Result<(), AuditError> {
+    let held = saved.open(&CheckpointId::first(&bench.lineage)).ok().flatten();
+    if bench.lineage.descent().is_none() || held.is_some_and(|held| held.is_whole()) {
+        return Ok(());
+    }
+    runtime.block_on(client.survey(LAST_PATIENCE));
+    let live = LiveReplica::all(client, runtime, bench)?;
+    let sources: Vec<&dyn Source> = live.iter().map(|replica| replica as _).collect();
+    let first = FirstState::find(&bench.lineage, &sources)?;
+    Ok(first.snapshot().map_or(Ok(()), |snapshot| saved.import(snapshot))?)
 }
 
 fn whole(copy: &Ledger) -> Result<Chain, AuditError> {
@@ -113,9 +135,15 @@ impl Follower {
             .list()?
             .into_iter()
             .rev()
-            .filter(|id| id.seq <= seen)
-            .find_map(resume)
-            .map_or_else(|| Checker::from_genesis(&bench, snapshots()), Ok)?;
+            .filter(|id| (SeqNo(1)..=seen).contains(&id.seq))
+            .find_map(resume);
+        let checker = match checker {
+            Some(checker) => checker,
+            None => {
+                keep_first_state(&saved, &bench, &client, &runtime)?;
+                Checker::from_genesis(&bench, &[&OwnCopy(&copy, Some(&saved))], snapshots())?
+            }
+        };
         Ok(Follower {
             feed: pieces(client.clone(), lineage, Cursor::after(&copy.committed())),
             bench,
@@ -130,6 +158,14 @@ impl Follower {
             trouble: None,
             _lock: lock,
         })
+    }
+
+    /// The state that its replay started from, or once did.
+    pub(crate) fn first_state(&self) -> Result<FirstState, AuditError> {
+        FirstState::find(
+            &self.bench.lineage,
+            &[&OwnCopy(&self.copy, self.checker.snapshots.as_ref())],
+        )
     }
 
     /// From now on, each step leaves what it found good for [`take_replayed`](Self::take_replayed).
@@ -328,8 +364,11 @@ impl Follower {
         let live = LiveReplica::all(&self.client, &self.runtime, &self.bench)?
             .into_iter()
             .map(|replica| Box::new(replica) as Box<dyn Source>);
-        let sources =
-            std::iter::once(Box::new(OwnCopy(&self.copy)) as Box<dyn Source>).chain(live).collect();
+        let sources = std::iter::once(
+            Box::new(OwnCopy(&self.copy, self.checker.snapshots.as_ref())) as Box<dyn Source>,
+        )
+        .chain(live)
+        .collect();
         let (last, mut head) = (self.copy.committed(), Vec::new());
         if let Some(Landmark { header, proof: Some(proof), handovers }) =
             (last.seq.0 > 0).then(|| self.landmark(&last)).transpose()?

@@ -4,7 +4,7 @@
 
 use super::records::Records;
 use super::replay::Replayer;
-use super::{AuditError, Blame, Rule, Verdict, Workbench, require};
+use super::{AuditError, Blame, FirstState, Rule, Verdict, Workbench, require};
 use crate::crypto::merkle::Frontier;
 use crate::crypto::{Claim, decode, encode, verify_all};
 use crate::execution::{Invalid, RequestWindow};
@@ -25,12 +25,13 @@ pub fn verify_proof_from(reader: impl BufRead, bench: &Workbench) -> Result<Verd
     verify_proof(&charge, &mut std::iter::from_fn(|| records.next().transpose()), bench)
 }
 
-/// Judges `charge`, given the records that follow it.
+/// Judges `charge`, given the records that follow it. It may be about a service before the bench's.
 pub fn verify_proof(
     charge: &Charge,
     records: Stream,
     bench: &Workbench,
 ) -> Result<Verdict, AuditError> {
+    let bench = &bench.about(&charge.founders());
     let court = Court { lineage: bench.lineage.follow(&charge.handovers)?, bench };
     let finding = match &charge.offence {
         Offence::TwoBranches { one, other, divergence } => {
@@ -254,7 +255,7 @@ impl Court<'_> {
                 header.seq.0 <= 1 && peaks.is_empty() && ended_by.is_none(),
                 "the batch's ancestors are missing",
             )?;
-            return Ok(ChainTip::genesis(self.lineage.genesis()));
+            return Ok(ChainTip::origin(&self.lineage));
         };
         let children = ancestors[1..].iter().chain([header]);
         require(
@@ -360,12 +361,10 @@ impl Court<'_> {
             "it does not start at the checkpoint that the batch names",
         )?;
         let mut records = records.peekable();
-        let mut replayer = if start.seq.0 == 0 {
-            require(
-                *start == self.lineage.genesis().header() && accused.checkpoint == start.checkpoint,
-                "it does not start at genesis",
-            )?;
-            Replayer::from_genesis(self.bench)?
+        let is_origin = start == self.lineage.origin() && accused.checkpoint == start.checkpoint;
+        require(is_origin || start.seq.0 > 0, "it does not start at genesis")?;
+        let mut replayer = if is_origin && self.lineage.descent().is_none() {
+            Replayer::from_genesis(self.bench, &FirstState::Founded)?
         } else {
             let chunks = std::iter::from_fn(|| {
                 records.next_if(|record| matches!(record, Ok(ProofRecord::Chunk(_))))

@@ -7,6 +7,7 @@ mod checker;
 mod collect;
 mod docket;
 mod fact;
+mod first_state;
 mod follow;
 mod heads;
 mod judge;
@@ -16,7 +17,9 @@ mod pass;
 mod proof;
 mod records;
 mod replay;
+mod schism;
 mod source;
+mod succession;
 mod verdict;
 mod workbench;
 
@@ -26,6 +29,7 @@ pub use checker::{LedgerSummary, verify_ledger};
 pub use docket::{Case, CaseKind, Docket, Penalty, Response, Standing};
 pub use fact::Fact;
 pub(crate) use fact::Landmark;
+pub(crate) use first_state::FirstState;
 pub use follow::Follower;
 #[doc(hidden)]
 pub use judge::verify_proof;
@@ -33,7 +37,11 @@ pub use judge::verify_proof_from;
 pub use live::LiveReplica;
 pub use package::{Package, write_package};
 pub use proof::Proof;
+pub(crate) use schism::{shows_rivals, verify_schism};
 pub use source::{OfflineLedger, Source};
+pub(crate) use succession::Past;
+#[doc(hidden)]
+pub use succession::{Exhibit, Loss, Review, Salvage, Survey};
 pub use verdict::{Blame, Rule, Verdict};
 pub use workbench::{Scratch, Workbench};
 

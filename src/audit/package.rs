@@ -101,7 +101,7 @@ fn check_rules(
     let Some(chain) = end.map(|id| Chain::to(copy, seq, id)).transpose()?.flatten() else {
         return Ok(());
     };
-    let mut checker = Checker::from_genesis(bench, None)?;
+    let mut checker = Checker::from_genesis(bench, &[], None)?;
     while checker.tip.seq() < chain.end() {
         match checker.advance(copy, &chain)?.1.map(|flaw| flaw.kind) {
             None => checker.check_rules()?,
@@ -126,7 +126,7 @@ pub(super) fn end_of_headers(
     struct Outline {
         batch: (Header, IgnoredAny, IgnoredAny),
     }
-    let (mut records, mut tip) = (Records::new(reader)?, ChainTip::genesis(lineage.genesis()));
+    let (mut records, mut tip) = (Records::new(reader)?, ChainTip::origin(lineage));
     loop {
         match records.next() {
             Ok(Some(Outline { batch: (header, ..) }))

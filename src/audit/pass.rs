@@ -58,10 +58,8 @@ impl Pass<'_> {
                 settled => return settled,
             }
         }
-        self.walk(
-            Checker::from_genesis(self.bench, Some(Snapshots::new(self.bench.scratch.disk()?)))?,
-            &strays,
-        )
+        let snapshots = Snapshots::new(self.bench.scratch.disk()?);
+        self.walk(Checker::from_genesis(self.bench, others, Some(snapshots))?, &strays)
     }
 
     fn checker_at(

@@ -1,8 +1,8 @@
 //! Replays a chain on a scratch store, with the executor that replicas use.
 
-use super::{AuditError, Workbench, require};
+use super::{AuditError, FirstState, Workbench, require};
 use crate::crypto::Digest;
-use crate::execution::{Executor, Invalid, RequestWindow, genesis_state};
+use crate::execution::{Executor, Invalid, RequestWindow};
 use crate::kv::{OwnedEntries, Snapshots, Store, StoreError, StorePosition};
 use crate::protocol::{Batch, Header};
 use std::sync::Arc;
@@ -18,10 +18,10 @@ pub(super) struct Replayer {
 }
 
 impl Replayer {
-    pub fn from_genesis(bench: &Workbench) -> Result<Replayer, AuditError> {
-        let genesis = bench.lineage.genesis();
-        let state = genesis_state(genesis, &*bench.application)?;
-        Replayer::from_state(bench, genesis.header(), state, genesis.state_digest, RequestWindow::default()).map_err(|error| match error {
+    pub fn from_genesis(bench: &Workbench, first: &FirstState) -> Result<Replayer, AuditError> {
+        let (origin, genesis) = (bench.lineage.origin().clone(), bench.lineage.genesis());
+        let state = first.entries(genesis, &*bench.application)?;
+        Replayer::from_state(bench, origin, state, genesis.state_digest, RequestWindow::default()).map_err(|error| match error {
             AuditError::Unsound(_) => AuditError::Other("the application's first state does not match `state_digest` in the genesis; use the code that the genesis was made with".into()),
             other => other,
         })

@@ -5,7 +5,7 @@ use crate::data::DataFolder;
 use crate::disk::{Disk, Folder};
 use crate::files::read_with_handovers;
 use crate::kv::{CheckpointId, Snapshot, Snapshots};
-use crate::ledger::{Inspection, Ledger};
+use crate::ledger::{Inspection, Ledger, LedgerError};
 use crate::protocol::{BatchRef, Charge, Lineage, Tail};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -59,7 +59,8 @@ pub struct OfflineLedger {
 }
 
 impl OfflineLedger {
-    /// Opens the data folder at `path`. Without a `lineage`, the genesis stored in it is used.
+    /// Opens the data folder at `path`, which may be of a service before that of `lineage`. Without a
+    /// `lineage`, the genesis stored in it is used.
     pub fn open(path: &Path, lineage: Option<&Lineage>) -> Result<OfflineLedger, AuditError> {
         let folder = DataFolder::at(path);
         let export_flaw = folder.check_export().err();
@@ -70,12 +71,15 @@ impl OfflineLedger {
                 path.display()
             ))));
         }
-        let (ledger, inspection) = Ledger::inspect(
-            Arc::new(Folder::read_only(&folder.ledger())),
-            &Folder::temporary()?,
-            lineage,
-        )
-        .map_err(|error| explain(error.into()))?;
+        let inspect = |lineage| {
+            let log = Arc::new(Folder::read_only(&folder.ledger()));
+            Ledger::inspect(log, &Folder::temporary()?, lineage)
+        };
+        let is_own = |found: &Result<_, _>| !matches!(found, Err(LedgerError::Foreign(_)));
+        let generations = lineage.iter().flat_map(|lineage| lineage.generations());
+        let found = generations.map(|generation| inspect(Some(generation))).find(is_own);
+        let (ledger, inspection) =
+            found.unwrap_or_else(|| inspect(lineage)).map_err(|error| explain(error.into()))?;
         let snapshots = Snapshots::new(Arc::new(Folder::read_only(&folder.checkpoints())));
         let (name, proofs) = (path.display().to_string(), Some(folder.proofs()));
         Ok(OfflineLedger { name, ledger, inspection, snapshots, proofs, export_flaw })
@@ -170,5 +174,39 @@ impl Source for OfflineLedger {
             .or(damaged)
             .or_else(|| self.inspection.lost_segment.clone())
             .or_else(|| self.inspection.missing.map(|id| format!("the ledger lacks batch {id}")))
+    }
+}
+
+impl<S: Source + ?Sized> Source for &mut S {
+    fn name(&self) -> &str {
+        (**self).name()
+    }
+
+    fn facts(&mut self, lineage: &Lineage) -> Result<Vec<Fact>, AuditError> {
+        (**self).facts(lineage)
+    }
+
+    fn ledger(&self) -> &Ledger {
+        (**self).ledger()
+    }
+
+    fn fetch(&mut self, batch: &BatchRef) -> Result<(), AuditError> {
+        (**self).fetch(batch)
+    }
+
+    fn tail(&self, batch: &BatchRef) -> Result<Option<Tail>, AuditError> {
+        (**self).tail(batch)
+    }
+
+    fn checkpoint(&self, id: &CheckpointId) -> Result<Option<Snapshot>, AuditError> {
+        (**self).checkpoint(id)
+    }
+
+    fn charges(&self) -> Box<dyn Iterator<Item = Charge> + '_> {
+        (**self).charges()
+    }
+
+    fn complaint(&self) -> Option<String> {
+        (**self).complaint()
     }
 }

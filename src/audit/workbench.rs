@@ -4,7 +4,7 @@ use super::AuditError;
 use crate::disk::{Disk, Folder};
 use crate::execution::{Application, apps};
 use crate::kv::{LmdbStore, Store, StoreError};
-use crate::protocol::Lineage;
+use crate::protocol::{BatchId, Lineage};
 use crate::signatures::{SignatureCheck, SignaturePool};
 use std::sync::Arc;
 
@@ -57,6 +57,11 @@ impl Workbench {
             signatures,
             scratch: Arc::new(Temporary),
         })
+    }
+
+    /// The same for the earlier service whose first configuration is `founders`, if there is one.
+    pub(crate) fn about(&self, founders: &BatchId) -> Workbench {
+        Workbench { lineage: self.lineage.generation_of(founders).founding(), ..self.clone() }
     }
 }
 

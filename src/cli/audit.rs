@@ -2,6 +2,7 @@
 
 use super::evidence::Evidence;
 use super::follow::{Noted, Stopping};
+use super::forebears::{Forebears, Lost};
 use super::output::{Exit, Failure, Printer};
 use crate::audit::{AuditReport, Conclusion, Fact, Follower, Workbench};
 use crate::files;
@@ -51,19 +52,23 @@ pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Fai
     let (client, runtime, printer) =
         (connected.as_ref().map(|connected| connected.client.clone()), Handle::current(), *printer);
     let work = move || {
-        let report = match (client, stopping) {
-            (Some(client), Some(stopping)) => follow(
-                Follower::open(&options.state, bench.clone(), client, runtime, facts)?,
-                &stopping,
-                &printer,
-            )?,
+        let (report, lost) = match (client, stopping) {
+            (Some(client), Some(stopping)) => {
+                let mut forebears = Forebears::audit(&bench, &facts.1, &mut Vec::new())?;
+                let follower =
+                    Follower::open(&options.state, bench.clone(), client, runtime, facts.0)?;
+                let is_settled = forebears.reports.is_empty() && forebears.lost.is_empty();
+                let own = is_settled.then(|| follow(follower, &stopping, &printer)).transpose()?;
+                (forebears.gravest(own), forebears.lost)
+            }
             (client, _) => {
                 options.evidence.audit(&bench, facts, client, options.from_checkpoint.map(SeqNo))?
             }
         };
         let scope = Scope {
-            receipts: options.evidence.receipts.len(),
+            receipts: options.evidence.receipts.len() - lost.len(),
             from_checkpoint: options.from_checkpoint,
+            lost,
         };
         conclude(report, scope, &options.proof, &printer)
     };
@@ -104,6 +109,8 @@ fn follow(
 pub(super) struct Scope {
     receipts: usize,
     from_checkpoint: Option<u64>,
+    /// The receipts that a succession took out of its reach.
+    lost: Vec<Lost>,
 }
 
 /// Prints the verdict, and saves any proof at `path`.
@@ -114,7 +121,7 @@ pub(super) fn conclude(
     printer: &Printer,
 ) -> Result<Exit, Failure> {
     printer.warn(&notes);
-    let (exit, mut document, mut lines) = match conclusion {
+    let (mut exit, mut document, mut lines) = match conclusion {
         Conclusion::Consistent { batches, transactions, from_checkpoint } => {
             let mut document = json!({ "verdict": "consistent", "blamed": [], "batches": batches, "transactions": transactions });
             if let Some(asked) = asked.from_checkpoint {
@@ -161,6 +168,16 @@ pub(super) fn conclude(
         (document["batch"], document["openers"]) = (json!(fact.batch()), json!(fact.openers()));
         document["owed_by_configuration"] = json!(fact.configuration());
         lines.push(undecided(&fact));
+    }
+    if !asked.lost.is_empty() {
+        if exit == Exit::Done {
+            (exit, document["verdict"]) = (Exit::DoesNotVerify, json!("lost"));
+        }
+        document["lost"] = json!(asked.lost);
+        lines.extend(asked.lost.iter().map(|Lost { receipt, index, successor, members }| {
+            format!("Lost in the succession: {receipt}, index {index}. Successor {successor:.16} was signed by {}.", members.join(", "))
+        }));
+        lines.push("A loss is no proof against a replica.".into());
     }
     document["notes"] = json!(notes);
     printer.show(&document, lines).map(|_| exit)

@@ -2,9 +2,10 @@
 
 use super::evidence::{Evidence, connect_to};
 use super::output::{Exit, Failure, Printer};
+use super::successor::schism_lines;
 use crate::audit::{
     AuditError, Case, CaseKind, Docket, Fact, LiveReplica, OfflineLedger, Response, Source as _,
-    Verdict, Workbench, verify_proof_from, write_package,
+    Verdict, Workbench, shows_rivals, verify_proof_from, verify_schism, write_package,
 };
 use crate::crypto::Digest;
 use crate::files;
@@ -136,9 +137,18 @@ impl Office {
 pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> {
     let case = match command {
         Command::Verify { proof, genesis } => {
-            let verdict = verify(&proof, &files::read_genesis(&genesis)?)?;
-            return printer
-                .show(&verdict, std::iter::once("The proof holds.".into()).chain(verdict.lines()));
+            let (lineage, mut reader) =
+                (files::read_genesis(&genesis)?, files::open_records(&proof)?);
+            let holds = std::iter::once("The proof holds.".to_owned());
+            if shows_rivals(&mut reader)? {
+                let schism =
+                    verify_schism(reader, &lineage).map_err(|error| dismissal(&proof, error))?;
+                let (document, lines) = schism_lines(&schism);
+                return printer.show(&document, holds.chain(lines));
+            }
+            let verdict = verify_proof_from(reader, &Workbench::new(&lineage)?);
+            let verdict = verdict.map_err(|error| dismissal(&proof, error))?;
+            return printer.show(&verdict, holds.chain(verdict.lines()));
         }
         Command::Answer(options) => return answer(options, printer),
         Command::Record(office) => return record(&office.open()?, printer),
@@ -195,7 +205,12 @@ async fn choose(
     lineage: &Lineage,
 ) -> Result<Fact, Failure> {
     let is_wanted = |fact: &Fact| batch.is_none_or(|id| fact.batch().id == id);
-    let facts = evidence.facts(lineage)?;
+    let (facts, older) = evidence.facts(lineage)?;
+    if !older.is_empty() {
+        return Err(Failure::error(
+            "a receipt is from an earlier service; for a demand on its replicas, use that service's own genesis, and another --dir",
+        ));
+    }
     let highest =
         facts.iter().filter(|fact| is_wanted(fact)).max_by_key(|fact| fact.order()).cloned();
     if let Some(named) = highest.clone().filter(|_| batch.is_some()) {
@@ -203,25 +218,34 @@ async fn choose(
     }
     let (bench, connected) = (Workbench::new(lineage)?, evidence.connect(None, lineage).await?);
     let live = connected.as_ref().map(|connected| connected.client.clone());
-    let report =
-        tokio::task::spawn_blocking(move || evidence.audit(&bench, facts, live, None)).await??;
-    report.owed.map(|fact| *fact).filter(is_wanted).or(highest).ok_or_else(|| {
-        Failure::error(
-            "no receipt holds a certificate for that batch, and no source lacks its chain",
-        )
-    })
+    let (report, _) =
+        tokio::task::spawn_blocking(move || evidence.audit(&bench, (facts, older), live, None))
+            .await??;
+    report
+        .owed
+        .map(|fact| *fact)
+        .filter(|fact| fact.is_of(lineage) && is_wanted(fact))
+        .or(highest)
+        .ok_or_else(|| {
+            Failure::error(
+                "no receipt holds a certificate for that batch, and no source lacks its chain",
+            )
+        })
 }
 
 pub(super) fn verify(proof: &Path, lineage: &Lineage) -> Result<Verdict, Failure> {
-    verify_proof_from(files::open_records(proof)?, &Workbench::new(lineage)?).map_err(|error| {
-        match error {
-            AuditError::Unsound(reason) => Failure::does_not_verify(format!(
-                "{} does not hold, and blames nobody: {reason}",
-                proof.display()
-            )),
-            other => other.into(),
-        }
-    })
+    verify_proof_from(files::open_records(proof)?, &Workbench::new(lineage)?)
+        .map_err(|error| dismissal(proof, error))
+}
+
+fn dismissal(proof: &Path, error: AuditError) -> Failure {
+    match error {
+        AuditError::Unsound(reason) => Failure::does_not_verify(format!(
+            "{} does not hold, and blames nobody: {reason}",
+            proof.display()
+        )),
+        other => other.into(),
+    }
 }
 
 /// Asks all the openers at once, and holds the docket only to record an answer. So one that stalls
@@ -339,6 +363,9 @@ fn summary(case: &Case) -> serde_json::Value {
         CaseKind::Upheld { auditor, verdict } => {
             json!({ "case": case.id, "state": "upheld", "auditor": auditor, "blamed": verdict.blamed })
         }
+        CaseKind::TwoSuccessors { auditor, schism } => {
+            json!({ "case": case.id, "state": "upheld", "auditor": auditor, "blamed": schism_lines(schism).0["blamed"] })
+        }
         CaseKind::Dismissed { auditor, reason } => {
             json!({ "case": case.id, "state": "dismissed", "auditor": auditor, "reason": reason })
         }
@@ -354,6 +381,9 @@ fn describe(case: &Case) -> Vec<String> {
     let (heading, details) = match &case.kind {
         CaseKind::Upheld { auditor, verdict } => {
             (format!("the proof of {auditor} is upheld"), verdict.lines())
+        }
+        CaseKind::TwoSuccessors { auditor, schism } => {
+            (format!("the proof of {auditor} is upheld"), schism_lines(schism).1)
         }
         CaseKind::Dismissed { auditor, reason } => {
             (format!("the proof of {auditor} is dismissed"), vec![reason.clone()])

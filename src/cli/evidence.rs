@@ -1,6 +1,7 @@
 //! What `audit` and `enforcer demand` both take: receipts, and sources of chains.
 
 use super::connect::{self, Connected};
+use super::forebears::{Forebears, Lost, OldReceipt};
 use super::output::{Failure, progress_bar};
 use super::receipt::{read_receipt, refusal};
 use crate::audit::{
@@ -45,13 +46,20 @@ pub(super) async fn connect_to(
 }
 
 impl Evidence {
-    /// The facts in the receipts, each of which a quorum must have signed.
-    pub fn facts(&self, lineage: &Lineage) -> Result<Vec<Fact>, Failure> {
-        let read = |path: &PathBuf| {
-            Fact::of_receipt(&read_receipt(path, lineage)?, lineage)
-                .map_err(|reason| refusal(path, reason))
-        };
-        Ok(self.receipts.iter().map(read).collect::<Result<Vec<_>, _>>()?.concat())
+    /// The facts in the receipts, each of which a quorum must have signed, and the receipts of earlier
+    /// services.
+    pub fn facts(&self, lineage: &Lineage) -> Result<(Vec<Fact>, Vec<OldReceipt>), Failure> {
+        let (mut facts, mut older) = (Vec::new(), Vec::new());
+        for path in &self.receipts {
+            let receipt = read_receipt(path, lineage)?;
+            match lineage.descent_after(receipt.founders()) {
+                Some(descent) => older.push(OldReceipt::new(path, &receipt, descent)?),
+                None => facts.extend(
+                    Fact::of_receipt(&receipt, lineage).map_err(|reason| refusal(path, reason))?,
+                ),
+            }
+        }
+        Ok((facts, older))
     }
 
     /// Connects to the live replicas, if a profile was given.
@@ -70,10 +78,10 @@ impl Evidence {
     pub fn audit(
         &self,
         bench: &Workbench,
-        facts: Vec<Fact>,
+        (facts, older): (Vec<Fact>, Vec<OldReceipt>),
         live: Option<Client>,
         from_checkpoint: Option<SeqNo>,
-    ) -> Result<AuditReport, Failure> {
+    ) -> Result<(AuditReport, Vec<Lost>), Failure> {
         let folder = |path: &Path| {
             Ok(Box::new(OfflineLedger::open(path, Some(&bench.lineage))?) as Box<dyn Source>)
         };
@@ -104,8 +112,11 @@ impl Evidence {
         let progress = |reached: SeqNo, end: SeqNo| {
             bar.update(|state| (state.set_len(end.0), state.set_pos(reached.0)).1)
         };
-        let mut report =
-            Audit { bench, facts, sources, from_checkpoint, progress: &progress }.run()?;
+        let given = sources.len() + older.len();
+        let mut forebears = Forebears::audit(bench, &older, &mut sources)?;
+        let is_all_older = given > 0 && facts.is_empty() && sources.is_empty();
+        let own = Audit { bench, facts, sources, from_checkpoint, progress: &progress };
+        let mut report = forebears.gravest((!is_all_older).then(|| own.run()).transpose()?);
         if !self.package.is_empty()
             && matches!(report.conclusion, Conclusion::Consistent { batches: SeqNo(0), .. })
         {
@@ -114,6 +125,6 @@ impl Evidence {
             ));
         }
         report.notes.extend(unreadable);
-        Ok(report)
+        Ok((report, forebears.lost))
     }
 }

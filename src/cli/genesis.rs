@@ -1,12 +1,12 @@
 //! `iaccf genesis`
 
 use super::output::{Exit, Failure, Printer, table};
-use super::{excess, key};
+use super::{excess, key, successor};
 use crate::crypto::random_bytes;
 use crate::execution::{Founding, apps};
 use crate::files::{self, KeyFile};
 use crate::protocol::{
-    Access, Configuration, Genesis, Member, Parameters, Replica, Rules, Salt, Settings,
+    Access, Configuration, Genesis, Lineage, Member, Parameters, Replica, Rules, Salt, Settings,
 };
 use serde_json::json;
 use std::path::PathBuf;
@@ -117,8 +117,8 @@ impl ServiceOptions {
 }
 
 pub(super) fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> {
-    let genesis = match command {
-        Command::Show { file } => files::read_genesis(&file)?.genesis().clone(),
+    let lineage = match command {
+        Command::Show { file } => files::read_genesis(&file)?,
         Command::New(new) => {
             let read_key = |path: &PathBuf| {
                 KeyFile::read_public(path).map(|found| key::public_of(&found, path, printer))
@@ -138,19 +138,15 @@ pub(super) fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> 
                 Access { open: new.open, keys },
             )?;
             files::create_text(&new.out, &files::pretty_json(&genesis))?;
-            files::read_genesis(&new.out)?.genesis().clone()
+            files::read_genesis(&new.out)?
         }
     };
-    show(&genesis, printer)
+    show(&lineage, printer)
 }
 
-fn show(genesis: &Genesis, printer: &Printer) -> Result<Exit, Failure> {
-    let Genesis { parameters, configuration, access, application, .. } = genesis;
-    let members = configuration
-        .members
-        .iter()
-        .map(|member| [format!("  {}", member.name), member.key.to_string()]);
-    let replicas = configuration.replicas.iter().map(|replica| {
+/// Each replica with its member, addresses and key.
+pub(super) fn replica_table(configuration: &Configuration) -> Vec<String> {
+    let row = |replica: &Replica| {
         [
             format!("  {}", replica.name),
             configuration.member_name(replica).into(),
@@ -158,15 +154,27 @@ fn show(genesis: &Genesis, printer: &Printer) -> Result<Exit, Failure> {
             replica.client_address.clone(),
             replica.key.to_string(),
         ]
-    });
+    };
+    table(&configuration.replicas.iter().map(row).collect::<Vec<_>>())
+}
+
+fn show(lineage: &Lineage, printer: &Printer) -> Result<Exit, Failure> {
+    let genesis = lineage.genesis();
+    let Genesis { parameters, configuration, access, application, .. } = genesis;
+    let members = configuration
+        .members
+        .iter()
+        .map(|member| [format!("  {}", member.name), member.key.to_string()]);
     let mut lines = vec![
-        format!("Service {}", genesis.service()),
+        format!("Service {}", lineage.service()),
         format!("Rules: {}", genesis.rules()),
         format!("Application: {} {}", application.name, application.arguments),
         format!(
             "Access: {}",
             if access.open {
                 "open to any key".into()
+            } else if lineage.descent().is_some() {
+                "members, and the client keys admitted at the cut".into()
             } else {
                 format!("members and {} client keys", access.keys.len())
             }
@@ -190,7 +198,9 @@ fn show(genesis: &Genesis, printer: &Printer) -> Result<Exit, Failure> {
         configuration.faults(),
         configuration.replicas.len()
     ));
-    lines.extend(table(&replicas.collect::<Vec<_>>()));
+    lines.extend(replica_table(configuration));
+    lines.extend(lineage.descents().flat_map(successor::term_lines));
+    let successions: Vec<_> = lineage.descents().map(successor::terms).collect();
     printer.warn(&configuration.warnings());
-    printer.show(&json!({ "service": genesis.service(), "rules": genesis.rules(), "genesis": genesis, "warnings": configuration.warnings() }), lines)
+    printer.show(&json!({ "service": lineage.service(), "rules": genesis.rules(), "genesis": lineage.document(), "successions": successions, "warnings": configuration.warnings() }), lines)
 }

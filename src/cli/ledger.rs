@@ -77,7 +77,7 @@ fn verify(data: &Path, genesis: &Path, printer: &Printer) -> Result<Exit, Failur
 fn show(data: &Path, from: Index, to: Index, printer: &Printer) -> Result<Exit, Failure> {
     let offline = OfflineLedger::open(data, None)?;
     let ledger = offline.ledger();
-    let mut seq = ledger.seq_of(from)?.unwrap_or(SeqNo(0));
+    let mut seq = ledger.seq_of(from.max(ledger.lineage().first_index()))?.unwrap_or(SeqNo(0));
     while let Some(batch) = ledger.batch(seq)?.filter(|batch| batch.header().first_index <= to) {
         for (index, transaction) in batch.indexed().filter(|(index, _)| (from..=to).contains(index))
         {

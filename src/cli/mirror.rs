@@ -4,7 +4,7 @@ use super::audit::{Scope, check_proof_path, conclude};
 use super::connect;
 use super::follow::{Noted, Stopping};
 use super::output::{Exit, Failure, Printer, progress_bar};
-use crate::audit::{AuditReport, Workbench};
+use crate::audit::{AuditReport, Past, Workbench};
 use crate::client::{Client, ClientError};
 use crate::mirror::{Mirror, MirrorError};
 use crate::protocol::Index;
@@ -24,6 +24,9 @@ pub(super) struct Options {
     /// Exit once it has all that was committed when it started
     #[arg(long)]
     until_level: bool,
+    /// A data folder of a service before this one, for the transactions up to the cut; once for each
+    #[arg(long, value_name = "DIR")]
+    past: Vec<PathBuf>,
     /// Where to write the proof, if there is misbehaviour
     #[arg(long, value_name = "FILE", default_value = "proof.json")]
     proof: PathBuf,
@@ -48,7 +51,8 @@ pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Fai
     let bench = Workbench::new(&client.overview().lineage)?;
     check_proof_path(&options.proof, &printer);
     let work = move || {
-        let mirror = Mirror::open(&options.db, bench, client.clone(), runtime.clone())?;
+        let pasts = Past::open_all(&options.past, &bench.lineage)?;
+        let mirror = Mirror::open(&options.db, &pasts, bench, client.clone(), runtime.clone())?;
         let level = options.until_level.then(|| runtime.block_on(client.level())).transpose()?;
         let gives_up = options.until_level || options.connection.timeout.is_some();
         let stopping = Stopping::listen()?;

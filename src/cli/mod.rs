@@ -14,6 +14,7 @@ mod enrol;
 mod evidence;
 mod excess;
 mod follow;
+mod forebears;
 mod gateway;
 mod genesis;
 mod gov;
@@ -29,6 +30,7 @@ mod receipt;
 mod replica;
 mod rules;
 mod status;
+mod successor;
 mod watch;
 
 use crate::logging;
@@ -102,6 +104,9 @@ enum Command {
     /// Judge proofs, demand ledgers, and keep the record of penalties
     #[command(subcommand)]
     Enforcer(enforcer::Command),
+    /// Carry on with new replicas after a lost quorum or a fork
+    #[command(subcommand)]
+    Successor(successor::Command),
     /// Measure SmallBank's throughput and latency
     Bench(bench::Options),
     /// Print a shell's completions
@@ -148,6 +153,7 @@ async fn dispatch(command: Command, printer: &Printer) -> Result<Exit, Failure> 
         Command::Ledger(command) => ledger::run(command, printer),
         Command::Audit(options) => audit::run(options, printer).await,
         Command::Enforcer(command) => enforcer::run(command, printer).await,
+        Command::Successor(command) => successor::run(command, printer),
         Command::Bench(options) => bench::run(options, printer).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -2,7 +2,9 @@
 
 use super::output::{Exit, Failure, Printer};
 use super::{answers, connect};
+use crate::audit::Past;
 use crate::client::Profile;
+use crate::crypto::Digest;
 use crate::files;
 use crate::protocol::{
     DecodedTransaction, Index, Lineage, Malformed, Receipt, Request, RequestFile,
@@ -25,6 +27,9 @@ pub(super) enum Command {
         call: Option<NonZeroUsize>,
         #[arg(long, value_name = "FILE")]
         out: PathBuf,
+        /// A data folder of a service before this one, for what happened there; once for each
+        #[arg(long, value_name = "DIR")]
+        past: Vec<PathBuf>,
         #[command(flatten)]
         connection: connect::Options,
     },
@@ -52,6 +57,10 @@ pub(super) struct Verified {
     pub signers: Vec<String>,
     /// The handovers that it was held against.
     pub known_handovers: u64,
+    /// The service that ran it, which may be one before that of the genesis.
+    pub service: Digest,
+    #[serde(skip)]
+    pub is_inherited: bool,
 }
 
 pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> {
@@ -61,15 +70,24 @@ pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Fai
             printer.note(caveat(&verified));
             verified
         }
-        Command::Fetch { index, request, call, out, connection } => {
-            let client = connection.connect()?;
-            let receipt = match request {
+        Command::Fetch { index, request, call, out, past, connection } => {
+            let wanted = match request {
                 Some(path) => {
                     let request = files::read_json::<RequestFile>(&path)?.request;
                     let position = position_in(&request, call, printer)?;
-                    answers::require_run(&client.find(request).await?, position)?.receipt()
+                    Wanted::Call(request, position)
                 }
-                None => client.receipt(Index(index.unwrap_or_default())).await?,
+                None => Wanted::At(Index(index.unwrap_or_default())),
+            };
+            let client = connection.connect()?;
+            let receipt = match inherited(&wanted, &past, &client.overview().lineage)? {
+                Some(receipt) => receipt,
+                None => match wanted {
+                    Wanted::Call(request, position) => {
+                        answers::require_run(&client.find(request).await?, position)?.receipt()
+                    }
+                    Wanted::At(index) => client.receipt(index).await?,
+                },
             };
             printer.kept(files::save_json(&out, files::Kind::Receipt, &receipt)?);
             verify(&receipt, &client.overview().lineage).map_err(|reason| refusal(&out, reason))?
@@ -85,6 +103,39 @@ pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Fai
             format!("Signed by {}", signers.join(", ")),
         ],
     )
+}
+
+enum Wanted {
+    At(Index),
+    Call(Request, usize),
+}
+
+/// The receipt out of the `folders` of earlier services, if it is one of those that would have it.
+fn inherited(
+    wanted: &Wanted,
+    folders: &[PathBuf],
+    lineage: &Lineage,
+) -> Result<Option<Receipt>, Failure> {
+    let pasts = Past::open_all(folders, lineage)?;
+    match wanted {
+        Wanted::At(index) => {
+            let past = pasts.iter().find(|past| past.indices().contains(index));
+            Ok(past.map(|past| past.receipt(*index)).transpose()?.flatten())
+        }
+        Wanted::Call(request, position) => {
+            let Some(descent) = lineage.descent_from(&request.head().service) else {
+                return Ok(None);
+            };
+            let past = pasts.iter().find(|past| past.descent.service() == descent.service());
+            let past = past.ok_or_else(|| {
+                Failure::error("the request was signed for an earlier service, and cannot run in this one. To learn whether it ran there, give that service's data folder as --past")
+            })?;
+            let index = past.find(request, *position)?.ok_or_else(|| {
+                Failure::error("the request did not run before the cut, and cannot run in the successor, so it is safe to sign it anew")
+            })?;
+            Ok(past.receipt(index)?)
+        }
+    }
 }
 
 /// The position of the `call` that is wanted.
@@ -103,7 +154,7 @@ fn position_in(
 }
 
 /// The genesis, with the handovers of whichever cache is at hand.
-fn known_lineage(
+pub(super) fn known_lineage(
     genesis: PathBuf,
     profile: Option<PathBuf>,
     cache: Option<PathBuf>,
@@ -115,22 +166,35 @@ fn known_lineage(
     match (profile, cache) {
         (_, Some(cache)) => {
             files::open(&cache)?;
-            Ok(cached(Some(cache)))
+            Ok(cached(Some(cache))?)
         }
         (Some(path), None) => {
-            let lineage = Profile::load(&path)?.lineage()?;
+            let profile = Profile::load(&path)?;
+            let lineage = profile.lineage()?;
+            if founding.descent_from(lineage.service()).is_some() {
+                return Ok(cached(profile.cache)?);
+            }
+            if lineage.descent_from(founding.service()).is_some() {
+                return Ok(lineage);
+            }
             connect::require_service(&path, &lineage, &founding).map(|()| lineage)
         }
         (None, None) => {
             let path = std::env::var_os("IACCF_PROFILE").unwrap_or(connect::DEFAULT_PROFILE.into());
-            Ok(cached(Profile::load(path.as_ref()).ok().and_then(|profile| profile.cache)))
+            Ok(cached(Profile::load(path.as_ref()).ok().and_then(|profile| profile.cache))?)
         }
     }
 }
 
 /// What no offline check can know.
-fn caveat(&Verified { configuration, known_handovers, .. }: &Verified) -> String {
-    if configuration < known_handovers {
+fn caveat(
+    &Verified { configuration, known_handovers, service, is_inherited, .. }: &Verified,
+) -> String {
+    if is_inherited {
+        format!(
+            "note: service {service:.16} ran it, and has since been succeeded. It lies before the cut and, if the successor's history file is beside the genesis, is among the batches that were kept."
+        )
+    } else if configuration < known_handovers {
         format!(
             "note: configuration {configuration} has since handed over. The receipt lies before that, but only the ledger shows whether its keys signed it then or afterwards; `iaccf audit` checks that."
         )
@@ -151,6 +215,10 @@ pub(super) fn read_receipt(path: &Path, lineage: &Lineage) -> Result<Receipt, Fa
 
 pub(super) fn refusal(path: &Path, reason: Malformed) -> Failure {
     let advice = match reason {
+        Malformed::Lost { .. } => {
+            "Keep it: it shows what the members gave up, though it is no proof against a replica"
+        }
+        Malformed::Contested => "Put that file, history-….ids, beside the genesis",
         Malformed::Request(_) | Malformed::Superseded(_) | Malformed::Premature(_) => {
             "A quorum signed it all the same, so keep it, and give it to `iaccf audit`"
         }
@@ -160,7 +228,8 @@ pub(super) fn refusal(path: &Path, reason: Malformed) -> Failure {
 }
 
 fn verify(receipt: &Receipt, lineage: &Lineage) -> Result<Verified, Malformed> {
-    let epoch = receipt.verify(lineage)?;
+    let (epoch, own) =
+        (files::verify_receipt(receipt, lineage)?, lineage.generation_of(receipt.founders()));
     let signers = receipt
         .commit
         .openings
@@ -170,7 +239,9 @@ fn verify(receipt: &Receipt, lineage: &Lineage) -> Result<Verified, Malformed> {
         transaction: DecodedTransaction::new(receipt.index, &receipt.transaction),
         time: receipt.header.time,
         configuration: epoch.number,
-        known_handovers: lineage.current().number,
+        known_handovers: own.current().number,
+        service: *own.service(),
+        is_inherited: own.service() != lineage.service(),
         signers: signers.collect::<Result<_, _>>()?,
     })
 }

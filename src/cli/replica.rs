@@ -149,7 +149,10 @@ fn init(options: Init) -> Result<Replica, Failure> {
         &settings,
     )?;
     if let Some(lineage) = lineage.filter(|_| !copy.exists()) {
-        files::write_json(&copy, lineage.genesis())?;
+        if let Some(state) = files::first_state_beside(&lineage) {
+            files::copy(&state, &options.dir.join(files::first_state_name(lineage.service())))?;
+        }
+        files::write_json(&copy, &lineage.document())?;
     }
     Ok(replica)
 }

@@ -3,9 +3,11 @@
 use super::connect;
 use super::output::{Exit, Failure, Printer, write_lines};
 use super::replica::{after_grace, stop_signal};
+use crate::audit::Past;
 use crate::client::{ClientError, Committed, Feed};
-use crate::protocol::Index;
+use crate::protocol::{DecodedTransaction, Index, Request};
 use futures_util::FutureExt as _;
+use std::path::PathBuf;
 use std::pin::pin;
 use tokio::task::JoinHandle;
 
@@ -27,6 +29,9 @@ pub(super) struct Options {
     /// Exit once it has all that was committed when it started
     #[arg(long)]
     until_level: bool,
+    /// A data folder of a service before this one, for the transactions up to the cut; once for each
+    #[arg(long, value_name = "DIR", requires = "from")]
+    past: Vec<PathBuf>,
     #[command(flatten)]
     connection: connect::Options,
 }
@@ -39,7 +44,26 @@ pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Fai
     } else {
         Index(0)
     };
-    let mut feed = client.watch(options.from.map_or(level + 1, Index));
+    let (lineage, mut from) = (client.overview().lineage, options.from.map_or(level + 1, Index));
+    let is_wanted = |request: &Request| {
+        options.procedure.as_ref().is_none_or(|procedure| procedure == request.procedure())
+            && signer.is_none_or(|signer| signer == request.head().client)
+    };
+    if !options.past.is_empty() {
+        from =
+            print_past(&Past::open_all(&options.past, &lineage)?, from.max(Index(1)), is_wanted)?;
+        if from < lineage.first_index() {
+            return Err(Failure::error(format!(
+                "no folder given as --past has index {from}; add that of the service which ran it"
+            )));
+        }
+    } else if from <= Index(1) && lineage.descent().is_some() {
+        let first = lineage.first_index();
+        printer.note(format!(
+            "note: this successor starts at index {first}; --past adds what came before."
+        ));
+    }
+    let mut feed = client.watch(from);
     if options.until_level {
         feed = feed.until(level);
     }
@@ -66,6 +90,31 @@ pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Fai
         }
         failure
     })
+}
+
+/// Prints what the `pasts` have at `from` and after, as far as there is no gap. Gives the next index.
+fn print_past(
+    pasts: &[Past],
+    mut from: Index,
+    is_wanted: impl Fn(&Request) -> bool,
+) -> Result<Index, Failure> {
+    for past in pasts {
+        if !past.indices().contains(&from) {
+            continue;
+        }
+        for batch in past.batches_from(from) {
+            let batch = batch?;
+            let wanted =
+                batch.indexed().filter(|(index, it)| *index >= from && is_wanted(&it.request));
+            let time = batch.header().time;
+            let lines = wanted.map(|(index, it)| {
+                serde_json::to_string(&DecodedTransaction::new(index, it).at(time))
+            });
+            write_lines(&lines.collect::<Result<Vec<_>, _>>()?);
+        }
+        from = past.indices().end;
+    }
+    Ok(from)
 }
 
 /// Prints on another thread, so that a slow reader of the output holds up no connection.

@@ -1,6 +1,6 @@
 //! Why a client got no answer.
 
-use crate::protocol::{Refusal, SeqNo};
+use crate::protocol::{Index, Refusal, SeqNo};
 
 /// What to do when none of the replicas that a client knows answers.
 pub(crate) const ALL_GONE: &str = "if these replicas have all moved or been replaced, add a live one's client address to `addresses` in the profile";
@@ -26,6 +26,11 @@ pub enum ClientError {
         "a quorum committed batch {0}, which does not follow what was committed before it, so more than f replicas misbehaved; run `iaccf audit` with the receipts that you hold"
     )]
     Forked(SeqNo),
+    /// The service is a successor that starts at this index, and its replicas hold nothing earlier.
+    #[error(
+        "the service starts at index {0}, and earlier transactions are in its predecessor's ledger; give that data folder as --past"
+    )]
+    BeforeSuccession(Index),
     /// More than f replicas run a release that has no queries.
     #[error(
         "too many replicas run release 0.1.0, which answers no queries; make a call instead, or have them upgraded"

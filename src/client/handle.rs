@@ -231,6 +231,7 @@ impl Client {
 
     /// The verified receipt of any committed transaction.
     pub async fn receipt(&self, index: Index) -> Result<Receipt, ClientError> {
+        self.check_index(index)?;
         let mut batches = BTreeMap::new();
         let receipt = self.ask_any(ClientMessage::FetchReceipt(index), |from, answer, lineage| {
             let ServerMessage::Receipt(_, receipt) = answer else { return Err(Refusal::Busy) };
@@ -249,6 +250,16 @@ impl Client {
         let receipt = receipt.await?;
         self.learn(receipt.handovers.clone()).await;
         Ok(receipt)
+    }
+
+    /// Refuses an index that only a predecessor's ledger has.
+    pub(crate) fn check_index(&self, index: Index) -> Result<(), ClientError> {
+        let first = self.overview.borrow().lineage.first_index();
+        if (Index(1)..first).contains(&index) {
+            Err(ClientError::BeforeSuccession(first))
+        } else {
+            Ok(())
+        }
     }
 
     pub(super) fn service(&self) -> Digest {

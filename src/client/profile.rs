@@ -82,12 +82,20 @@ impl Profile {
 
     /// The genesis, with the cached handovers that verify.
     pub fn lineage(&self) -> Result<Lineage, FileError> {
-        Ok(self.cached_lineage(&files::read_genesis(&self.genesis)?))
+        self.cached_lineage(&files::read_genesis(&self.genesis)?)
     }
 
-    /// The same, for a genesis that is at hand.
-    pub(crate) fn cached_lineage(&self, founding: &Lineage) -> Lineage {
-        self.read_cache().lineage(founding)
+    /// The same, for a genesis that is at hand. A successor that ignores a cached handover is refused.
+    pub(crate) fn cached_lineage(&self, founding: &Lineage) -> Result<Lineage, FileError> {
+        let cache = self.read_cache();
+        for descent in founding.descents() {
+            descent.check_against(&cache.lineage(descent.predecessor())).map_err(|reason| {
+                let cache = self.cache.as_deref().unwrap_or(Path::new("")).display();
+                let advice = format!("{cache} has that handover; delete it only if an audit has convicted the handover's signers");
+                FileError::content(&self.genesis, format!("{reason}. {advice}"))
+            })?;
+        }
+        Ok(cache.lineage(founding))
     }
 
     /// The cached governance receipts, as far as they verify and each names the one before.
@@ -95,6 +103,7 @@ impl Profile {
         let mut previous = crate::protocol::Index(0);
         let linked = |receipt: &Receipt| {
             std::mem::replace(&mut previous, receipt.index) == receipt.header.last_governance
+                && receipt.index >= lineage.first_index()
                 && receipt.transaction.is_governance()
                 && receipt.verify(lineage).is_ok()
         };

@@ -67,6 +67,10 @@ pub enum Tag {
     CallId,
     /// A leaf of a batch's tree, for a bundle's call.
     BundledTransaction,
+    /// A successor's terms, whose hash names it.
+    Successor,
+    /// What a member signs for a successor.
+    Consent,
 }
 
 impl Tag {
@@ -99,6 +103,8 @@ impl Tag {
             Tag::SignedBundle => "iaccf2 signed",
             Tag::CallId => "iaccf2 call id",
             Tag::BundledTransaction => "iaccf2 bundled",
+            Tag::Successor => "iaccf2 successor",
+            Tag::Consent => "iaccf2 consent",
         }
     }
 }

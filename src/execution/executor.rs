@@ -10,8 +10,8 @@ use crate::kv::{
 };
 use crate::protocol::limits::MAX_BATCH_TRANSACTIONS;
 use crate::protocol::{
-    Access, Batch, Configuration, DecodedReply, Evidence, Header, Index, Lineage, Outcome, Refusal,
-    Request, RequestId, Rules, Transaction,
+    Access, Batch, Configuration, DecodedReply, Evidence, Genesis, Header, Index, Lineage, Outcome,
+    Refusal, Request, RequestId, Rules, Salt, SeqNo, Transaction,
 };
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -311,6 +311,30 @@ impl Executor {
             self.overlay.draft(&*reader).scan(&[])?,
             self.lineage.genesis().parameters.checkpoint_chunk_bytes,
         )
+    }
+
+    /// Saves the newest executed state as checkpoint 0 of a successor with this `configuration`, and
+    /// gives that successor's genesis.
+    pub(crate) fn save_successor(
+        &self,
+        configuration: Configuration,
+        salt: Salt,
+        snapshots: &Snapshots,
+    ) -> Result<Genesis, StoreError> {
+        let (reader, old) = (self.store.reader()?, self.lineage.genesis());
+        let mut draft = self.overlay.draft(&*reader);
+        let charter = Charter::load(&draft)?;
+        Charter::succeed(configuration.clone(), &mut draft)?;
+        let chunk_bytes = old.parameters.checkpoint_chunk_bytes;
+        let state = snapshots.write(SeqNo(0), draft.scan(&[])?, chunk_bytes)?;
+        let mut application = old.application.clone();
+        if charter.rules() != old.rules() {
+            application.arguments =
+                super::founding::naming(charter.rules(), &application.arguments);
+        }
+        // The state has the admitted keys.
+        let access = Access { open: charter.open, ..Access::default() };
+        Ok(Genesis { salt, application, configuration, access, state_digest: state.digest, ..*old })
     }
 
     fn start<'a>(

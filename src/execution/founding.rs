@@ -43,12 +43,7 @@ impl Founding {
     /// Has the service start with `rules`. Without this it starts with the first, so that the same
     /// founding always gives the same service.
     pub fn under(mut self, rules: Rules) -> Founding {
-        let fields = self.application_arguments.trim_start().strip_prefix('{');
-        if let Some(fields) = fields.filter(|_| rules > Rules::FIRST) {
-            let comma = if fields.trim_start().starts_with('}') { "" } else { "," };
-            self.application_arguments =
-                format!("{{\"{}\":{rules}{comma}{fields}", Genesis::RULES_ARGUMENT);
-        }
+        self.application_arguments = naming(rules, &self.application_arguments);
         self
     }
 
@@ -78,7 +73,15 @@ impl Founding {
     }
 }
 
-/// The entries of checkpoint 0.
+/// An application's `arguments`, with the name of the `rules` added.
+pub(super) fn naming(rules: Rules, arguments: &str) -> String {
+    let fields = arguments.trim_start().strip_prefix('{').filter(|_| rules > Rules::FIRST);
+    let Some(fields) = fields else { return arguments.into() };
+    let comma = if fields.trim_start().starts_with('}') { "" } else { "," };
+    format!("{{\"{}\":{rules}{comma}{fields}", Genesis::RULES_ARGUMENT)
+}
+
+/// The entries of checkpoint 0, in a service with no predecessor.
 pub fn genesis_state(
     genesis: &Genesis,
     application: &dyn Application,

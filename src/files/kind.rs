@@ -26,7 +26,9 @@ pub(crate) enum Kind {
 }
 
 /// For each kind of JSON file, a top-level field that the kinds after it lack.
-const TELLING_FIELDS: [(&str, Kind); 10] = [
+const TELLING_FIELDS: [(&str, Kind); 12] = [
+    ("successions", Kind::Genesis),
+    ("rivals", Kind::Proof),
     ("parameters", Kind::Genesis),
     ("endorsement", Kind::Endorsement),
     ("actions", Kind::Proposal),

@@ -2,6 +2,7 @@
 //!
 //! Wherever a file is read, the path `-` is standard input.
 
+mod genesis;
 mod input;
 mod keys;
 mod kind;
@@ -11,6 +12,8 @@ mod output;
 mod remedy;
 mod settings;
 
+pub(crate) use genesis::{History, first_state_beside, first_state_name, read_draft};
+pub use genesis::{read_genesis, verify_receipt};
 pub use input::open;
 pub(crate) use input::{
     MAX_FILE_BYTES, UnreadInput, decode_text, is_lasting, open_records, read_bytes, read_text,
@@ -25,7 +28,7 @@ pub(crate) use output::{check_output, save};
 pub(crate) use remedy::{MORE_DESCRIPTORS, remedy};
 pub(crate) use settings::read_settings;
 
-use crate::protocol::{Genesis, Lineage, Version};
+use crate::protocol::{Lineage, Version};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::fs::{self, File};
@@ -120,11 +123,6 @@ pub(crate) fn parse_json<T: DeserializeOwned>(text: &str) -> Result<T, String> {
     serde_json::from_str(text).map_err(|error| error.to_string())
 }
 
-/// Reads and checks a genesis.
-pub fn read_genesis(path: &Path) -> Result<Lineage, FileError> {
-    Lineage::new(read_json::<Genesis>(path)?).map_err(|error| FileError::content(path, error))
-}
-
 /// Writes text that only its owner can read. Never replaces a file.
 pub(crate) fn write_secret(path: &Path, text: &str) -> Result<(), FileError> {
     write(path, |file| file.write_all(text.as_bytes()), 0o600, false)
@@ -161,6 +159,14 @@ pub(crate) fn write_with(
     fill: impl FnOnce(&mut dyn Write) -> io::Result<()>,
 ) -> Result<(), FileError> {
     write(path, fill, 0o644, true)
+}
+
+/// Writes or replaces `to` with the content of `from`, which may be the same file.
+pub(crate) fn copy(from: &Path, to: &Path) -> Result<(), FileError> {
+    let mut source = open(from)?;
+    let is_same =
+        to.canonicalize().is_ok_and(|to| from.canonicalize().is_ok_and(|from| from == to));
+    if is_same { Ok(()) } else { write_with(to, |file| io::copy(&mut source, file).map(drop)) }
 }
 
 /// Creates a folder and its parents.

@@ -5,14 +5,14 @@ use super::problem::{Code, Problem, Response};
 use crate::client::Overview;
 use crate::crypto::{Digest, PublicKey};
 use crate::net::ReplicaState;
-use crate::protocol::{Genesis, Handover, Index};
+use crate::protocol::{FoundingDocument, Handover, Index};
 use actix_web::{HttpResponse, web};
 use serde::Serialize;
 
 #[derive(Serialize)]
 struct Service<'a> {
     service: &'a Digest,
-    genesis: &'a Genesis,
+    genesis: FoundingDocument,
     handovers: Vec<Handover>,
     min_index: Index,
     bundles: bool,
@@ -30,7 +30,7 @@ pub(super) async fn service(gateway: web::Data<Gateway>) -> Response {
     }
     Ok(HttpResponse::Ok().json(Service {
         service: overview.lineage.service(),
-        genesis: overview.lineage.genesis(),
+        genesis: overview.lineage.document(),
         handovers: overview.lineage.handovers_to(u64::MAX),
         min_index,
         bundles,

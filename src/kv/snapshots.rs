@@ -3,8 +3,9 @@
 use super::store::refuse_newer;
 use super::{CheckpointId, ChunkRef, Entries, Manifest, OwnedEntries, StoreError, chunk_entries};
 use crate::crypto::{decode, encode};
-use crate::disk::{Disk, DiskFile, read_if_present};
-use crate::protocol::SeqNo;
+use crate::disk::{Disk, DiskFile, Folder, read_if_present};
+use crate::files;
+use crate::protocol::{Lineage, SeqNo};
 use std::sync::Arc;
 
 /// The file type, then the format version.
@@ -33,7 +34,12 @@ pub struct Download {
 }
 
 impl CheckpointId {
-    fn file_name(&self) -> String {
+    /// Checkpoint 0.
+    pub(crate) fn first(lineage: &Lineage) -> CheckpointId {
+        CheckpointId { seq: SeqNo(0), digest: lineage.genesis().state_digest }
+    }
+
+    pub(crate) fn file_name(&self) -> String {
         format!("{:020}-{}", self.seq.0, self.digest)
     }
 
@@ -91,7 +97,11 @@ impl Snapshots {
 
     /// Opens a checkpoint, if it is here.
     pub fn open(&self, id: &CheckpointId) -> Result<Option<Snapshot>, StoreError> {
-        let file = match self.disk.open(&id.file_name()) {
+        self.open_as(id, &id.file_name())
+    }
+
+    fn open_as(&self, id: &CheckpointId, name: &str) -> Result<Option<Snapshot>, StoreError> {
+        let file = match self.disk.open(name) {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
             other => other?,
         };
@@ -130,15 +140,29 @@ impl Snapshots {
         self.complete(&download.snapshot, &(download.snapshot.id.file_name() + PARTIAL))
     }
 
+    /// Keeps a copy of `snapshot`.
+    pub(crate) fn import(&self, snapshot: &Snapshot) -> Result<(), StoreError> {
+        let mut download = self.download(snapshot.id, snapshot.manifest.clone())?;
+        while let Some(chunk) =
+            download.wanted().map(|at| snapshot.chunk(at)).transpose()?.flatten()
+        {
+            download.accept(&chunk)?;
+        }
+        self.finish(download)
+    }
+
     /// Removes one checkpoint.
     pub fn remove(&self, id: &CheckpointId) -> Result<(), StoreError> {
         Ok(self.disk.remove(&id.file_name())?)
     }
 
-    /// Removes the checkpoints and downloads from before `seq`.
+    /// Removes the checkpoints and downloads from before `seq`. A successor's first state stays, since
+    /// nothing can make it again.
     pub fn prune(&self, seq: SeqNo) -> Result<(), StoreError> {
         for name in self.disk.list()? {
-            if CheckpointId::parse(name.trim_end_matches(PARTIAL)).is_some_and(|id| id.seq < seq) {
+            if CheckpointId::parse(name.trim_end_matches(PARTIAL))
+                .is_some_and(|id| (SeqNo(1)..seq).contains(&id.seq))
+            {
                 self.disk.remove(&name)?;
             }
         }
@@ -158,6 +182,26 @@ impl Snapshots {
 }
 
 impl Snapshot {
+    /// A successor's first state, if it lies whole beside the genesis.
+    pub(crate) fn beside_genesis(lineage: &Lineage) -> Option<Snapshot> {
+        let path = files::first_state_beside(lineage)?;
+        let opened = Snapshots::new(Arc::new(Folder::read_only(lineage.folder()?)))
+            .open_as(&CheckpointId::first(lineage), &files::first_state_name(lineage.service()));
+        let whole = opened.ok().flatten().filter(Snapshot::is_whole);
+        if whole.is_none() {
+            tracing::warn!(
+                "{} cannot be read, or does not match the genesis; copy it again",
+                path.display()
+            );
+        }
+        whole
+    }
+
+    /// Whether every chunk matches its hash.
+    pub(crate) fn is_whole(&self) -> bool {
+        self.chunks().all(|chunk| chunk.is_ok())
+    }
+
     /// The list of chunks.
     pub fn manifest(&self) -> &Manifest {
         &self.manifest

@@ -3,7 +3,8 @@
 use super::{Ledger, LedgerError};
 use crate::crypto::Digest;
 use crate::crypto::merkle::{self, Frontier};
-use crate::protocol::{Batch, BatchId, SeqNo};
+use crate::protocol::{Batch, BatchId, CommitProof, Descendant, Header, SeqNo};
+use std::ops::Range;
 
 /// Where the batches of one chain lie in a ledger. Places count from genesis along the parent
 /// links, and in a well-formed chain they are the sequence numbers.
@@ -33,6 +34,11 @@ impl Chain {
         Ok(Some(Chain { trunk: if id == genesis { SeqNo(0) } else { seq }, branch }))
     }
 
+    /// The committed chain.
+    pub(super) fn committed(ledger: &Ledger) -> Chain {
+        Chain { trunk: ledger.committed_seq(), branch: Vec::new() }
+    }
+
     /// The last place.
     pub fn end(&self) -> SeqNo {
         self.trunk + self.branch.len() as u64
@@ -53,13 +59,22 @@ impl Chain {
     }
 
     /// The root of the history tree's subtree over these places.
-    pub fn subtree(
+    pub fn subtree(&self, ledger: &Ledger, places: Range<u64>) -> Result<Digest, LedgerError> {
+        self.subtree_with(ledger, places, &[])
+    }
+
+    /// The same, where `known` gives subtrees beyond the end of the chain.
+    fn subtree_with(
         &self,
         ledger: &Ledger,
-        places: std::ops::Range<u64>,
+        places: Range<u64>,
+        known: &[(Range<u64>, Digest)],
     ) -> Result<Digest, LedgerError> {
+        if let Some((_, hash)) = known.iter().find(|(range, _)| *range == places) {
+            return Ok(*hash);
+        }
         if places.end <= self.trunk.0 + 1 {
-            return ledger.index.subtree(places, &[]);
+            return ledger.index.subtree(places, known);
         }
         if places.end - places.start == 1 {
             return Ok(merkle::leaf_hash(
@@ -67,7 +82,35 @@ impl Chain {
             ));
         }
         let (left, right) = merkle::split(&places);
-        Ok(merkle::node_hash(&self.subtree(ledger, left)?, &self.subtree(ledger, right)?))
+        let hash = |half| self.subtree_with(ledger, half, known);
+        Ok(merkle::node_hash(&hash(left)?, &hash(right)?))
+    }
+
+    /// Turns the proof of `later` into one for its ancestor at `place`. The certified header may lie
+    /// beyond the chain; the path in `proof` then supplies the subtrees that it lacks.
+    pub(crate) fn proof(
+        &self,
+        ledger: &Ledger,
+        place: SeqNo,
+        later: &Header,
+        proof: &CommitProof,
+    ) -> Result<CommitProof, LedgerError> {
+        if place == later.seq {
+            return Ok(proof.clone());
+        }
+        let certified = proof.certified(later);
+        let known_path =
+            proof.descendant.iter().flat_map(|descendant| descendant.path.iter().copied());
+        let known: Vec<_> =
+            merkle::path_ranges(later.seq.0, certified.seq.0).into_iter().zip(known_path).collect();
+        let ranges = merkle::path_ranges(place.0, certified.seq.0).into_iter();
+        let path = ranges
+            .map(|range| self.subtree_with(ledger, range, &known))
+            .collect::<Result<_, _>>()?;
+        Ok(CommitProof {
+            descendant: Some(Descendant { header: certified.clone(), path }),
+            openings: proof.openings.clone(),
+        })
     }
 
     /// The path from the batch at `place` to the history root of the batch at `later`.

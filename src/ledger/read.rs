@@ -2,11 +2,11 @@
 
 use super::expand::{Expander, Records};
 use super::records::Kind;
-use super::{Commit, Ledger, LedgerError, Position};
-use crate::crypto::{decode, merkle};
+use super::{Chain, Commit, Ledger, LedgerError, Position};
+use crate::crypto::decode;
 use crate::protocol::{
-    Batch, BatchId, BatchRef, CommitCertificate, CommitProof, Descendant, Header, Index, Lineage,
-    Receipt, SeqNo,
+    Batch, BatchId, BatchRef, CommitCertificate, CommitProof, Header, Index, Lineage, Receipt,
+    SeqNo,
 };
 
 const NEWER_BATCH: &str = concat!(
@@ -30,7 +30,7 @@ impl Ledger {
     pub fn committed(&self) -> Header {
         self.committed
             .as_ref()
-            .map_or_else(|| self.lineage.genesis().header(), |(commit, _)| commit.header.clone())
+            .map_or_else(|| self.lineage.origin().clone(), |(commit, _)| commit.header.clone())
     }
 
     /// The newest committed batch's sequence number.
@@ -80,7 +80,8 @@ impl Ledger {
             later.configuration == header.configuration
                 && (header.seq..=self.committed_seq()).contains(&later.seq)
         });
-        usable.map(|(later, proof)| self.extend_proof(header.seq, later, proof)).transpose()
+        let chain = Chain::committed(self);
+        usable.map(|(later, proof)| chain.proof(self, header.seq, later, proof)).transpose()
     }
 
     /// The receipt of the transaction at `index`, if that is committed.
@@ -110,29 +111,9 @@ impl Ledger {
         Ok(self.id_at(batch.seq)? == Some(batch.id))
     }
 
-    /// Turns the proof of `later` into one for its ancestor at `seq`. The certified header may lie
-    /// beyond our chain; the path in `proof` then supplies the subtrees that we lack.
-    fn extend_proof(
-        &self,
-        seq: SeqNo,
-        later: &Header,
-        proof: &CommitProof,
-    ) -> Result<CommitProof, LedgerError> {
-        if seq == later.seq {
-            return Ok(proof.clone());
-        }
-        let certified = proof.certified(later);
-        let known_path =
-            proof.descendant.iter().flat_map(|descendant| descendant.path.iter().copied());
-        let known: Vec<_> =
-            merkle::path_ranges(later.seq.0, certified.seq.0).into_iter().zip(known_path).collect();
-        let ranges = merkle::path_ranges(seq.0, certified.seq.0).into_iter();
-        let path =
-            ranges.map(|range| self.index.subtree(range, &known)).collect::<Result<_, _>>()?;
-        Ok(CommitProof {
-            descendant: Some(Descendant { header: certified.clone(), path }),
-            openings: proof.openings.clone(),
-        })
+    /// The batches that are stored and not yet committed.
+    pub(crate) fn uncommitted(&self) -> impl Iterator<Item = Batch> {
+        self.pending.values().filter_map(|batch| self.batch_at(batch.position).ok()?)
     }
 
     pub(super) fn position_off_chain(&self, id: &BatchId) -> Result<Option<Position>, LedgerError> {

@@ -10,8 +10,8 @@ use crate::crypto::merkle::{self, Frontier};
 use crate::crypto::{PublicKey, decode};
 use crate::disk::Disk;
 use crate::protocol::{
-    Batch, BatchId, BatchRef, ChainTip, CommitCertificate, HandoverNotice, Header, Lineage, Rules,
-    SeqNo, Tail,
+    Batch, BatchId, BatchRef, ChainTip, CommitCertificate, HandoverNotice, Header, Lineage, SeqNo,
+    Tail,
 };
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -126,7 +126,7 @@ impl Ledger {
             let genesis = scan
                 .records()
                 .filter(|record| record.0 == Kind::Genesis)
-                .find_map(|record| Lineage::new(decode(record.2).ok()?).ok());
+                .find_map(|record| Lineage::from_encoded(record.2));
             genesis.ok_or_else(|| {
                 LedgerError::Segment(
                     "0".into(),
@@ -182,9 +182,8 @@ impl Ledger {
         segment_bytes: u64,
     ) -> Ledger {
         let lineage = lineage.founding();
-        let is_for_old_release = lineage.genesis().rules() == Rules::FIRST;
         Ledger {
-            format: if is_for_old_release { log.format() } else { Format::Second },
+            format: if lineage.admits_format_1() { log.format() } else { Format::Second },
             held: VecDeque::new(),
             log,
             index,

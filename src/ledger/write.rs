@@ -81,7 +81,7 @@ impl Ledger {
         self.log.start_segment(number, self.format, |log| {
             log.append(Kind::Summary, &summary);
             if number == 0 {
-                log.append(Kind::Genesis, self.lineage.genesis());
+                log.append(Kind::Genesis, &self.lineage.document());
             }
             log.append(Kind::Promises, &self.promises);
         })

@@ -5,7 +5,7 @@ use crate::audit::{AuditError, Landmark, Replayed};
 use crate::crypto::{Digest, decode, encode};
 use crate::execution::Change;
 use crate::kv::OwnedEntries;
-use crate::protocol::Reply;
+use crate::protocol::{Header, Lineage, Reply};
 use rusqlite::types::Assign;
 use rusqlite::{Connection, OpenFlags, ToSql, params};
 use std::path::{Path, PathBuf};
@@ -36,6 +36,13 @@ pub(super) enum Extent {
     Batch(Box<Landmark>),
 }
 
+impl Extent {
+    /// The last batch of `lineage`'s service that it has.
+    pub fn last(&self, lineage: &Lineage) -> Header {
+        if let Extent::Batch(last) = self { &last.header } else { lineage.origin() }.clone()
+    }
+}
+
 /// Goes in as text if it is UTF-8.
 struct Bytes<'a>(&'a [u8]);
 
@@ -63,8 +70,9 @@ fn integer(number: u64) -> i64 {
 }
 
 impl Database {
-    /// Opens the mirror of `service` at `path`, or starts one. Any other file is left untouched.
-    pub fn open(path: &Path, service: &Digest) -> Result<Database, MirrorError> {
+    /// Opens the mirror at `path` of `lineage`'s service or an earlier one, or starts one. Any other file is
+    /// left untouched.
+    pub fn open(path: &Path, lineage: &Lineage) -> Result<Database, MirrorError> {
         // SQLite takes a file of one byte for an empty one.
         if std::fs::metadata(path).is_ok_and(|found| !found.is_file() || found.len() == 1) {
             return Err(MirrorError::refused(path, "is not a database; choose another path"));
@@ -77,7 +85,7 @@ impl Database {
             .map_err(|error| MirrorError::Sql(path.to_owned(), error))?;
         let database = Database { path: path.to_owned(), connection };
         database.sql(|sql| sql.busy_timeout(LOCK_PATIENCE))?;
-        let is_new = database.is_new(service)?;
+        let is_new = database.is_new(lineage)?;
         let mode: String =
             database.sql(|sql| sql.query_row("PRAGMA journal_mode = WAL", [], |row| row.get(0)))?;
         if mode != "wal" {
@@ -88,7 +96,7 @@ impl Database {
         }
         database.sql(|sql| sql.execute_batch(SETTINGS))?;
         if is_new {
-            database.create(service)?;
+            database.create(lineage)?;
         }
         Ok(database)
     }
@@ -112,16 +120,40 @@ impl Database {
         MirrorError::refused(&self.path, reason)
     }
 
-    /// Fills in the state at genesis.
-    pub fn found(&self, state: OwnedEntries) -> Result<(), MirrorError> {
+    pub fn refusal(&self, reason: String) -> MirrorError {
+        MirrorError::refused(&self.path, reason)
+    }
+
+    /// The name of the service that it mirrors now.
+    pub fn service(&self) -> Result<String, MirrorError> {
+        self.sql(|sql| sql.query_row("SELECT service FROM mirror", [], |row| row.get(0)))
+    }
+
+    /// Whether it has no transaction of any service.
+    pub fn is_blank(&self) -> Result<bool, MirrorError> {
+        self.sql(|sql| {
+            sql.query_row("SELECT NOT EXISTS (SELECT 1 FROM transactions)", [], |row| row.get(0))
+        })
+    }
+
+    /// Makes it the mirror of a successor, whose first state is still to come.
+    pub fn pass_to(&self, service: &Digest) -> Result<(), MirrorError> {
+        let update = "UPDATE mirror SET service = ?, batch = NULL, proof = NULL";
+        self.sql(|sql| sql.execute(update, [service.to_string()]).map(drop))
+    }
+
+    /// Fills in the state at the genesis of `lineage`, in place of any predecessor's.
+    pub fn found(&self, lineage: &Lineage, state: OwnedEntries) -> Result<(), MirrorError> {
         self.begin()?;
+        self.sql(|sql| sql.execute("DELETE FROM state", []))?;
         let mut insert = self.sql(|sql| sql.prepare("INSERT INTO state VALUES (?, ?, ?)"))?;
         for entry in state {
             let (stored, value) = entry.map_err(AuditError::from)?;
             let (space, key) = split(&stored);
             self.sql(|_| insert.execute((space, key, Bytes(&value))))?;
         }
-        self.sql(|sql| sql.execute("UPDATE mirror SET idx = 0, batch = 0", []))?;
+        let place = (lineage.service().to_string(), integer(lineage.origin().first_index.0));
+        self.sql(|sql| sql.execute("UPDATE mirror SET service = ?, idx = ?, batch = 0", place))?;
         self.commit()
     }
 
@@ -149,17 +181,16 @@ impl Database {
         )
     }
 
-    /// Fails unless it is empty, or a mirror of `service` in this release's schema.
-    fn is_new(&self, service: &Digest) -> Result<bool, MirrorError> {
+    /// Fails unless it is empty, or a mirror in this release's schema of `lineage`'s service or an earlier one.
+    fn is_new(&self, lineage: &Lineage) -> Result<bool, MirrorError> {
         let marks = "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
             FROM pragma_application_id, pragma_user_version";
         let read = |row: &rusqlite::Row| Ok((row.get(0)?, row.get(1)?, row.get(2)?));
         let reason = match self.sql(|sql| sql.query_row(marks, [], read))? {
             (0, 0, 0i64) => return Ok(true),
             (APPLICATION_ID, SCHEMA_VERSION, _) => {
-                let owner: String = self
-                    .sql(|sql| sql.query_row("SELECT service FROM mirror", [], |row| row.get(0)))?;
-                if owner == service.to_string() {
+                let (owner, service) = (self.service()?, lineage.service());
+                if lineage.generations().any(|it| it.service().to_string() == owner) {
                     return Ok(false);
                 }
                 format!(
@@ -174,15 +205,18 @@ impl Database {
         Err(MirrorError::refused(&self.path, reason))
     }
 
-    fn create(&self, service: &Digest) -> Result<(), MirrorError> {
+    fn create(&self, lineage: &Lineage) -> Result<(), MirrorError> {
         self.begin()?;
         // Another process may have come first.
-        if self.is_new(service)? {
+        if self.is_new(lineage)? {
             self.sql(|sql| {
                 sql.execute_batch(include_str!("schema.sql"))?;
                 sql.pragma_update(None, "application_id", APPLICATION_ID)?;
                 sql.pragma_update(None, "user_version", SCHEMA_VERSION)?;
-                sql.execute("INSERT INTO mirror (service) VALUES (?)", [service.to_string()])
+                sql.execute(
+                    "INSERT INTO mirror (service) VALUES (?)",
+                    [lineage.service().to_string()],
+                )
             })?;
         }
         self.commit()

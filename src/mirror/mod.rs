@@ -6,13 +6,15 @@
 
 mod database;
 mod error;
+mod inherit;
 mod writer;
 
 pub(crate) use error::MirrorError;
 
-use crate::audit::{AuditError, AuditReport, Follower, Workbench};
+use crate::audit::{AuditError, AuditReport, Follower, Past, Workbench};
 use crate::client::Client;
-use crate::protocol::{Header, Index};
+use crate::files::lock_folder;
+use crate::protocol::{Header, Index, Lineage};
 use database::{Database, Extent};
 use std::path::{Path, PathBuf};
 use tokio::runtime::Handle;
@@ -30,24 +32,31 @@ pub(crate) struct Mirror {
 
 impl Mirror {
     /// Opens or starts the database at `path`. The follower's state goes in a folder beside it.
+    /// The `pasts` supply what it lacks of earlier services.
     pub fn open(
         path: &Path,
+        pasts: &[Past],
         bench: Workbench,
         client: Client,
         runtime: Handle,
     ) -> Result<Mirror, MirrorError> {
-        let database = Database::open(path, bench.lineage.service())?;
-        let last = |extent: &Extent| match extent {
-            Extent::Batch(last) => last.header.clone(),
-            _ => bench.lineage.genesis().header(),
-        };
+        let (database, folder) =
+            (Database::open(path, &bench.lineage)?, folder_of(path, &bench.lineage));
+        if bench.lineage.descent().is_some() {
+            // A mirror of the service before may still be running, and so may one of this.
+            let folders = bench.lineage.generations().map(|it| folder_of(path, it));
+            let held = folders.filter(|it| *it == folder || it.exists()).map(|it| lock_folder(&it));
+            let _locks = held.collect::<Result<Vec<_>, _>>().map_err(AuditError::from)?;
+            database.inherit(&bench, pasts)?;
+        }
+        let last = |extent: &Extent| extent.last(&bench.lineage);
         // If the folder is lost and the replicas have rewritten their ledgers, this is the evidence.
         let extent = database.extent()?;
         let facts = match &extent {
             Extent::Batch(last) => last.facts(&bench.lineage).map_err(|_| database.damaged())?,
             _ => Vec::new(),
         };
-        let (folder, seen) = (folder_of(path), last(&extent).seq);
+        let seen = last(&extent).seq;
         let opened =
             Follower::open_at(&folder, seen, bench.clone(), client.clone(), runtime, facts);
         let mut follower = opened.map_err(|error| match error {
@@ -61,7 +70,9 @@ impl Mirror {
         // Only now is the folder locked, and an earlier run surely over.
         let extent = database.extent()?;
         let held = last(&extent);
-        let founding = matches!(extent, Extent::Nothing).then_some(bench);
+        let founding =
+            matches!(extent, Extent::Nothing).then(|| follower.first_state()).transpose()?;
+        let founding = founding.map(|first| (bench, first));
         let writer = Writer::start(database, held.next_index() - 1, founding);
         Ok(Mirror { follower, path: path.to_owned(), client, writer, held })
     }
@@ -114,9 +125,12 @@ impl Mirror {
 }
 
 /// Named as SQLite names its own files, which it too puts beside the target of a link.
-fn folder_of(database: &Path) -> PathBuf {
+fn folder_of(database: &Path, lineage: &Lineage) -> PathBuf {
     let target = database.is_symlink().then(|| database.canonicalize().ok()).flatten();
     let mut name = target.unwrap_or_else(|| database.to_owned()).into_os_string();
     name.push("-audit");
+    name.extend(
+        lineage.descent().map(|it| std::ffi::OsString::from(format!("-{:.16}", it.service()))),
+    );
     name.into()
 }

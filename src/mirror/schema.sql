@@ -2,9 +2,9 @@
 
 -- One row: whose ledger this is, and how far the other tables go.
 CREATE TABLE mirror (
-    service TEXT NOT NULL,
+    service TEXT NOT NULL, -- after a succession, the successor
     idx INTEGER,   -- null until the first state is in
-    batch INTEGER, -- the same
+    batch INTEGER, -- null until that service's first state is in
     proof BLOB     -- that the batch committed
 );
 

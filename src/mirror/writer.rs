@@ -2,8 +2,7 @@
 
 use super::MirrorError;
 use super::database::Database;
-use crate::audit::{AuditError, Landmark, Replayed, Workbench};
-use crate::execution::genesis_state;
+use crate::audit::{FirstState, Landmark, Replayed, Workbench};
 use crate::protocol::Index;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -35,14 +34,17 @@ pub(super) struct Writer {
 
 impl Writer {
     /// Takes over a database that goes up to `held`. With `founding`, it first gets the first state.
-    pub fn start(database: Database, held: Index, founding: Option<Workbench>) -> Writer {
+    pub fn start(
+        database: Database,
+        held: Index,
+        founding: Option<(Workbench, FirstState)>,
+    ) -> Writer {
         let ((sender, groups), committed) =
             (sync_channel(MAX_WAITING), Arc::new(AtomicU64::new(held.0)));
         let published = committed.clone();
         let thread = std::thread::spawn(move || {
-            if let Some(bench) = founding {
-                let state = genesis_state(bench.lineage.genesis(), &*bench.application);
-                database.found(state.map_err(AuditError::from)?)?;
+            if let Some((bench, first)) = founding {
+                database.start(&bench.lineage, &first, &bench)?;
             }
             write(&database, &groups, &published)
         });

@@ -210,11 +210,22 @@ impl CommitProof {
         epoch: &Epoch,
         claims: &mut Vec<Claim>,
     ) -> Result<(), Malformed> {
-        if let Some(Descendant { header: later, path }) = &self.descendant {
-            let descends = later.configuration == header.configuration
-                && later.descends_from(header.seq, &header.id(), path);
-            require(descends, Malformed::HistoryPath)?;
-        }
-        self.openings.claims(&self.certified(header).reference(), epoch, claims)
+        self.claims_for(&header.reference(), epoch, claims)
+    }
+
+    /// The same, for a batch whose header is not at hand.
+    pub(crate) fn claims_for(
+        &self,
+        batch: &BatchRef,
+        epoch: &Epoch,
+        claims: &mut Vec<Claim>,
+    ) -> Result<(), Malformed> {
+        let Some(Descendant { header: later, path }) = &self.descendant else {
+            return self.openings.claims(batch, epoch, claims);
+        };
+        let descends = later.configuration == batch.configuration
+            && later.descends_from(batch.seq, &batch.id, path);
+        require(descends, Malformed::HistoryPath)?;
+        self.openings.claims(&later.reference(), epoch, claims)
     }
 }

@@ -23,11 +23,19 @@ pub struct ChainTip {
 }
 
 impl ChainTip {
-    /// The chain that has only batch 0.
+    /// The chain that has only batch 0, in a service with no predecessor.
     pub fn genesis(genesis: &Genesis) -> ChainTip {
-        let header = genesis.header();
+        ChainTip::alone(genesis.parameters, genesis.header())
+    }
+
+    /// The same for any service, a successor too.
+    pub fn origin(lineage: &Lineage) -> ChainTip {
+        ChainTip::alone(lineage.genesis().parameters, lineage.origin().clone())
+    }
+
+    fn alone(parameters: Parameters, header: Header) -> ChainTip {
         let run = vec![header.id()];
-        ChainTip::resume(genesis.parameters, header, Frontier::default(), run)
+        ChainTip::resume(parameters, header, Frontier::default(), run)
     }
 
     /// Takes up a committed chain at `header`. Such a chain has nothing after an

@@ -92,6 +92,9 @@ impl<'de> Visitor<'de> for &mut Scout<'_> {
         let mut start = self.taken.get();
         while let Some(handover) = items.next_element::<Handover>()? {
             let size = self.taken.get() - std::mem::replace(&mut start, self.taken.get());
+            if let Some(lineage) = self.lineage.as_mut().filter(|it| it.current().number == 0) {
+                *lineage = lineage.generation_of(&handover.header.configuration).founding();
+            }
             self.lineage.take_if(|lineage| lineage.push(handover).is_err());
             if self.lineage.is_some() {
                 self.allowed.update(|allowed| allowed + size.min(MAX_HANDOVER_BYTES));

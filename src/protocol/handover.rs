@@ -2,10 +2,12 @@
 
 use super::malformed::{require, require_signatures};
 use super::{
-    BatchId, CommitProof, Configuration, Genesis, Header, Index, Malformed, Replica, SeqNo, Tail,
+    BatchId, CommitProof, Configuration, Descent, Genesis, Header, Index, Malformed, Replica,
+    Rules, Tail,
 };
 use crate::crypto::{Claim, Digest, PublicKey};
 use serde::{Deserialize, Serialize};
+use std::path::Path;
 use std::sync::Arc;
 
 /// Shows that one configuration committed the batch that names the next.
@@ -45,9 +47,17 @@ pub struct Epoch {
 /// A genesis and the verified handovers that follow it.
 #[derive(Clone, Debug)]
 pub struct Lineage {
-    genesis: Arc<Genesis>,
-    service: Digest,
+    root: Arc<Root>,
     epochs: Vec<Arc<Epoch>>,
+}
+
+/// What no handover changes.
+#[derive(Clone, Debug)]
+struct Root {
+    genesis: Genesis,
+    origin: Header,
+    descent: Option<Descent>,
+    folder: Option<Arc<Path>>,
 }
 
 impl Handover {
@@ -63,28 +73,70 @@ impl Lineage {
     /// Starts at `genesis`, after checking it.
     pub fn new(genesis: Genesis) -> Result<Lineage, Malformed> {
         genesis.check()?;
-        let header = genesis.header();
-        let founding = Epoch {
-            number: 0,
-            id: header.id(),
-            configuration: genesis.configuration.clone(),
-            handover: None,
-        };
-        Ok(Lineage {
-            service: header.parent,
-            genesis: Arc::new(genesis),
-            epochs: vec![Arc::new(founding)],
-        })
+        Ok(Lineage::rooted(Root { origin: genesis.header(), genesis, descent: None, folder: None }))
     }
 
-    /// The genesis.
+    /// Starts at a successor's genesis, if enough members signed it.
+    pub(super) fn of_successor(descent: Descent) -> Result<Lineage, Malformed> {
+        descent.check_signatures()?;
+        let (genesis, cut) = (descent.succession().genesis.clone(), descent.cut());
+        // Batch 0 stands at the cut's last index, so that indices run on with no gap.
+        let origin = Header {
+            parent: *descent.service(),
+            first_index: cut.next_index() - 1,
+            time: cut.time,
+            ..genesis.header()
+        };
+        let folder = descent.predecessor().root.folder.clone();
+        Ok(Lineage::rooted(Root { genesis, origin, descent: Some(descent), folder }))
+    }
+
+    fn rooted(root: Root) -> Lineage {
+        let (id, configuration) = (root.origin.id(), root.genesis.configuration.clone());
+        let founding = Epoch { number: 0, id, configuration, handover: None };
+        Lineage { root: Arc::new(root), epochs: vec![Arc::new(founding)] }
+    }
+
+    /// Notes the folder of its `genesis.json`, where a successor's first state and history lie.
+    pub(super) fn kept_in(mut self, folder: Option<&Path>) -> Lineage {
+        Arc::make_mut(&mut self.root).folder = folder.map(Arc::from);
+        self
+    }
+
+    /// That folder, if a successor's genesis was read from one.
+    pub(crate) fn folder(&self) -> Option<&Path> {
+        self.root.folder.as_deref()
+    }
+
+    /// The founding members, replicas and parameters. A successor's name and first header depend on more
+    /// than this, so take them from [`service`](Self::service) and [`origin`](Self::origin).
     pub fn genesis(&self) -> &Genesis {
-        &self.genesis
+        &self.root.genesis
     }
 
     /// The service's name.
     pub fn service(&self) -> &Digest {
-        &self.service
+        &self.root.origin.parent
+    }
+
+    /// The header of batch 0.
+    pub fn origin(&self) -> &Header {
+        &self.root.origin
+    }
+
+    /// The index of the service's first transaction: 1, unless it is a successor.
+    pub fn first_index(&self) -> Index {
+        self.root.origin.next_index()
+    }
+
+    /// How it succeeds an earlier service, if it does.
+    pub fn descent(&self) -> Option<&Descent> {
+        self.root.descent.as_ref()
+    }
+
+    /// Whether release 0.1.0 can have taken part in it.
+    pub(crate) fn admits_format_1(&self) -> bool {
+        self.descent().is_none() && self.genesis().rules() == Rules::FIRST
     }
 
     /// Every epoch, oldest first.
@@ -102,6 +154,11 @@ impl Lineage {
         self.epochs.iter().rfind(|epoch| epoch.id == *id).ok_or(Malformed::UnknownConfiguration)
     }
 
+    /// The batch that created `epoch`.
+    pub(crate) fn start_of<'a>(&'a self, epoch: &'a Epoch) -> &'a Header {
+        epoch.handover.as_ref().map_or(self.origin(), |handover| &handover.header)
+    }
+
     /// The batch that ended the configuration `id`, if its handover is known.
     pub(crate) fn end_of(&self, id: &BatchId) -> Option<&Header> {
         let next = self.epochs.get(self.epoch(id).ok()?.number as usize + 1)?;
@@ -112,10 +169,8 @@ impl Lineage {
     /// can still sign, so only this knowledge tells their word from the service's.
     pub(crate) fn check_in_office(&self, batch: &Header) -> Result<(), Malformed> {
         let Ok(epoch) = self.epoch(&batch.configuration) else { return Ok(()) };
-        // The genesis is batch 0, and takes up index 0.
-        let (start, first_index) = (epoch.handover.as_ref())
-            .map_or((SeqNo(0), Index(1)), |it| (it.header.seq, it.header.next_index()));
-        let follows = start < batch.seq && first_index <= batch.first_index;
+        let start = self.start_of(epoch);
+        let follows = start.seq < batch.seq && start.next_index() <= batch.first_index;
         require(follows, Malformed::Premature(epoch.number))?;
         let Some(end) = self.end_of(&batch.configuration) else { return Ok(()) };
         let precedes = batch.seq < end.seq
@@ -158,8 +213,7 @@ impl Lineage {
     /// This lineage with nothing after epoch `number`.
     pub(crate) fn up_to(&self, number: usize) -> Lineage {
         Lineage {
-            genesis: self.genesis.clone(),
-            service: self.service,
+            root: self.root.clone(),
             epochs: self.epochs.iter().take(number + 1).cloned().collect(),
         }
     }
@@ -193,7 +247,7 @@ impl Lineage {
             notice.tail.head() == Some(&notice.handover.header),
             Malformed::Handover("the tail is of another batch"),
         )?;
-        notice.tail.check_shape(self.genesis.parameters.pipeline_depth)?;
+        notice.tail.check_shape(self.genesis().parameters.pipeline_depth)?;
         let mut claims = Vec::new();
         notice.tail.claims(self.current(), &mut claims)?;
         require_signatures(&claims)?;

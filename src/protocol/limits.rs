@@ -43,6 +43,10 @@ pub const MAX_ENROLLED_KEYS: u64 = 1_000_000;
 pub const MAX_KEYS_PER_ENROLMENT: usize = 1000;
 /// Client keys admitted to a closed service.
 pub const MAX_CLIENT_KEYS: usize = 100_000;
+/// Successions in one genesis.
+pub const MAX_SUCCESSIONS: usize = 64;
+/// The highest index at which a successor starts.
+pub(crate) const MAX_FIRST_INDEX: u64 = 1 << 62;
 
 /// Bytes in the arguments of `procedure`.
 pub(crate) fn max_argument_bytes(procedure: &str) -> usize {

@@ -51,6 +51,36 @@ pub enum Malformed {
     /// The configuration with this number signed it for a place before its own start.
     #[error("configuration {0} signed it, but had not taken over by then")]
     Premature(u64),
+    /// A successor's genesis is wrong in this way.
+    #[error("a succession is wrong: {0}")]
+    Succession(&'static str),
+    /// Too few members have signed a successor.
+    #[error("a succession has {found} of the {needed} signatures that it needs")]
+    Unsigned {
+        /// The good signatures.
+        found: usize,
+        /// The threshold, or a majority.
+        needed: usize,
+    },
+    /// A successor leaves out the known handover to the configuration with this number.
+    #[error(
+        "the successor leaves out the handover to configuration {0}, so those who signed it may no longer be members"
+    )]
+    IgnoredHandover(u64),
+    /// A quorum committed it, but it is not in a successor's past. That proves nothing against a replica.
+    #[error("it was lost in the succession to service {successor}, which {} signed", signers.join(", "))]
+    Lost {
+        /// The successor that lacks it.
+        successor: crate::crypto::Digest,
+        /// The members who founded that.
+        signers: Vec<String>,
+    },
+    /// A quorum committed it in a service that forked, and only the history that goes with a successor's
+    /// genesis tells whether it was kept.
+    #[error(
+        "its signers forked the ledger, and only the successor's history file tells whether it was kept"
+    )]
+    Contested,
     /// A configuration or genesis breaks this rule.
     #[error("{0}")]
     Configuration(String),

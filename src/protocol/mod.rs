@@ -1,5 +1,6 @@
 //! What is signed and stored, and the rules that make a chain of batches well-formed.
 
+mod ancestry;
 mod batch;
 mod bundle;
 mod calls;
@@ -23,9 +24,12 @@ mod refusal;
 mod request;
 mod rules;
 mod stretch;
+mod succession;
 mod transaction;
 mod view_change;
 
+pub(crate) use ancestry::Rivals;
+pub use ancestry::{Ancestry, FoundingDocument, Schism, SecondVersion};
 pub use batch::{Batch, Evidence, FirstEvidence};
 pub use certificate::{
     Ballot, Certificate, CommitCertificate, CommitProof, Descendant, Opening, PrepareCertificate,
@@ -55,5 +59,7 @@ pub use refusal::Refusal;
 pub(crate) use request::governs;
 pub use request::{Authenticator, Request, RequestBody, RequestFile, RequestId, Salt};
 pub use rules::{Feature, Rules, UnknownRules};
+pub(crate) use succession::Fate;
+pub use succession::{Consent, Cut, Descent, Fork, Succession};
 pub use transaction::{Outcome, Reply, Transaction};
 pub use view_change::ViewChange;

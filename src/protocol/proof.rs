@@ -239,3 +239,18 @@ impl From<&Prepared> for Voted {
         Voted { batch: prepared.header.reference(), votes: prepared.votes.0.clone() }
     }
 }
+
+impl Charge {
+    /// The first configuration of the service that it says it is about.
+    pub(crate) fn founders(&self) -> BatchId {
+        let accused = match &self.offence {
+            Offence::TwoBranches { one, .. } => one.batch.configuration,
+            Offence::HiddenLock { batch, .. } => batch.configuration,
+            Offence::MalformedHistory(malformed) => malformed.voted.batch.configuration,
+            Offence::BadRequest { batch, .. }
+            | Offence::RepeatedRequest { batch, .. }
+            | Offence::WrongExecution { batch, .. } => batch.header.configuration,
+        };
+        self.handovers.first().map_or(accused, |first| first.header.configuration)
+    }
+}

@@ -2,8 +2,8 @@
 
 use super::malformed::{require, require_signatures};
 use super::{
-    Batch, CommitProof, Epoch, Handover, Header, Inclusion, Index, Lineage, Malformed, Refusal,
-    Transaction, Version,
+    Batch, BatchId, CommitProof, Descent, Epoch, Fate, Handover, Header, Inclusion, Index, Lineage,
+    Malformed, Refusal, Transaction, Version,
 };
 use crate::crypto::Digest;
 use serde::{Deserialize, Serialize};
@@ -45,14 +45,45 @@ impl Receipt {
 
     /// Checks every field, and returns the epoch that signed. It also refuses what lies past a handover
     /// in `lineage`. With only the genesis there, it cannot know whether the signers were still in office.
+    ///
+    /// A receipt of an earlier service verifies too, unless it is [lost](Malformed::Lost) or
+    /// [contested](Malformed::Contested).
     pub fn verify(&self, lineage: &Lineage) -> Result<Arc<Epoch>, Malformed> {
+        self.verify_with(lineage, |_| None)
+    }
+
+    /// The same, where `is_kept` may know whether a successor's history has the receipt's batch.
+    pub(crate) fn verify_with(
+        &self,
+        lineage: &Lineage,
+        is_kept: impl FnOnce(&Descent) -> Option<bool>,
+    ) -> Result<Arc<Epoch>, Malformed> {
+        let descent = lineage.descent_after(self.founders());
+        let lineage = descent.map_or(lineage, Descent::predecessor);
         let own = self.verified_lineage(lineage)?;
         self.check_request(lineage)?;
+        // A branch that was given up is lost, though the kept one has handed over since.
+        let has_forked = descent.is_some_and(|descent| descent.has_forked_by(&own));
+        let known = if has_forked { &own } else { lineage };
         let ends = self.handovers.iter().map(|handover| &handover.header);
         for batch in ends.chain([&self.header]) {
-            lineage.check_in_office(batch).and_then(|()| own.check_in_office(batch))?;
+            known.check_in_office(batch).and_then(|()| own.check_in_office(batch))?;
+        }
+        if let Some(descent) = descent {
+            let fate = descent.fate(&self.header, &own);
+            let is_lost = matches!(fate, Fate::Beyond | Fate::Forked);
+            match if is_lost { Some(false) } else { is_kept(descent) } {
+                Some(false) => return Err(descent.loss()),
+                None if fate == Fate::Contested => return Err(Malformed::Contested),
+                _ => {}
+            }
         }
         Ok(own.current().clone())
+    }
+
+    /// The first configuration of the service that it says it is from.
+    pub(crate) fn founders(&self) -> &BatchId {
+        &self.handovers.first().map_or(&self.header, |first| &first.header).configuration
     }
 
     /// Checks what the signers should have checked before they ordered the request.

@@ -8,7 +8,7 @@ mod transfer;
 
 pub use crate::actors::messages::ToCheckpoint;
 
-use crate::actors::messages::{ConnectionId, Observation, ToExecution, ToNetwork};
+use crate::actors::messages::{ConnectionId, Millis, Observation, ToExecution, ToNetwork};
 use crate::actors::runtime::{Halt, Machine, Now, Outbox, Work};
 use crate::crypto::PublicKey;
 use crate::execution::{Application, genesis_state};
@@ -16,13 +16,15 @@ use crate::kv::{
     CheckpointId, Layers, Manifest, Snapshot, Snapshots, Store, StoreError, StorePosition,
 };
 use crate::net::{CheckpointMessage, PeerMessage, ServerMessage};
-use crate::protocol::{Lineage, Refusal};
+use crate::protocol::{Lineage, Refusal, SeqNo};
 use std::collections::VecDeque;
 use std::sync::Arc;
 use transfer::Transfer;
 
 /// Clients whose questions may wait. Further ones are answered "busy".
 const MAX_CLIENT_QUESTIONS: usize = 16;
+/// Between searches for a successor's first state.
+const FIRST_STATE_PAUSE: Millis = 2000;
 
 /// The standard checkpoint machine.
 pub struct Checkpointer {
@@ -38,6 +40,8 @@ pub struct Checkpointer {
     /// Checkpoints from before this start that have yet to be read through.
     to_check: Vec<CheckpointId>,
     transfer: Option<Transfer>,
+    /// When to look again for a successor's first state, while this replica lacks it.
+    first_state_due: Option<Millis>,
     /// One for each asker at most.
     questions: VecDeque<(Asker, CheckpointMessage)>,
 }
@@ -57,7 +61,10 @@ impl Checkpointer {
         snapshots: Snapshots,
     ) -> Result<Checkpointer, Halt> {
         let to_check = snapshots.list()?;
+        let lacks_first_state =
+            lineage.descent().is_some() && !to_check.contains(&CheckpointId::first(lineage));
         Ok(Checkpointer {
+            first_state_due: lacks_first_state.then_some(0),
             lineage: lineage.founding(),
             application,
             store,
@@ -81,7 +88,11 @@ impl Checkpointer {
             Err(damage @ StoreError::Damaged(_)) => {
                 tracing::error!("{damage}; fetching it from a peer");
                 self.snapshots.remove(id)?;
-                self.to_repair.push(*id);
+                if *id == CheckpointId::first(&self.lineage) {
+                    self.first_state_due = Some(0);
+                } else {
+                    self.to_repair.push(*id);
+                }
                 Ok(None)
             }
             other => Ok(other?),
@@ -92,7 +103,7 @@ impl Checkpointer {
     fn load_here(&mut self, id: CheckpointId) -> Result<bool, Halt> {
         let (store, position) =
             (self.store.clone(), StorePosition { seq: id.seq, batch: None, checkpoint: id.digest });
-        if id.seq.0 > 0 {
+        if id.seq.0 > 0 || self.lineage.descent().is_some() {
             return Ok(self
                 .read(&id, |snapshot| store.replace(snapshot.entries(), position))?
                 .is_some());
@@ -177,14 +188,49 @@ impl Checkpointer {
         Ok(())
     }
 
-    fn finish_transfer(&mut self, transfer: Transfer, out: &mut Outbox) -> Result<(), Halt> {
+    /// The next checkpoint to fetch. A successor's first state is sought until it is found, even when
+    /// execution has no need of it, since audits start there.
+    fn next_transfer(&mut self, now: Now, out: &mut Outbox) -> Result<Option<CheckpointId>, Halt> {
+        let first = CheckpointId::first(&self.lineage);
+        let later = self.wanted.filter(|wanted| *wanted != first);
+        if later.is_some() || self.first_state_due.is_none_or(|due| now.monotonic < due) {
+            return Ok(later.or(self.to_repair.last().copied()));
+        }
+        let Some(snapshot) = Snapshot::beside_genesis(&self.lineage) else {
+            return Ok(Some(first));
+        };
+        self.snapshots.import(&snapshot)?;
+        self.first_state_due = None;
+        self.answer_load(first, out).map(|()| None)
+    }
+
+    fn finish_transfer(
+        &mut self,
+        transfer: Transfer,
+        now: Now,
+        out: &mut Outbox,
+    ) -> Result<(), Halt> {
         let id = transfer.id;
         out.send(Observation::Transfer(id.seq, None));
         self.to_repair.retain(|damaged| *damaged != id);
-        if let Some(download) = transfer.into_complete() {
+        let download = transfer.into_complete();
+        if id == CheckpointId::first(&self.lineage) {
+            if download.is_none() && self.first_state_due == Some(0) {
+                let name = crate::files::first_state_name(self.lineage.service());
+                tracing::warn!(
+                    "no peer has supplied the first state yet; put {name} beside the genesis"
+                );
+            }
+            self.first_state_due = download.is_none().then_some(now.monotonic + FIRST_STATE_PAUSE);
+        }
+        if let Some(download) = download {
             self.snapshots.finish(download)?;
             tracing::info!("fetched checkpoint {}", id.seq);
         }
+        self.answer_load(id, out)
+    }
+
+    fn answer_load(&mut self, id: CheckpointId, out: &mut Outbox) -> Result<(), Halt> {
         if self.wanted.take_if(|wanted| *wanted == id).is_some() {
             out.send(ToExecution::Loaded(id, self.load_here(id)?));
         }
@@ -217,7 +263,7 @@ impl Machine for Checkpointer {
             }
             ToCheckpoint::Load(id) => (self.wanted, self.transfer) = (Some(id), None),
             ToCheckpoint::Prune(seq) => {
-                self.transfer.take_if(|transfer| transfer.id.seq < seq);
+                self.transfer.take_if(|transfer| (SeqNo(1)..seq).contains(&transfer.id.seq));
                 self.to_repair.retain(|id| id.seq >= seq);
                 self.snapshots.prune(seq)?;
             }
@@ -237,13 +283,13 @@ impl Machine for Checkpointer {
 
     fn settle(&mut self, now: Now, out: &mut Outbox) -> Result<Work, Halt> {
         if self.transfer.is_none() {
-            self.transfer = self.wanted.or(self.to_repair.last().copied()).map(Transfer::new);
+            self.transfer = self.next_transfer(now, out)?.map(Transfer::new);
         }
         if let Some(sources) = &self.sources
             && let Some(ended) =
                 self.transfer.take_if(|transfer| transfer.drive(sources, now.monotonic, out))
         {
-            self.finish_transfer(ended, out)?;
+            self.finish_transfer(ended, now, out)?;
         }
         if let Some((asker, question)) = self.questions.pop_front() {
             self.answer(asker, question, out)?;

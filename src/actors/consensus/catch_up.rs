@@ -7,7 +7,7 @@ use crate::actors::runtime::Outbox;
 use crate::crypto::{Digest, PublicKey};
 use crate::ledger::Entry;
 use crate::net::{ChainPiece, PeerMessage};
-use crate::protocol::{Batch, BatchId, BatchRef, Header, Index, Rules, SeqNo};
+use crate::protocol::{Batch, BatchId, BatchRef, Header, Index, SeqNo};
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
@@ -123,7 +123,7 @@ impl Consensus {
             peer.has_said_release(since) && Some(peer.heartbeat.committed) >= end
         });
         let adrift_since = *self.chain_sync.adrift_since.get_or_insert(now);
-        let may_have_format_1 = self.lineage.genesis().rules() == Rules::FIRST;
+        let may_have_format_1 = self.lineage.admits_format_1();
         may_have_format_1 && could_anchor != Some(true) && now >= adrift_since + self.timeout()
     }
 

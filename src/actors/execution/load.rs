@@ -43,9 +43,7 @@ impl Execution {
             !must_replay && named.seq >= held + genesis.parameters.checkpoint_interval
         };
         self.loading = match &self.stage {
-            Stage::Empty if must_replay => {
-                Some(CheckpointId { seq: SeqNo(0), digest: genesis.state_digest })
-            }
+            Stage::Empty if must_replay => Some(CheckpointId::first(&self.lineage)),
             Stage::Empty => Some(named),
             Stage::Windowing(windowing) => saves_much(windowing.position.seq).then_some(named),
             Stage::Running(running) => {
@@ -57,6 +55,10 @@ impl Execution {
 
     pub(super) fn on_loaded(&mut self, checkpoint: CheckpointId, loaded: bool, out: &mut Outbox) {
         self.loading = None;
+        if !loaded && checkpoint.seq.0 == 0 {
+            // Nothing can be replayed without a successor's first state, so any later one is worth a try.
+            return self.unavailable.clear();
+        }
         if !loaded {
             tracing::warn!(
                 "no peer supplied checkpoint {}; replaying the ledger, unless it names a newer one",
@@ -83,7 +85,7 @@ impl Execution {
         let Stage::Windowing(windowing) = &mut self.stage else { return false };
         let position = windowing.position;
         if position.seq.0 == 0 {
-            return self.start(self.lineage.genesis().header());
+            return self.start(self.lineage.origin().clone());
         }
         while let Some(batch) = self.replay.pop_front() {
             windowing.window.push_batch(&batch);

@@ -124,7 +124,9 @@ fn start_of(ledger: &Ledger, from: ReadFrom) -> Result<SeqNo, LedgerError> {
     };
     let next_index =
         ledger.batch(end)?.map(|batch| batch.header().next_index()).unwrap_or_default();
-    let oldest = (next_index - ledger.lineage().genesis().parameters.request_window).max(Index(1));
+    let lineage = ledger.lineage();
+    let oldest =
+        (next_index - lineage.genesis().parameters.request_window).max(lineage.first_index());
     Ok(ledger.seq_of(oldest)?.map_or(end, |seq| seq.min(end)))
 }
 

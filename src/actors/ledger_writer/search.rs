@@ -37,7 +37,7 @@ impl LedgerWriter {
             .chunk_by(|a, b| a.body().min_index.0 / window == b.body().min_index.0 / window);
         for group in neighbours.flat_map(|group| group.chunks(MAX_REQUESTS)) {
             let (next, end) = (
-                group[0].body().min_index.max(Index(1)),
+                group[0].body().min_index.max(self.ledger.lineage().first_index()),
                 group[group.len() - 1].body().min_index + window,
             );
             let search = Search {

@@ -3,11 +3,12 @@
 mod void;
 
 use super::{
-    AuditError, Blame, Fact, LiveReplica, Package, Rule, Verdict, Workbench, verify_proof_from,
+    AuditError, Blame, Fact, LiveReplica, Package, Rule, Verdict, Workbench, shows_rivals,
+    verify_proof_from, verify_schism,
 };
 use crate::crypto::{Digest, PublicKey, SecretKey, Tag};
 use crate::files;
-use crate::protocol::{Demand, ReplicaId, Terms, Version};
+use crate::protocol::{Demand, ReplicaId, Schism, Terms, Version};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::io::BufReader;
@@ -55,6 +56,13 @@ pub enum CaseKind {
         /// Why it does not hold.
         reason: String,
     },
+    /// A proof that a service has two successors.
+    TwoSuccessors {
+        /// Who filed it.
+        auditor: String,
+        /// What it showed.
+        schism: Schism,
+    },
     /// With each opener, and what it did.
     Demand {
         /// As the enforcer signed it.
@@ -87,7 +95,7 @@ pub enum Response {
 pub struct Penalty {
     /// The case's id.
     pub case: Digest,
-    /// `None` for an auditor's.
+    /// `None` for an auditor's, and for signing two successors.
     pub rule: Option<Rule>,
     /// In plain words.
     pub cause: String,
@@ -128,7 +136,14 @@ impl Docket {
     ) -> Result<Docket, AuditError> {
         let genesis = folder.join("genesis.json");
         if !genesis.exists() {
-            files::write_json(&genesis, bench.lineage.genesis())?;
+            // Packages are replayed from it, and the folder's own copy of the genesis must do later.
+            if let Some(state) = files::first_state_beside(&bench.lineage) {
+                files::copy(
+                    &state,
+                    &folder.join(files::first_state_name(bench.lineage.service())),
+                )?;
+            }
+            files::write_json(&genesis, &bench.lineage.document())?;
         } else if files::read_genesis(&genesis)?.service() != bench.lineage.service() {
             return Err(AuditError::Other(format!(
                 "{} holds the cases of another service; choose another folder",
@@ -174,6 +189,11 @@ impl Docket {
                         format!("{} misbehaved", blame.replica),
                     )
                 }),
+                CaseKind::TwoSuccessors { schism, .. } => {
+                    schism.members.iter().for_each(|member| {
+                        mark(&member.name, Some(member.key), None, "signed two successors".into())
+                    })
+                }
                 CaseKind::Dismissed { auditor, reason } => {
                     mark(auditor, None, None, format!("filed a proof that does not hold: {reason}"))
                 }
@@ -197,8 +217,20 @@ impl Docket {
     /// Judges the proof at `path`, keeps a copy and records the result. The same proof counts once.
     pub fn file_proof(&self, path: &Path, auditor: &str, now: u64) -> Result<Case, AuditError> {
         let (copy, auditor) = (self.take_copy(path)?, auditor.to_owned());
-        let (id, kind) = match verify_proof_from(BufReader::new(copy.reopen()?), &self.bench) {
-            Ok(verdict) => (verdict.proof, CaseKind::Upheld { auditor, verdict }),
+        let mut reader = BufReader::new(copy.reopen()?);
+        let judged = if shows_rivals(&mut reader)? {
+            verify_schism(reader, &self.bench.lineage).map(|schism| {
+                let id =
+                    Digest::of(Tag::Charge, &(schism.service, schism.successors, &schism.members));
+                (id, CaseKind::TwoSuccessors { auditor: auditor.clone(), schism })
+            })
+        } else {
+            verify_proof_from(reader, &self.bench).map(|verdict| {
+                (verdict.proof, CaseKind::Upheld { auditor: auditor.clone(), verdict })
+            })
+        };
+        let (id, kind) = match judged {
+            Ok(upheld) => upheld,
             Err(AuditError::Unsound(reason)) => (
                 Digest::of(Tag::Charge, &(&auditor, Digest::of_reader(copy.reopen()?)?)),
                 CaseKind::Dismissed { auditor, reason },

@@ -3,12 +3,12 @@
 //! The store there may be in use and lags, so the copy is the newest checkpoint with the later batches
 //! executed on it. No signature is checked; `iaccf ledger verify` does that.
 
-use crate::audit::{OfflineLedger, Source as _};
+use crate::audit::{FirstState, OfflineLedger, Source as _};
 use crate::cli::output::Failure;
 use crate::data::DataFolder;
 use crate::disk::Folder;
 use crate::execution::wasm::Trial;
-use crate::execution::{Executor, RequestWindow, apps, genesis_state};
+use crate::execution::{Executor, RequestWindow, apps};
 use crate::kv::{LmdbStore, Snapshots, Store};
 use crate::protocol::{Index, SeqNo};
 use std::path::Path;
@@ -43,8 +43,9 @@ pub(super) fn copy(data: &Path, target: &dyn Store, map_bytes: usize) -> Result<
     let start = match restored {
         Some(id) => batch(id.seq)?.header().clone(),
         None => {
-            store.replace(genesis_state(genesis, &*application)?, Trial::position(Index(0)))?;
-            genesis.header()
+            let first = FirstState::find(ledger.lineage(), &[&offline])?;
+            store.replace(first.entries(genesis, &*application)?, Trial::position(Index(0)))?;
+            ledger.lineage().origin().clone()
         }
     };
 

@@ -60,16 +60,18 @@ pub struct Committed {
 }
 
 impl Client {
-    /// The transactions at `from` and after, as they commit. The first index is 1. It needs the right
-    /// to read.
+    /// The transactions at `from` and after, as they commit. It needs the right to read. From 0 or 1,
+    /// it starts with the service's first; in a successor, any other index before that ends the feed with
+    /// [`ClientError::BeforeSuccession`].
     pub fn watch(&self, from: Index) -> Feed {
-        let from = from.max(Index(1));
+        let from = if from <= Index(1) { self.overview().lineage.first_index() } else { from };
         let start = stream::unfold(Some(self.clone()), move |client| async move {
             let client = client?;
             Some(match client.locate(from).await {
                 Ok(cursor) => (pieces(client.clone(), client.overview().lineage, cursor), None),
                 Err(error) => {
-                    (Box::pin(stream::iter([Progress::Failed(error)])) as Pieces, Some(client))
+                    let again = client.check_index(from).is_ok().then_some(client);
+                    (Box::pin(stream::iter([Progress::Failed(error)])) as Pieces, again)
                 }
             })
         });
@@ -96,12 +98,14 @@ impl Client {
 
     /// A place in the chain shortly before `from`, or before its end if it is not that long yet.
     async fn locate(&self, from: Index) -> Result<Cursor, ClientError> {
-        let is_known = |overview: &Overview| from.0 == 1 || overview.min_index.is_some();
+        self.check_index(from)?;
+        let first = self.overview().lineage.first_index();
+        let is_known = |overview: &Overview| from == first || overview.min_index.is_some();
         let deadline = Instant::now() + self.timeout();
         loop {
             let overview = self.wait_until(SURVEY_PATIENCE, is_known).await;
             let receipt = match overview.min_index.map_or(from, |next| next.min(from)) - 1 {
-                Index(0) => return Ok(Cursor::after(&overview.lineage.genesis().header())),
+                earlier if earlier < first => return Ok(Cursor::after(overview.lineage.origin())),
                 committed => self.receipt(committed).await,
             };
             match receipt {

@@ -8,9 +8,9 @@ use crate::crypto::PublicKey;
 use crate::execution::Failure;
 use crate::execution::founding::check_space_name;
 use crate::execution::wasm::{MAX_MODULES, ModuleError, ModuleInfo};
-use crate::kv::Draft;
+use crate::kv::{Draft, StoreError};
 use crate::protocol::limits::{MAX_CLIENT_KEYS, MAX_ENROLLED_KEYS};
-use crate::protocol::{Feature, Index, Rules};
+use crate::protocol::{Configuration, Feature, Index, Rules};
 use std::collections::BTreeMap;
 
 pub(super) struct Plan<'a> {
@@ -203,15 +203,37 @@ impl<'a> Plan<'a> {
         if before == charter.configuration {
             return Ok(());
         }
+        Ok(charter.take_over_from(&before, draft)?)
+    }
+}
+
+impl Charter {
+    /// Moves the state at a cut to the first of a successor with this `configuration`.
+    pub fn succeed(configuration: Configuration, draft: &mut Draft) -> Result<(), StoreError> {
+        let mut charter = Charter::load(draft)?;
+        let before = std::mem::replace(&mut charter.configuration, configuration);
+        charter.take_over_from(&before, draft)?;
+        // The successor's replicas have no receipts from before the cut to link to.
+        charter.last_governance = Index(0);
+        charter.save(draft);
+        Ok(())
+    }
+
+    /// Retires the replicas that only `before` has, and lets open proposals lapse.
+    fn take_over_from(
+        &mut self,
+        before: &Configuration,
+        draft: &mut Draft,
+    ) -> Result<(), StoreError> {
         for gone in before
             .replicas
             .iter()
-            .filter(|replica| charter.configuration.replica_id(&replica.key).is_none())
+            .filter(|replica| self.configuration.replica_id(&replica.key).is_none())
         {
             draft.write(key(RETIRED, &gone.key.0), Some(Default::default()));
         }
-        // This includes the proposal that passed, which the caller then saves as passed.
-        for (id, _) in std::mem::take(&mut charter.open_proposals) {
+        // This includes any proposal that has just passed, which the caller then saves as passed.
+        for (id, _) in std::mem::take(&mut self.open_proposals) {
             let mut lapsed: Proposal = load(draft, &key(PROPOSAL, &id.0))?.ok_or_else(damaged)?;
             lapsed.summary.state = ProposalState::Lapsed;
             save(draft, key(PROPOSAL, &id.0), &lapsed);
