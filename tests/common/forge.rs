@@ -74,22 +74,29 @@ impl Forge {
     }
 
     pub fn at_genesis(lineage: Lineage, application: Arc<dyn Application>) -> Forge {
+        let state = genesis_state(lineage.genesis(), &*application).unwrap();
+        Forge::at_origin(lineage, application, state)
+    }
+
+    /// The same for any service, given its first `state`.
+    pub fn at_origin(
+        lineage: Lineage,
+        application: Arc<dyn Application>,
+        state: iaccf::kv::OwnedEntries,
+    ) -> Forge {
         let (genesis, store) = (lineage.genesis().clone(), Arc::new(MemoryStore::default()));
-        store
-            .replace(
-                genesis_state(&genesis, &*application).unwrap(),
-                StorePosition { seq: SeqNo(0), batch: None, checkpoint: genesis.state_digest },
-            )
-            .unwrap();
+        let position =
+            StorePosition { seq: SeqNo(0), batch: None, checkpoint: genesis.state_digest };
+        store.replace(state, position).unwrap();
         Forge {
             executor: Executor::new(
                 &lineage,
                 application.clone(),
                 store.clone(),
-                genesis.header(),
+                lineage.origin().clone(),
                 RequestWindow::default(),
             ),
-            tip: ChainTip::genesis(&genesis),
+            tip: ChainTip::origin(&lineage),
             lineage,
             application,
             batches: Vec::new(),

@@ -39,6 +39,10 @@ pub fn number_of(key: &iaccf::crypto::PublicKey) -> usize {
     REPLICAS.iter().position(|replica| replica.public() == *key).expect("a replica's key")
 }
 
+pub fn number_of_member(key: &iaccf::crypto::PublicKey) -> usize {
+    MEMBERS.iter().position(|member| member.public() == *key).expect("a member's key")
+}
+
 pub fn secret_of(key: &iaccf::crypto::PublicKey) -> Option<&'static Arc<SecretKey>> {
     REPLICAS.iter().chain(CLIENTS.iter()).find(|secret| secret.public() == *key)
 }

@@ -37,6 +37,7 @@ mod outputs;
 mod probes;
 mod queries;
 mod rules;
+mod succession;
 #[cfg(target_os = "linux")]
 mod surroundings;
 mod survival;

@@ -6,8 +6,8 @@ use crate::audit::{AuditError, Fact, Source, Workbench};
 use crate::kv::Snapshots;
 use crate::ledger::{Chain, Ledger};
 use crate::protocol::{
-    BatchId, BatchRef, Configuration, Cut, Descent, Fork, Handover, Header, Lineage, Replica, Salt,
-    SeqNo, Succession,
+    BatchId, BatchRef, Configuration, Cut, Descent, Fork, Handover, Header, Lineage, Member,
+    Replica, Salt, SeqNo, Succession,
 };
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
@@ -65,7 +65,7 @@ impl<'a> Branch<'a> {
         self.source.ledger()
     }
 
-    fn id(&self, place: SeqNo) -> Option<BatchId> {
+    pub fn id(&self, place: SeqNo) -> Option<BatchId> {
         self.chain.id(self.ledger(), place).ok()?
     }
 
@@ -241,6 +241,11 @@ impl Salvage<'_> {
     /// The last batch that is kept.
     pub fn cut(&self) -> &Header {
         self.checker.tip.header()
+    }
+
+    /// The members there, who must endorse the new replicas.
+    pub fn members(&self) -> &[Member] {
+        &self.lineage.current().configuration.members
     }
 
     /// Drafts the successor that has these `replicas`, and saves its first state in `snapshots`.

@@ -2,7 +2,7 @@
 
 use super::cut::Branch;
 use super::{Loss, Survey};
-use crate::audit::{AuditError, require};
+use crate::audit::{AuditError, Fact, require};
 use crate::files::History;
 use crate::kv::Snapshots;
 use crate::protocol::{BatchRef, Configuration, Descent};
@@ -60,7 +60,25 @@ impl Survey<'_> {
             ))
         })?;
         let holds = |batch: &BatchRef| history.id_at(batch.seq) == Some(batch.id);
-        let losses = self.exhibits.iter().filter_map(|exhibit| exhibit.loss(old, cut.seq, holds));
-        Ok(Review { losses: losses.collect(), replayed })
+        let parts_by_the_cut = |fact: &Fact| {
+            let mut branches = self.sources.iter().filter_map(|it| Branch::to(*it, &fact.claimed));
+            branches.any(|branch| branch.id(cut.seq).is_some_and(|id| id != cut.id()))
+        };
+        let mut losses = Vec::new();
+        for exhibit in self.exhibits {
+            let Some(mut loss) = exhibit.loss(old, cut.seq, holds) else { continue };
+            loss.is_fork |= exhibit.facts.iter().any(parts_by_the_cut);
+            // Without that, the other branch's receipts would verify from the genesis alone.
+            let is_declared = !loss.is_fork || draft.succession().fork.is_some();
+            require(
+                is_declared,
+                &format!(
+                    "{} is on another branch, and the draft names no fork; have it drafted again with that",
+                    loss.source
+                ),
+            )?;
+            losses.push(loss);
+        }
+        Ok(Review { losses, replayed })
     }
 }

@@ -12,6 +12,8 @@ use std::panic::catch_unwind;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
+const SEEDS_FOR_EACH_SUCCESSION: u64 = 5;
+
 type Tally = BTreeMap<String, u64>;
 
 fn seeds() -> std::ops::Range<u64> {
@@ -75,6 +77,9 @@ fn summarise(world: &World, outcome: &AuditOutcome) -> Tally {
         ("more than f faulty", world.lawless),
         ("conflicting receipts", world.receipts_conflict()),
         ("a vote after a skipped fault", counts.skipped_faults > 0),
+        ("a successor", counts.successors > 0),
+        ("a fork given up", counts.forks_given_up > 0),
+        ("a receipt lost in a succession", counts.lost_receipts > 0),
         ("a default (R5)", matches!(outcome, AuditOutcome::Default)),
     ];
     let mut tally: Tally = reached
@@ -96,7 +101,10 @@ fn sweep(test: &str, run: fn(Setup) -> (World, AuditOutcome)) -> Tally {
     let (until, found) = (std::env::var("IACCF_UNTIL").ok(), AtomicBool::new(false));
     let one = |seed| {
         catch_unwind(|| {
-            let (world, outcome) = run(setup(seed));
+            let (mut world, outcome) = run(setup(seed));
+            if seed % SEEDS_FOR_EACH_SUCCESSION == 0 {
+                world.outlive();
+            }
             summarise(&world, &outcome)
         })
         .map_err(|panic| {
@@ -163,6 +171,7 @@ fn up_to_f_faulty() {
             "a bundle that was cut",
             "a faulty replica",
             "a query at a named batch",
+            "a successor",
         ],
     );
 }
@@ -196,6 +205,8 @@ fn a_forger_with_a_quorum() {
             "a proof by R3",
             "a proof by R4",
             "a default (R5)",
+            "a fork given up",
+            "a receipt lost in a succession",
         ],
     );
 }

@@ -49,13 +49,13 @@ impl World {
         std::iter::once(&self.lineage).chain(&self.forgeries.lineage).chain(clients)
     }
 
-    fn ledger_of(&self, node: &Node) -> Option<OfflineLedger> {
+    pub(super) fn ledger_of(&self, node: &Node) -> Option<OfflineLedger> {
         let name = format!("replica-{}", node.number);
         OfflineLedger::on_disks(name, node.ledger.clone(), node.checkpoints.clone(), &self.bench())
             .ok()
     }
 
-    fn forgers_ledger(&self) -> Option<OfflineLedger> {
+    pub(super) fn forgers_ledger(&self) -> Option<OfflineLedger> {
         let [ledger, checkpoints] = self.forgeries.disks.clone()?;
         OfflineLedger::on_disks("forger".into(), ledger, checkpoints, &self.bench()).ok()
     }

@@ -8,6 +8,7 @@ mod links;
 mod node;
 mod readings;
 mod referee;
+mod succession;
 mod verdicts;
 mod witness;
 
@@ -102,6 +103,9 @@ pub struct Counts {
     pub skipped_faults: u64,
     /// Queries that were asked again at a named batch.
     pub named_queries: u64,
+    pub successors: u64,
+    pub forks_given_up: u64,
+    pub lost_receipts: u64,
     pub peer_messages: u64,
     pub peer_bytes: u64,
 }
@@ -138,7 +142,12 @@ impl World {
         let settings = &mut founding.configuration.settings;
         (settings.view_timeout_ms, settings.max_batch_transactions, settings.threshold) =
             (T, setup.max_batch, Some(setup.replicas.min(2) as u32));
-        let lineage = founders::found(founding.under(setup.rules), &Kv);
+        World::of(setup, founders::found(founding.under(setup.rules), &Kv))
+    }
+
+    /// The same, for a genesis that is given.
+    pub fn of(setup: Setup, lineage: Lineage) -> World {
+        let founders = lineage.genesis().configuration.replicas.clone();
         let mut world = World {
             setup,
             random: fastrand::Rng::with_seed(setup.seed),
@@ -160,7 +169,7 @@ impl World {
             events: BTreeMap::new(),
             lineage,
         };
-        (0..setup.replicas).for_each(|number| _ = world.add_node(number));
+        founders.iter().for_each(|replica| _ = world.add_node(founders::number_of(&replica.key)));
         world.schedule(0, Event::ClientTick);
         world
     }
