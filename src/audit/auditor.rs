@@ -137,10 +137,15 @@ impl Audit<'_> {
         // A source that only claims to be further ahead than the rest contradicts nothing.
         let longest = inquiry.chains.iter().map(|chain| chain.batches).max();
         let flawed = inquiry.flawed.clone();
+        // Correct replicas may commit first batches after their configuration's end. No chain keeps those.
+        let is_spent = |Fact { claimed, starts_view, .. }: &Fact| {
+            let mut ends = facts.iter().filter_map(|it| it.lineage.end_of(&claimed.configuration));
+            *starts_view && ends.any(|end| end.seq < claimed.seq)
+        };
         let matters = |fact: &&Fact| {
             fact.pressing
                 || flawed.contains(&fact.certified)
-                || longest.is_none_or(|longest| fact.claimed.seq <= longest)
+                || longest.is_none_or(|longest| fact.claimed.seq <= longest && !is_spent(fact))
         };
         if let Some(proof) = self.rivals_in_one_place()? {
             return Ok(Conclusion::Misbehaviour(proof));

@@ -20,6 +20,8 @@ pub struct Fact {
     pub(super) descendant: Option<Arc<Descendant>>,
     /// The batch that matters: that one, or an ancestor in its history.
     pub(super) claimed: BatchRef,
+    /// Whether the claimed batch is known to be an empty one that starts a view.
+    pub(super) starts_view: bool,
     /// Whether somebody relies on it, or a replica stopped at it. Any other may just be ahead of the rest.
     pub(super) pressing: bool,
     /// A request in the claimed batch that should never have been ordered.
@@ -126,6 +128,7 @@ impl Fact {
                 openings,
                 descendant: None,
                 claimed: batch,
+                starts_view: false,
                 pressing: true,
                 forbidden: None,
             })
@@ -196,6 +199,7 @@ impl Fact {
             openings: proof.openings.clone(),
             descendant: proof.descendant.clone().map(Arc::new),
             claimed: header.reference(),
+            starts_view: header.first && header.count == 0,
             pressing: false,
             forbidden: None,
         }

@@ -249,6 +249,20 @@ fn transactions_after_the_end_of_a_configuration() {
 }
 
 #[test]
+fn a_view_that_started_after_its_configurations_end_leaves_nothing_undecided() {
+    let (mut service, mut straggler) = fork(|forge| {
+        let proposal = forge.propose(0, &replace(3, 4)).unwrap();
+        (0..3).for_each(|member| _ = forge.vote(member, &proposal, true));
+    });
+    service.hand_over(service.executor.configuration().unwrap());
+    service.pad(2);
+    straggler.start_view(View(1));
+    let report = audit(&[], vec![service.source(), straggler.source()], &service, None);
+    let end = service.tip.seq();
+    assert!(matches!(report.conclusion, Conclusion::Consistent { batches, .. } if batches == end));
+}
+
+#[test]
 fn a_fork_in_governance() {
     let (mut one, mut other) = fork(|forge| forge.pad(1));
     one.pass(&replace(3, 4));

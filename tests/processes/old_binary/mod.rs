@@ -5,6 +5,7 @@ mod bundles;
 mod feed;
 mod queries;
 mod replicas;
+mod succession;
 
 use crate::cluster::{Cluster, Said};
 use std::path::PathBuf;

@@ -9,7 +9,7 @@ use std::ops::Range;
 
 impl Cluster {
     /// Makes these replicas for the first four members, and gives their `--replica` flags.
-    fn heirs(&self, numbers: Range<usize>) -> String {
+    pub fn heirs(&self, numbers: Range<usize>) -> String {
         let flag = |number: usize| {
             let [peer, client, admin] = [0, 1, 2].map(|offset| self.address(number, offset));
             self.run(&format!(
@@ -23,7 +23,12 @@ impl Cluster {
     }
 
     /// Has these members sign the draft in `dir`, and finishes it.
-    fn ratify(&self, dir: &str, members: impl IntoIterator<Item = usize>, flags: &str) -> Value {
+    pub fn ratify(
+        &self,
+        dir: &str,
+        members: impl IntoIterator<Item = usize>,
+        flags: &str,
+    ) -> Value {
         for member in members {
             self.run(&format!("successor sign {dir} --key member-{member}.key {flags}")).json(0);
         }
@@ -31,7 +36,7 @@ impl Cluster {
     }
 
     /// Copies the files in `dir` whose names `pick` likes into `target`.
-    fn copy_files(&self, dir: &str, target: &str, pick: impl Fn(&str) -> bool) {
+    pub fn copy_files(&self, dir: &str, target: &str, pick: impl Fn(&str) -> bool) {
         std::fs::create_dir_all(self.path(target)).unwrap();
         for entry in std::fs::read_dir(self.path(dir)).unwrap().map(Result::unwrap) {
             if pick(entry.file_name().to_str().unwrap()) {
