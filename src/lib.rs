@@ -7,7 +7,8 @@
 //! - To check ledgers and receipts, start at [`audit`] and [`protocol::Receipt`].
 //!
 //! With `default-features = false`, which turns off the feature `server`, only [`client`],
-//! [`crypto`], [`files`], [`net`] and [`protocol`] are built.
+//! [`crypto`], [`files`], [`net`] and [`protocol`] are built. The feature `protected-keys` then
+//! adds encrypted and OpenSSH private keys.
 //!
 //! What these pages show keeps working in later releases. Items that they hide serve only this
 //! package's binary, tests and benchmarks, and may change at any time.

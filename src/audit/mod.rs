@@ -31,6 +31,7 @@ pub use follow::Follower;
 pub use judge::verify_proof;
 pub use judge::verify_proof_from;
 pub use live::LiveReplica;
+pub(crate) use package::write_package_as;
 pub use package::{Package, write_package};
 pub use proof::Proof;
 pub use source::{OfflineLedger, Source};
@@ -60,6 +61,9 @@ pub enum AuditError {
     /// The ledger needs a newer release. That proves nothing about anyone.
     #[error("{0}. Nobody is blamed")]
     Rules(#[from] crate::protocol::UnknownRules),
+    /// An agent gave no signature.
+    #[error(transparent)]
+    Signing(#[from] crate::crypto::SignError),
     /// Any other trouble on this machine.
     #[error("{0}")]
     Other(String),

@@ -4,7 +4,7 @@ use super::checker::{Checker, FlawKind};
 use super::live::open_copy;
 use super::records::{Records, write_record};
 use super::{AuditError, Fact, Source, Workbench, require};
-use crate::crypto::{SecretKey, verify_all};
+use crate::crypto::{SecretKey, Signer, verify_all};
 use crate::ledger::{Chain, Commit, Entry, Ledger};
 use crate::net::MAX_FRAME_BYTES;
 use crate::protocol::{
@@ -80,16 +80,25 @@ pub fn write_package(
     key: &SecretKey,
     writer: &mut dyn Write,
 ) -> Result<(), AuditError> {
+    write_package_as(demand, source, replica, &key.clone().into(), writer)
+}
+
+/// The same, for a key that may be in an agent.
+pub(crate) fn write_package_as(
+    demand: &Demand,
+    source: &dyn Source,
+    replica: ReplicaId,
+    key: &Signer,
+    writer: &mut dyn Write,
+) -> Result<(), AuditError> {
     let hash = write_chain(demand, source.ledger(), writer)?;
     let tail = source.tail(&demand.terms.batch)?.ok_or_else(|| {
         AuditError::unsound(
             "it does not hold the batch's tail; use the data of the replica that opened it",
         )
     })?;
-    write_record(
-        writer,
-        &PackageRecord::Seal(Box::new(Seal::sign(key, demand.digest(), replica, &hash, tail))),
-    )
+    let seal = Seal::try_sign(key, demand.digest(), replica, &hash, tail)?;
+    write_record(writer, &PackageRecord::Seal(Box::new(seal)))
 }
 
 /// Fails if the chain to `end` is good as far as a vote for rules that this release does not know.

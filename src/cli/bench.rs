@@ -46,7 +46,7 @@ pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Fai
     let (lineage, mut clients) = (client.overview().lineage, vec![Client::clone(&client)]);
     settings.addresses.clone_from(&client.profile.addresses);
     for _ in 1..options.connections {
-        clients.push(Client::connect(lineage.clone(), client.key().clone(), settings.clone()));
+        clients.push(Client::connect_as(lineage.clone(), client.key().clone(), settings.clone()));
     }
     let genesis = lineage.genesis();
     let accounts = Arguments::parse(&genesis.application.arguments)
@@ -56,7 +56,8 @@ pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Fai
     let keys = if genesis.access.open {
         (0..options.clients).map(|_| SecretKey::generate()).collect()
     } else {
-        vec![SecretKey::clone(client.key())]
+        let remedy = "on a closed service the load is signed with this key, and an agent would be all that is measured; give a private key file as --key";
+        vec![client.key().secret().ok_or_else(|| Failure::error(remedy))?.clone()]
     };
     let peak = if options.bundle > 1 { Load::PEAK_IN_BUNDLES } else { Load::PEAK_IN_FLIGHT };
     let load = Load {

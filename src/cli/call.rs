@@ -60,7 +60,12 @@ pub(super) async fn call(call: Call, printer: &Printer) -> Result<Exit, Failure>
         given => client.min_index().await?.max(given.unwrap_or_default()),
     };
     call.arguments.confirm()?;
-    let request = client.sign_with(client.key(), &call.procedure, &arguments, min_index);
+    let request = if call.sign_only.is_some() {
+        // Without yielding, so that no handshake begins and an agent is asked for this alone.
+        client.body(&call.procedure, &arguments, min_index).try_sign(client.key())?
+    } else {
+        client.sign_at(&call.procedure, &arguments, min_index).await?
+    };
     let Some(path) = call.sign_only else {
         return report(send(&client, request, None).await?, call.receipt.as_deref(), printer);
     };

@@ -19,7 +19,7 @@ pub(super) struct Options {
         default_value = DEFAULT_PROFILE
     )]
     pub profile: PathBuf,
-    /// Sign with this key, not the profile's; - reads it from stdin
+    /// Sign with this key, not the profile's: a private key, - for stdin, or the .pub file or fingerprint of one in ssh-agent
     #[arg(long, value_name = "FILE")]
     pub key: Option<PathBuf>,
     /// How long to keep trying [default: 30; 3 for status]
@@ -70,7 +70,9 @@ impl Options {
         if !files::is_lasting(&self.profile) {
             profile.cache.take_if(|cache| *cache == self.profile.with_extension("cache.json"));
         }
-        profile.key = self.key.clone().unwrap_or(profile.key);
+        if let Some(key) = &self.key {
+            (profile.key, profile.key_passphrase_file) = (key.clone(), None);
+        }
         Ok(profile)
     }
 }

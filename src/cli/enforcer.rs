@@ -4,7 +4,7 @@ use super::evidence::{Evidence, connect_to};
 use super::output::{Exit, Failure, Printer};
 use crate::audit::{
     AuditError, Case, CaseKind, Docket, Fact, LiveReplica, OfflineLedger, Response, Source as _,
-    Verdict, Workbench, verify_proof_from, write_package,
+    Verdict, Workbench, verify_proof_from, write_package_as,
 };
 use crate::crypto::Digest;
 use crate::files;
@@ -37,7 +37,7 @@ pub(super) enum Command {
     Demand {
         #[command(flatten)]
         evidence: Evidence,
-        /// The enforcer's private key
+        /// The enforcer's private key, or the .pub file or fingerprint of one in ssh-agent
         #[arg(long, value_name = "FILE")]
         key: PathBuf,
         /// Demand this batch, which an undecided audit named
@@ -100,7 +100,7 @@ pub(super) struct Answer {
     genesis: PathBuf,
     #[arg(long, value_name = "DIR")]
     data: PathBuf,
-    /// The member's private key, or the replica's
+    /// The member's key, which may be in ssh-agent, or the replica's
     #[arg(long, value_name = "FILE")]
     key: PathBuf,
     /// Which replica to answer for, if the member runs several or has a new key
@@ -148,9 +148,11 @@ pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Fai
         Command::Demand { evidence, key, batch, deadline, out, office } => {
             files::check_output(&out, files::Kind::Demand)?;
             let fact = choose(evidence, batch, &office.lineage()?).await?;
-            let case = office.open()?.demand(
+            // Before the docket is locked, since a passphrase may be long in coming.
+            let key = files::read_signer(&key)?;
+            let case = office.open()?.demand_as(
                 &fact,
-                &files::read_secret_key(&key)?,
+                &key,
                 now() + deadline.as_millis() as u64,
                 now(),
             )?;
@@ -269,7 +271,7 @@ async fn collect(
 
 fn answer(options: Answer, printer: &Printer) -> Result<Exit, Failure> {
     let (founding, key) =
-        (files::read_genesis(&options.genesis)?, files::read_secret_key(&options.key)?);
+        (files::read_genesis(&options.genesis)?, files::read_signer(&options.key)?);
     let demand: Demand = files::read_with_handovers(&options.demand, &founding)?;
     let lineage = demand.verify(&founding).map_err(|reason| {
         Failure::does_not_verify(format!("the demand does not verify: {reason}"))
@@ -293,12 +295,16 @@ fn answer(options: Answer, printer: &Printer) -> Result<Exit, Failure> {
         ));
     };
     let source = OfflineLedger::open(&options.data, Some(&lineage))?;
-    let earlier = files::save(&options.out, files::Kind::Package, |file| {
-        write_package(&demand, &source, id, &key, file).map_err(|reason| {
+    let mut unsigned = None;
+    let saved = files::save(&options.out, files::Kind::Package, |file| {
+        write_package_as(&demand, &source, id, &key, file).map_err(|reason| {
+            if let AuditError::Signing(error) = &reason {
+                unsigned = Some(Failure::error(error));
+            }
             std::io::Error::other(format!("{}: {reason}", options.data.display()))
         })
-    })?;
-    printer.kept(earlier);
+    });
+    printer.kept(saved.map_err(|error| unsigned.unwrap_or_else(|| error.into()))?);
     printer.show(
         &json!({ "case": demand.digest(), "replica": replica.name }),
         [format!(

@@ -4,7 +4,7 @@ use super::call::call_governance as call;
 use super::connect;
 use super::output::{Exit, Failure, Printer};
 use crate::crypto::PublicKey;
-use crate::files::{self, KeyFile};
+use crate::files;
 use crate::protocol::Feature;
 use crate::protocol::limits::MAX_KEYS_PER_ENROLMENT;
 use serde::{Deserialize, Serialize};
@@ -33,19 +33,20 @@ struct Tally {
 }
 
 pub(super) fn read_key(text: &str, printer: &Printer) -> Result<PublicKey, Failure> {
-    let path = Path::new(text);
-    text.parse().or_else(|_| Ok(super::key::public_of(&KeyFile::read_public(path)?, path, printer)))
+    let spelt = text.parse().ok().or_else(|| PublicKey::from_openssh(text));
+    spelt.map_or_else(|| Ok(super::key::read_public(Path::new(text), printer)?), Ok)
 }
 
 fn read_list(path: &Path) -> Result<Vec<PublicKey>, Failure> {
     let text = files::read_text(path)?;
     let lines = (1..).zip(text.split('\n').map(str::trim));
     let read = |(number, line): (u64, &str)| {
-        let key =
-            line.trim_matches('"').to_ascii_lowercase().parse().ok().filter(PublicKey::is_usable);
+        let line = line.trim_matches('"');
+        let key = line.to_ascii_lowercase().parse().ok().or_else(|| PublicKey::from_openssh(line));
+        let key = key.filter(PublicKey::is_usable);
         key.ok_or_else(|| {
             Failure::error(format!(
-                "{}, line {number}: not a public key of 64 hex digits; nothing was sent",
+                "{}, line {number}: not a public key of 64 hex digits, nor an ssh-ed25519 one; nothing was sent",
                 path.display()
             ))
         })

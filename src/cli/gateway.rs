@@ -13,7 +13,6 @@ use crate::protocol::check_address;
 use serde_json::json;
 use std::net::TcpListener;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
 #[derive(clap::Args)]
@@ -64,7 +63,7 @@ pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Fai
     let tls = options.tls_certificate.as_ref().zip(options.tls_key.as_ref());
     let tls = tls.map(|(certificate, key)| guard::tls(certificate, key)).transpose()?;
     let profile = options.connection.load()?;
-    let (lineage, key) = (profile.lineage()?, Arc::new(files::read_secret_key(&profile.key)?));
+    let (lineage, key) = (profile.lineage()?, profile.signer()?);
     let keys = options.sign.then(|| options.open_keys()).transpose()?;
     let mut client = ClientOptions { addresses: profile.addresses.clone(), ..Default::default() };
     client.timeout = options.connection.timeout.unwrap_or(client.timeout);

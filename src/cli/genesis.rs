@@ -4,7 +4,7 @@ use super::output::{Exit, Failure, Printer, table};
 use super::{excess, key};
 use crate::crypto::random_bytes;
 use crate::execution::{Founding, apps};
-use crate::files::{self, KeyFile};
+use crate::files;
 use crate::protocol::{
     Access, Configuration, Genesis, Member, Parameters, Replica, Rules, Salt, Settings,
 };
@@ -120,9 +120,7 @@ pub(super) fn run(command: Command, printer: &Printer) -> Result<Exit, Failure> 
     let genesis = match command {
         Command::Show { file } => files::read_genesis(&file)?.genesis().clone(),
         Command::New(new) => {
-            let read_key = |path: &PathBuf| {
-                KeyFile::read_public(path).map(|found| key::public_of(&found, path, printer))
-            };
+            let read_key = |path: &PathBuf| key::read_public(path, printer);
             let member = |(name, path): &(String, PathBuf)| {
                 excess::name(name)?;
                 Ok::<_, Failure>(Member { name: name.clone(), key: read_key(path)? })

@@ -106,7 +106,13 @@ pub(super) fn add_replica(
     );
     let mut settings = ReplicaSettings::new("../genesis.json".into(), addresses.clone());
     settings.join = join;
-    replica::create(&dir.join(&name), member, &name, [&addresses[0], &addresses[1]], &settings)
+    replica::create(
+        &dir.join(&name),
+        &member.clone().into(),
+        &name,
+        [&addresses[0], &addresses[1]],
+        &settings,
+    )
 }
 
 /// Starts the replica in `folder`, logging to `replica.log` there.

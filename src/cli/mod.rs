@@ -28,6 +28,7 @@ mod query;
 mod receipt;
 mod replica;
 mod rules;
+mod secrets;
 mod status;
 mod watch;
 
@@ -35,6 +36,7 @@ use crate::logging;
 use clap::{CommandFactory as _, Parser, Subcommand};
 use output::{Exit, Failure, Printer};
 use std::io::Write as _;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 /// A permissioned ledger whose receipts verify offline, and whose audits name who cheated.
@@ -51,6 +53,9 @@ struct Cli {
     /// Write logs as JSON lines; IACCF_LOG sets the level
     #[arg(long, global = true, env = "IACCF_LOG_JSON", value_parser = clap::builder::BoolishValueParser::new())]
     log_json: bool,
+    /// Take a key's passphrase from this file's first line, not from IACCF_PASSPHRASE_FILE, IACCF_PASSPHRASE or the terminal
+    #[arg(long, global = true, value_name = "FILE")]
+    passphrase_file: Option<PathBuf>,
     #[command(subcommand)]
     command: Command,
 }
@@ -65,7 +70,7 @@ enum Command {
     /// Set up and run one replica
     #[command(subcommand)]
     Replica(replica::Command),
-    /// Make and inspect keys
+    /// Make, inspect and protect keys
     #[command(subcommand)]
     Key(key::Command),
     /// Make and inspect the founding document
@@ -120,20 +125,26 @@ pub fn main() -> ExitCode {
         std::process::abort()
     }));
     let cli = Cli::parse();
+    // SAFETY: this is the first thing that the process does, and no thread has been started yet.
+    let given = unsafe { secrets::guard(cli.passphrase_file) };
     logging::start(matches!(cli.command, Command::Replica(_) | Command::Gateway(_)), cli.log_json);
     let printer = Printer::new(cli.json);
-    let outcome = actix::System::new().block_on(dispatch(cli.command, &printer));
+    let outcome = actix::System::new().block_on(dispatch(cli.command, given, &printer));
     logging::flush();
     let exit = outcome.unwrap_or_else(|failure| printer.fail(failure));
     ExitCode::from(exit as u8)
 }
 
-async fn dispatch(command: Command, printer: &Printer) -> Result<Exit, Failure> {
+async fn dispatch(
+    command: Command,
+    given: secrets::Given,
+    printer: &Printer,
+) -> Result<Exit, Failure> {
     match command {
         Command::Demo => demo::run(printer).await,
         Command::Local(command) => local::run(command, printer).await,
         Command::Replica(command) => replica::run(command, printer).await,
-        Command::Key(command) => key::run(command, printer),
+        Command::Key(command) => key::run(command, given, printer),
         Command::Genesis(command) => genesis::run(command, printer),
         Command::Status(options) => status::run(options, printer).await,
         Command::Call(options) => call::call(options, printer).await,

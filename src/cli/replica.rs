@@ -6,7 +6,8 @@ use crate::actors::{
     DataFolder, Halt, ReplicaBuilder, ReplicaSettings, RunningReplica, StartError,
 };
 use crate::admin;
-use crate::crypto::SecretKey;
+use crate::crypto::{SecretKey, Signer};
+use crate::files::passphrase::Source;
 use crate::files::{self, FileError};
 use crate::protocol::{Replica, check_address};
 use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
@@ -48,9 +49,12 @@ pub(super) struct Init {
     dir: PathBuf,
     #[arg(long)]
     name: String,
-    /// The private key of the member that runs this replica
+    /// The private key of the member that runs this replica, or the .pub file or fingerprint of one in ssh-agent
     #[arg(long, value_name = "FILE")]
     member_key: PathBuf,
+    /// Encrypt the replica's key with this file's first line, which it then reads at each start
+    #[arg(long, value_name = "FILE")]
+    key_passphrase_file: Option<PathBuf>,
     /// Where other replicas reach this one
     #[arg(long, value_name = "HOST:PORT")]
     peer_addr: String,
@@ -81,13 +85,13 @@ pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Fai
         Command::Init(options) => (options.dir.clone(), init(*options)?),
         Command::Endorse { dir, member_key } => {
             let old: Replica = files::read_json(&dir.join("endorsement.json"))?;
-            let renewed = Replica::endorsed(
-                &files::read_secret_key(&member_key)?,
+            let renewed = Replica::try_endorsed(
+                &files::read_signer(&member_key)?,
                 &old.name,
                 old.key,
                 &old.peer_address,
                 &old.client_address,
-            );
+            )?;
             printer.kept(files::save_json(
                 &dir.join("endorsement.json"),
                 files::Kind::Endorsement,
@@ -108,7 +112,7 @@ pub(super) async fn run(command: Command, printer: &Printer) -> Result<Exit, Fai
 }
 
 fn init(options: Init) -> Result<Replica, Failure> {
-    let member = files::read_secret_key(&options.member_key)?;
+    let member = files::read_signer(&options.member_key)?;
     let listen = [
         options.peer_listen.unwrap_or(options.peer_addr.clone()),
         options.client_listen.unwrap_or(options.client_addr.clone()),
@@ -129,6 +133,13 @@ fn init(options: Init) -> Result<Replica, Failure> {
     }
     let mut settings = ReplicaSettings::new("genesis.json".into(), listen);
     settings.join = options.join;
+    if let Some(file) = &options.key_passphrase_file {
+        if !files::is_lasting(file) {
+            let problem = "it is not a file, which the replica could read at each start; name one";
+            return Err(FileError::content(file, problem).into());
+        }
+        settings.key_passphrase_file = Some(std::path::absolute(file)?);
+    }
     if let Some(lineage) = lineage.as_ref().filter(|_| settings.join.is_empty()) {
         settings.join = lineage
             .genesis()
@@ -157,7 +168,7 @@ fn init(options: Init) -> Result<Replica, Failure> {
 /// Makes a replica's folder: its key, its empty data, its settings and its endorsement.
 pub(super) fn create(
     dir: &Path,
-    member: &SecretKey,
+    member: &Signer,
     name: &str,
     [peer_address, client_address]: [&str; 2],
     settings: &ReplicaSettings,
@@ -171,13 +182,13 @@ pub(super) fn create(
         return Err(FileError::Exists(taken).into());
     }
     files::check_output(&dir.join("endorsement.json"), files::Kind::Endorsement)?;
-    let replica = Replica::endorsed(
-        member,
-        name,
-        key::create(&dir.join(&settings.key))?.public(),
-        peer_address,
-        client_address,
-    );
+    let (key, key_path) = (SecretKey::generate(), dir.join(&settings.key));
+    let source = settings.key_passphrase_file.clone().map(Source::File);
+    let passphrase =
+        source.map(|source| source.fresh(&key_path, "--key-passphrase-file")).transpose()?;
+    // Before anything is written, so that an agent's refusal leaves nothing in the way of another try.
+    let replica = Replica::try_endorsed(member, name, key.public(), peer_address, client_address)?;
+    key::write(&key_path, &key, passphrase.as_ref())?;
     if let Some(token) = &settings.admin_token {
         files::write_secret(
             &dir.join(token),

@@ -16,6 +16,9 @@ fn cell(value: Option<impl ToString>) -> String {
 pub(super) async fn run(options: connect::Options, printer: &Printer) -> Result<Exit, Failure> {
     let (client, patience) = (options.connect()?, options.timeout.unwrap_or(PATIENCE));
     let overview = client.survey(patience).await;
+    if let Some(error) = overview.unsigned {
+        return Err(error.into());
+    }
     let releases = client.releases(patience).await;
     let epoch = overview.lineage.current();
     let mut rows = vec![HEADINGS.map(String::from)];

@@ -133,6 +133,12 @@ impl Driver {
                 self.outlets.insert(key, outlet);
                 self.session.on_connected(key, self.now());
                 self.querying.inquiries.on_connected(key);
+                self.overview.send_if_modified(|overview| overview.unsigned.take().is_some());
+            }
+            // While it has signed for some links, a quorum may yet come about.
+            LinkEvent::Unsigned(_) if !self.outlets.is_empty() => {}
+            LinkEvent::Unsigned(error) => {
+                self.overview.send_modify(|overview| overview.unsigned = Some(error))
             }
             LinkEvent::Down(key, reason) => {
                 self.disconnect(&key);

@@ -1,5 +1,6 @@
 //! Why a client got no answer.
 
+use crate::crypto::SignError;
 use crate::protocol::{Refusal, SeqNo};
 
 /// What to do when none of the replicas that a client knows answers.
@@ -31,4 +32,7 @@ pub enum ClientError {
         "too many replicas run release 0.1.0, which answers no queries; make a call instead, or have them upgraded"
     )]
     Outdated,
+    /// The key is in an agent, which gave no signature. Nothing was sent.
+    #[error(transparent)]
+    Signing(#[from] SignError),
 }

@@ -5,7 +5,7 @@ use super::driver::{Command, Driver};
 use super::error::ALL_GONE;
 use super::many::{Support, can_share};
 use super::{Answer, ClientError, Session};
-use crate::crypto::{Digest, PublicKey, SecretKey, random_bytes};
+use crate::crypto::{Digest, PublicKey, SecretKey, SignError, Signer, random_bytes};
 use crate::net::{ClientMessage, Endpoint, ReplicaState, ReplicaStatus, ServerMessage};
 use crate::protocol::{Handover, Index, Lineage, Receipt, Refusal, Request, RequestBody, Salt};
 use std::collections::{BTreeMap, BTreeSet};
@@ -45,12 +45,14 @@ pub struct Overview {
     pub replicas: BTreeMap<PublicKey, Result<ReplicaStatus, String>>,
     /// The `min_index` for a new request, once a quorum has reported.
     pub min_index: Option<Index>,
+    /// Why no replica is connected, if that is the fault of our own agent.
+    pub(crate) unsigned: Option<SignError>,
 }
 
 /// A connection to a service. Clones share it, and their calls are pipelined.
 #[derive(Clone)]
 pub struct Client {
-    key: Arc<SecretKey>,
+    key: Signer,
     timeout: Duration,
     pub(super) commands: mpsc::Sender<Command>,
     room: Arc<Semaphore>,
@@ -99,6 +101,9 @@ impl Overview {
     }
 
     pub(crate) fn trouble_or(&self, if_all_are_up: &str) -> String {
+        if let Some(error) = &self.unsigned {
+            return error.to_string();
+        }
         let describe = |(replica, status): (
             &crate::protocol::Replica,
             Option<&Result<ReplicaStatus, String>>,
@@ -132,13 +137,19 @@ impl Submitted {
 impl Client {
     /// Starts connecting, as `key`, to the service of `lineage`. A tokio runtime must be running.
     pub fn connect(lineage: Lineage, key: Arc<SecretKey>, options: ClientOptions) -> Client {
+        Client::connect_as(lineage, key.into(), options)
+    }
+
+    /// The same, for a key that may be in an agent. That signs each handshake and each request.
+    pub fn connect_as(lineage: Lineage, key: Signer, options: ClientOptions) -> Client {
         let (commands, inbox) = mpsc::channel(MAX_IN_FLIGHT);
         let (publisher, overview) = watch::channel(Overview {
             lineage: lineage.clone(),
             replicas: BTreeMap::new(),
             min_index: None,
+            unsigned: None,
         });
-        let endpoint = Endpoint::new(&key, *lineage.service());
+        let endpoint = Endpoint::of(&key, *lineage.service());
         tokio::spawn(
             Driver::new(
                 Session::new(lineage, options.give_up_when_busy),
@@ -149,7 +160,8 @@ impl Client {
             .run(inbox),
         );
         let client = Client {
-            key,
+            // Less than the whole, so that a stuck agent is named before a caller's own deadline passes.
+            key: key.within(options.timeout / 10 * 9),
             timeout: options.timeout,
             commands,
             room: Arc::new(Semaphore::new(MAX_IN_FLIGHT)),
@@ -176,7 +188,18 @@ impl Client {
 
     /// Signs a request that will run after every one that this client has a receipt for.
     pub async fn sign(&self, procedure: &str, arguments: &str) -> Result<Request, ClientError> {
-        Ok(self.sign_with(&self.key, procedure, arguments, self.min_index().await?))
+        self.sign_at(procedure, arguments, self.min_index().await?).await
+    }
+
+    /// The same with any `min_index`. It needs no connection.
+    pub(crate) async fn sign_at(
+        &self,
+        procedure: &str,
+        arguments: &str,
+        min_index: Index,
+    ) -> Result<Request, ClientError> {
+        let body = self.body(procedure, arguments, min_index);
+        Ok(self.key.apart(|key| body.try_sign(key)).await?)
     }
 
     /// Signs a request with any key and any `min_index`. It needs no connection.
@@ -187,15 +210,19 @@ impl Client {
         arguments: &str,
         min_index: Index,
     ) -> Request {
+        RequestBody { client: key.public(), ..self.body(procedure, arguments, min_index) }.sign(key)
+    }
+
+    /// A new request of this client's, still to be signed.
+    pub(crate) fn body(&self, procedure: &str, arguments: &str, min_index: Index) -> RequestBody {
         RequestBody {
             service: self.service(),
-            client: key.public(),
+            client: self.key.public(),
             procedure: procedure.into(),
             arguments: arguments.into(),
             min_index,
             salt: Salt(random_bytes()),
         }
-        .sign(key)
     }
 
     /// The `min_index` for a new request. The first time, this waits for a quorum of replicas.
@@ -203,9 +230,15 @@ impl Client {
         let known = self.overview.borrow().min_index;
         let overview = match known {
             Some(index) => return Ok(index),
-            None => self.wait_until(self.timeout, |overview| overview.min_index.is_some()).await,
+            None => {
+                let is_settled = |it: &Overview| it.min_index.is_some() || it.unsigned.is_some();
+                self.wait_until(self.timeout, is_settled).await
+            }
         };
-        overview.min_index.ok_or_else(|| ClientError::NoQuorum(overview.trouble()))
+        overview.min_index.ok_or_else(|| match overview.unsigned.clone() {
+            Some(error) => error.into(),
+            None => ClientError::NoQuorum(overview.trouble()),
+        })
     }
 
     /// The `min_index` as it stands, which is 0 until [`min_index`](Self::min_index) has succeeded.
@@ -260,7 +293,7 @@ impl Client {
     }
 
     /// The key that it connects and signs with.
-    pub(crate) fn key(&self) -> &Arc<SecretKey> {
+    pub(crate) fn key(&self) -> &Signer {
         &self.key
     }
 

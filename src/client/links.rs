@@ -1,6 +1,6 @@
 //! One task for each replica, which keeps a connection to it up.
 
-use crate::crypto::PublicKey;
+use crate::crypto::{PublicKey, SignError};
 use crate::net::{
     Connection, ConnectionError, Contact, Endpoint, Frame, FrameWriter, MAX_FRAME_BYTES,
     ServerMessage,
@@ -14,12 +14,15 @@ const MAX_FRAMES: usize = 4096;
 const PATIENCE: Duration = Duration::from_secs(4);
 const FIRST_REDIAL: Duration = Duration::from_millis(10);
 const SLOWEST_REDIAL: Duration = Duration::from_millis(250);
+const AGENT_REDIAL: Duration = Duration::from_secs(1);
 
 pub(super) enum LinkEvent {
     /// With the revision of the wire that the replica knows.
     Up(PublicKey, u32, mpsc::Sender<Frame>),
     Message(PublicKey, ServerMessage),
     Down(PublicKey, String),
+    /// Our agent did not sign a handshake.
+    Unsigned(SignError),
 }
 
 /// Runs until it is aborted, or the driver has gone.
@@ -40,6 +43,11 @@ pub(super) async fn maintain(
             }
             Err(error) => (contact.key, error),
         };
+        if let ConnectionError::Signing(error) = &ending {
+            let _ = events.send(LinkEvent::Unsigned(error.clone())).await;
+            // Each attempt may ask a person to confirm.
+            pause = AGENT_REDIAL;
+        }
         if let Some(key) = key {
             let _ =
                 events.send(LinkEvent::Down(key, format!("{}: {ending}", contact.address))).await;

@@ -1,11 +1,10 @@
 //! Many calls under one signature.
 
 use super::{Answer, Client, ClientError};
-use crate::crypto::random_bytes;
 use crate::protocol::limits::{
     MAX_ARGUMENT_BYTES, MAX_BUNDLE_BYTES, MAX_BUNDLE_CALLS, MAX_PROCEDURE_BYTES,
 };
-use crate::protocol::{Feature, Index, Refusal, Request, Salt, governs};
+use crate::protocol::{Calls, Feature, Index, Refusal, Request, governs};
 use std::time::Duration;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
@@ -96,15 +95,11 @@ impl Client {
         });
         let fitting = &calls[..fitting.count()];
         if fitting.len() < 2 || !self.has_bundles().await {
-            return Ok(self.sign_with(
-                self.key(),
-                procedure.as_ref(),
-                arguments.as_ref(),
-                min_index,
-            ));
+            return self.sign_at(procedure.as_ref(), arguments.as_ref(), min_index).await;
         }
-        Request::bundle(self.service(), self.key(), min_index, Salt(random_bytes()), fitting)
-            .map_err(ClientError::Refused)
+        let (head, calls) =
+            (self.body("", "", min_index), Calls::new(fitting).map_err(ClientError::Refused)?);
+        Ok(self.key().apart(|key| Request::try_bundle(head, calls, key)).await?)
     }
 
     /// Asked beforehand, since a bundle that was refused can still run, and so must not be signed anew.

@@ -1,11 +1,11 @@
 //! A client's settings file, and its cache of what it has verified.
 
 use super::{Client, ClientOptions};
+use crate::crypto::Signer;
 use crate::files::{self, FileError};
 use crate::protocol::{Handover, Lineage, Receipt, Version, check_address};
 use serde::{Deserialize, Serialize};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 /// `client.toml`: which service to talk to, and as whom.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -17,8 +17,11 @@ pub struct Profile {
     pub version: Version,
     /// The genesis file.
     pub genesis: PathBuf,
-    /// The private key that signs requests.
+    /// The key that signs requests, in any form that [`files::read_signer`] takes.
     pub key: PathBuf,
+    /// A file whose first line is that key's passphrase.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key_passphrase_file: Option<PathBuf>,
     /// By default, the profile's name with `.cache.json` in place of `.toml`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cache: Option<PathBuf>,
@@ -50,15 +53,27 @@ impl Cache {
 impl Profile {
     /// A profile with these files and no further addresses.
     pub fn new(genesis: PathBuf, key: PathBuf) -> Profile {
-        Profile { version: Version, genesis, key, cache: None, addresses: Vec::new() }
+        Profile {
+            version: Version,
+            genesis,
+            key,
+            key_passphrase_file: None,
+            cache: None,
+            addresses: Vec::new(),
+        }
     }
 
     /// Reads a profile. Relative paths start at the file.
     pub fn load(path: &Path) -> Result<Profile, FileError> {
         let mut profile: Profile = files::read_settings(path, None, &[])?;
-        for relative in
-            [&mut profile.genesis, &mut profile.key].into_iter().chain(&mut profile.cache)
-        {
+        let is_file = files::as_fingerprint(&profile.key).is_none();
+        let named = [
+            Some(&mut profile.genesis),
+            is_file.then_some(&mut profile.key),
+            profile.key_passphrase_file.as_mut(),
+            profile.cache.as_mut(),
+        ];
+        for relative in named.into_iter().flatten() {
             *relative = files::folder_of(path).join(&relative);
         }
         profile.cache.get_or_insert_with(|| path.with_extension("cache.json"));
@@ -77,7 +92,11 @@ impl Profile {
     /// Connects, starting from the newest configuration in the cache.
     pub fn connect_with(&self, mut options: ClientOptions) -> Result<Client, FileError> {
         options.addresses.extend(self.addresses.iter().cloned());
-        Ok(Client::connect(self.lineage()?, Arc::new(files::read_secret_key(&self.key)?), options))
+        Ok(Client::connect_as(self.lineage()?, self.signer()?, options))
+    }
+
+    pub(crate) fn signer(&self) -> Result<Signer, FileError> {
+        files::read_signer_with(&self.key, self.key_passphrase_file.as_deref())
     }
 
     /// The genesis, with the cached handovers that verify.

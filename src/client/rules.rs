@@ -42,7 +42,8 @@ impl Client {
     /// As a member, announces `rules`, so that they can be proposed. **From then on a replica that does
     /// not know them cannot follow the service,** whatever becomes of the proposal.
     pub async fn announce(&self, rules: Rules) -> Result<Answer, ClientError> {
-        let body = self.sign(Request::ANNOUNCE, "{}").await?.body().clone();
-        self.submit(Request::announce(body, rules, self.key())).await
+        let body = self.body(Request::ANNOUNCE, "{}", self.min_index().await?);
+        let signed = self.key().apart(move |key| Request::try_announce(body, rules, key)).await?;
+        self.submit(signed).await
     }
 }

@@ -1,12 +1,11 @@
 //! Ed25519 keys, their PEM form, and the nonces that a replica derives from its key.
 
-use super::{Digest, Tag, encode, fixed_bytes};
-use base64::Engine as _;
-use base64::engine::general_purpose::STANDARD as BASE64;
+use super::{Digest, Tag, encode, fixed_bytes, pem};
 use ring::hmac;
 use ring::rand::{SecureRandom as _, SystemRandom};
 use ring::signature::{Ed25519KeyPair, KeyPair as _};
 use serde::Serialize;
+use zeroize::{Zeroize as _, Zeroizing};
 
 fixed_bytes!(
     /// An Ed25519 public key: the identity of a replica, member or client.
@@ -39,7 +38,7 @@ pub fn random_bytes<const N: usize>() -> [u8; N] {
     bytes
 }
 
-/// An Ed25519 signing key.
+/// An Ed25519 signing key. Dropping it overwrites it.
 pub struct SecretKey {
     seed: [u8; 32],
     /// It makes the same signatures as ring, in less time.
@@ -64,26 +63,31 @@ impl SecretKey {
         SecretKey { seed, signer, public, nonce_secret }
     }
 
-    /// Reads PKCS#8 PEM, of version 1 (as OpenSSL writes it) or version 2.
+    /// Reads unencrypted PKCS#8 PEM, of version 1 (as OpenSSL writes it) or version 2.
     pub fn from_pem(text: &str) -> Result<SecretKey, KeyError> {
-        let parse = || {
-            let der = pem_body(text, "PRIVATE KEY")?;
-            let pair = Ed25519KeyPair::from_pkcs8_maybe_unchecked(&der).ok()?;
-            let marker = &PKCS8_PREFIX[5..];
-            let start = der.windows(marker.len()).position(|window| window == marker)?;
-            let key = SecretKey::from_seed(*der[start + marker.len()..].first_chunk()?);
-            (key.public.0 == pair.public_key().as_ref()).then_some(key)
-        };
-        parse().ok_or(KeyError("private key"))
+        let key = pem::read(text, "PRIVATE KEY").and_then(|der| SecretKey::from_pkcs8(&der));
+        key.ok_or(KeyError("private key"))
     }
 
-    /// The key as PKCS#8 PEM.
+    /// The key as unencrypted PKCS#8 PEM.
     pub fn to_pem(&self) -> String {
-        pem("PRIVATE KEY", &self.to_pkcs8())
+        pem::write("PRIVATE KEY", &self.to_pkcs8())
     }
 
-    pub(crate) fn to_pkcs8(&self) -> Vec<u8> {
-        [&PKCS8_PREFIX[..], &self.seed].concat()
+    pub(super) fn from_pkcs8(der: &[u8]) -> Option<SecretKey> {
+        let pair = Ed25519KeyPair::from_pkcs8_maybe_unchecked(der).ok()?;
+        let marker = &PKCS8_PREFIX[5..];
+        let start = der.windows(marker.len()).position(|window| window == marker)?;
+        let key = SecretKey::from_seed(*der[start + marker.len()..].first_chunk()?);
+        (key.public.0 == pair.public_key().as_ref()).then_some(key)
+    }
+
+    pub(super) fn to_pkcs8(&self) -> Zeroizing<Vec<u8>> {
+        [&PKCS8_PREFIX[..], &self.seed].concat().into()
+    }
+
+    pub(super) fn seed(&self) -> &[u8; 32] {
+        &self.seed
     }
 
     /// The matching public key.
@@ -114,6 +118,16 @@ impl Clone for SecretKey {
     }
 }
 
+impl Drop for SecretKey {
+    fn drop(&mut self) {
+        self.seed.zeroize();
+        self.signer.zeroize();
+        // ring has no way to wipe a key.
+        self.nonce_secret = hmac::Key::new(hmac::HMAC_SHA256, &[]);
+        std::hint::black_box(&self.nonce_secret);
+    }
+}
+
 impl Nonce {
     /// What a vote signs in the nonce's place.
     pub fn commitment(&self) -> Digest {
@@ -124,27 +138,17 @@ impl Nonce {
 impl PublicKey {
     /// Reads SubjectPublicKeyInfo PEM.
     pub fn from_pem(text: &str) -> Result<PublicKey, KeyError> {
-        pem_body(text, "PUBLIC KEY")
+        pem::read(text, "PUBLIC KEY")
             .and_then(|der| PublicKey::from_spki(&der))
             .ok_or(KeyError("public key"))
     }
 
     /// The key as SubjectPublicKeyInfo PEM.
     pub fn to_pem(&self) -> String {
-        pem("PUBLIC KEY", &[&SPKI_PREFIX[..], &self.0].concat())
+        pem::write("PUBLIC KEY", &[&SPKI_PREFIX[..], &self.0].concat())
     }
 
     pub(crate) fn from_spki(der: &[u8]) -> Option<PublicKey> {
         der.strip_prefix(&SPKI_PREFIX)?.try_into().ok().map(PublicKey)
     }
-}
-
-fn pem(label: &str, der: &[u8]) -> String {
-    format!("-----BEGIN {label}-----\n{}\n-----END {label}-----\n", BASE64.encode(der))
-}
-
-fn pem_body(text: &str, label: &str) -> Option<Vec<u8>> {
-    let (_, rest) = text.split_once(&format!("-----BEGIN {label}-----"))?;
-    let (body, _) = rest.split_once(&format!("-----END {label}-----"))?;
-    BASE64.decode(body.split_whitespace().collect::<String>()).ok()
 }

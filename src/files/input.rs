@@ -8,6 +8,7 @@ use std::os::fd::AsFd as _;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
+use zeroize::Zeroizing;
 
 /// The largest text file that is read.
 pub(crate) const MAX_FILE_BYTES: u64 = 64 << 20;
@@ -80,15 +81,26 @@ pub(crate) fn open_records(path: &Path) -> Result<io::BufReader<File>, FileError
 
 /// Reads a whole file, opening it only once.
 pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>, FileError> {
-    let (mut file, mut bytes) = (open(path)?, Vec::new());
-    (&mut file)
+    let mut bytes = Vec::new();
+    read_into(path, &mut bytes).map(|()| bytes)
+}
+
+/// The same for a secret, into memory that is wiped, and large enough not to be copied as it fills.
+pub(super) fn read_secret_bytes(path: &Path) -> Result<Zeroizing<Vec<u8>>, FileError> {
+    let mut bytes = Zeroizing::new(Vec::with_capacity(16 << 10));
+    read_into(path, &mut bytes).map(|()| bytes)
+}
+
+fn read_into(path: &Path, bytes: &mut Vec<u8>) -> Result<(), FileError> {
+    let file = open(path)?.into_inner();
+    (&file)
         .take(MAX_FILE_BYTES + 1)
-        .read_to_end(&mut bytes)
+        .read_to_end(bytes)
         .map_err(|error| FileError::Read(path.to_owned(), error))?;
     if bytes.len() as u64 <= MAX_FILE_BYTES {
-        return Ok(bytes);
+        return Ok(());
     }
-    let size = match file.get_ref().metadata() {
+    let size = match file.metadata() {
         Ok(found) if found.is_file() => format!("its {} bytes are", found.len()),
         _ => "it is".into(),
     };

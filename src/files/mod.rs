@@ -8,6 +8,10 @@ mod kind;
 mod lines;
 mod lock;
 mod output;
+#[cfg(feature = "protected-keys")]
+pub(crate) mod passphrase;
+#[cfg(feature = "protected-keys")]
+mod protected;
 mod remedy;
 mod settings;
 
@@ -16,12 +20,14 @@ pub(crate) use input::{
     MAX_FILE_BYTES, UnreadInput, decode_text, is_lasting, open_records, read_bytes, read_text,
     unread_input,
 };
-pub(crate) use keys::KeyFile;
-pub use keys::{read_public_key, read_secret_key, write_secret_key};
+pub(crate) use keys::{KeyFile, as_fingerprint, read_signer_with};
+pub use keys::{read_public_key, read_secret_key, read_signer, write_secret_key};
 pub(crate) use kind::Kind;
 pub(crate) use lines::Lines;
 pub(crate) use lock::{FolderLock, LOCK_FILE, lock_folder};
 pub(crate) use output::{check_output, save};
+#[cfg(feature = "protected-keys")]
+pub(crate) use protected::{encrypt_in_place, write_encrypted_key};
 pub(crate) use remedy::{MORE_DESCRIPTORS, remedy};
 pub(crate) use settings::read_settings;
 

@@ -163,7 +163,10 @@ async fn first_under(
         return Ok(fresh);
     }
     // The id covers the service and the signing key too.
-    let first = RequestBody { min_index, salt, ..fresh.body().clone() }.sign(gateway.client.key());
+    let first = RequestBody { min_index, salt, ..fresh.body().clone() };
+    let first = deadline
+        .ask(async { Ok(gateway.client.key().apart(|key| first.try_sign(key)).await?) })
+        .await?;
     (*first.id() == id).then_some(first).ok_or_else(|| {
         Problem::new(
             Code::KeyReused,

@@ -39,7 +39,7 @@ impl Gateway {
     pub fn new(settings: Arc<Settings>, stopping: watch::Receiver<bool>) -> Gateway {
         let Settings { lineage, key, client, connections, .. } = &*settings;
         Gateway {
-            client: Client::connect(lineage.clone(), key.clone(), client.clone()),
+            client: Client::connect_as(lineage.clone(), key.clone(), client.clone()),
             bodies: BodyRoom::default(),
             bundled: Semaphore::new(BUNDLED_CALLS),
             seats: Seats::among(*connections),

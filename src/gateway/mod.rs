@@ -20,7 +20,7 @@ pub(crate) use admission::Origin;
 pub(crate) use keys::{Keys, Retention};
 
 use crate::client::{Client, ClientOptions};
-use crate::crypto::SecretKey;
+use crate::crypto::Signer;
 use crate::files::MORE_DESCRIPTORS;
 use crate::guard::{self, Guard};
 use crate::protocol::Lineage;
@@ -47,7 +47,7 @@ const SPARE_DESCRIPTORS: usize = 128;
 pub(crate) struct Settings {
     pub lineage: Lineage,
     /// It reads with this key, and signs with it only if it has `keys`.
-    pub key: Arc<SecretKey>,
+    pub key: Signer,
     pub client: ClientOptions,
     pub keys: Option<Keys>,
     pub guard: Guard,

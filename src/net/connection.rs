@@ -1,7 +1,7 @@
 //! A TLS connection that carries length-prefixed frames, after a greeting from each side.
 
 use super::{dial, tls};
-use crate::crypto::{Digest, PublicKey, SecretKey, decode, encode_into};
+use crate::crypto::{Digest, PublicKey, SecretKey, SignError, Signer, decode, encode_into};
 use crate::protocol::Version;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::io::{AsyncReadExt as _, AsyncWriteExt as _, BufWriter, ReadHalf, WriteHalf};
 use tokio::net::TcpStream;
+use tokio::sync::oneshot;
 use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
@@ -18,6 +19,8 @@ pub const MAX_FRAME_BYTES: usize = 16 << 20;
 pub const MAX_CLIENT_FRAME_BYTES: usize = 2 << 20;
 const MAX_GREETING_BYTES: usize = 1024;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
+/// An agent's share of that, so that it is named if it is the one that is slow.
+const AGENT_TIMEOUT: Duration = Duration::from_millis(2500);
 /// Ends the greeting, and counts the additions to the messages of format 1. Those of a later revision
 /// than the other side's would end the connection, so they are not sent.
 const REVISION: u32 = 1;
@@ -48,6 +51,9 @@ pub enum ConnectionError {
     /// A frame does not decode.
     #[error("a frame is not an iaccf message")]
     Garbled,
+    /// Our own key is in an agent, which did not sign the handshake.
+    #[error(transparent)]
+    Signing(SignError),
 }
 
 /// An encoded message with its length in front. Clones share the bytes.
@@ -60,6 +66,7 @@ pub struct Endpoint {
     service: Digest,
     connector: TlsConnector,
     acceptor: TlsAcceptor,
+    asks_agent: bool,
 }
 
 /// Whom to connect to. Without a key, whoever answers is accepted, and trusted with nothing.
@@ -110,8 +117,14 @@ impl Frame {
 impl Endpoint {
     /// The identity of `key` in `service`.
     pub fn new(key: &SecretKey, service: Digest) -> Endpoint {
-        let (client, server) = tls::configure(key);
-        Endpoint { service, connector: client.into(), acceptor: server.into() }
+        Endpoint::of(&key.clone().into(), service)
+    }
+
+    /// The same for any key. One in an agent is for connecting only, since `accept` would block on it.
+    pub(crate) fn of(key: &Signer, service: Digest) -> Endpoint {
+        let (client, server) = tls::configure(&key.within(AGENT_TIMEOUT));
+        let asks_agent = key.secret().is_none();
+        Endpoint { service, connector: client.into(), acceptor: server.into(), asks_agent }
     }
 
     /// Connects to `address`, trying each address of a name. If `pinned` is given, the other side
@@ -142,8 +155,7 @@ impl Endpoint {
     ) -> Result<Connection, ConnectionError> {
         let attempt = async {
             socket.set_nodelay(true)?;
-            let name = rustls::pki_types::ServerName::try_from("iaccf").expect("a valid name");
-            let connection = self.greet(self.connector.connect(name, socket).await?.into()).await?;
+            let connection = self.greet(self.secure(socket).await?).await?;
             match pinned {
                 Some(key) if key != connection.key => {
                     Err(ConnectionError::WrongKey(connection.key))
@@ -152,6 +164,26 @@ impl Endpoint {
             }
         };
         timeout(HANDSHAKE_TIMEOUT, attempt).await.map_err(|_| ConnectionError::Silent)?
+    }
+
+    async fn secure(&self, socket: TcpStream) -> Result<TlsStream<TcpStream>, ConnectionError> {
+        let name = rustls::pki_types::ServerName::try_from("iaccf").expect("a valid name");
+        let handshake = self.connector.connect(name, socket);
+        if !self.asks_agent {
+            return Ok(handshake.await?.into());
+        }
+        // rustls signs without yielding, so a slow agent would hold up every other task.
+        let (runtime, (mut reply, answer)) =
+            (tokio::runtime::Handle::current(), oneshot::channel());
+        std::thread::Builder::new().name("handshake".into()).spawn(move || {
+            let unless_abandoned = async {
+                tokio::select! { ended = handshake => Some(ended), () = reply.closed() => None }
+            };
+            runtime.block_on(unless_abandoned).map(|ended| reply.send(ended).is_ok())
+        })?;
+        answer.await.map_err(std::io::Error::other)?.map(Into::into).map_err(|error| {
+            tls::sign_error(&error).map_or(ConnectionError::Io(error), ConnectionError::Signing)
+        })
     }
 
     /// Completes an incoming connection.

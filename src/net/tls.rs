@@ -2,14 +2,15 @@
 //!
 //! No authority, name or date is checked. Callers compare the proven key with the configuration.
 
-use crate::crypto::{Claim, PublicKey, SecretKey, Signature};
+use crate::crypto::{Claim, PublicKey, SignError, Signature, Signer};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{
-    CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, Error, ServerConfig,
-    SignatureScheme,
+    CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, Error, OtherError,
+    ServerConfig, SignatureAlgorithm, SignatureScheme,
 };
 use std::sync::Arc;
 
@@ -20,30 +21,82 @@ pub(crate) fn provider() -> Arc<rustls::crypto::CryptoProvider> {
 }
 
 /// The two halves of one key's TLS identity.
-pub(super) fn configure(key: &SecretKey) -> (Arc<ClientConfig>, Arc<ServerConfig>) {
+pub(super) fn configure(key: &Signer) -> (Arc<ClientConfig>, Arc<ServerConfig>) {
     let build = || -> Result<_, Box<dyn std::error::Error>> {
-        let private = PrivatePkcs8KeyDer::from(key.to_pkcs8());
-        let pair = rcgen::KeyPair::from_pkcs8_der_and_sign_algo(&private, &rcgen::PKCS_ED25519)?;
-        let chain = vec![
-            rcgen::CertificateParams::new(["iaccf".to_owned()])?.self_signed(&pair)?.der().clone(),
-        ];
-        let (private, provider) = (PrivateKeyDer::from(private), provider());
+        let identity = Identity { public: key.public(), key: key.clone() };
+        let certificate =
+            rcgen::CertificateParams::new(["iaccf".to_owned()])?.self_signed(&identity)?;
+        let certified = CertifiedKey::new(vec![certificate.der().clone()], Arc::new(identity));
+        let (resolver, provider) = (Arc::new(SingleCertAndKey::from(certified)), provider());
         let versions = [&rustls::version::TLS13];
         let mut client = ClientConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&versions)?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(KeyHolder))
-            .with_client_auth_cert(chain.clone(), private.clone_key())?;
+            .with_client_cert_resolver(resolver.clone());
         let mut server = ServerConfig::builder_with_provider(provider)
             .with_protocol_versions(&versions)?
             .with_client_cert_verifier(Arc::new(KeyHolder))
-            .with_single_cert(chain, private)?;
+            .with_cert_resolver(resolver);
         // Without resumption, every connection proves its key afresh.
         client.resumption = rustls::client::Resumption::disabled();
         server.send_tls13_tickets = 0;
         Ok((Arc::new(client), Arc::new(server)))
     };
     build().expect("any Ed25519 key makes a TLS identity")
+}
+
+/// Why our own key did not sign, if that is what ended a handshake.
+pub(super) fn sign_error(error: &std::io::Error) -> Option<SignError> {
+    let Error::Other(OtherError(cause)) = error.get_ref()?.downcast_ref()? else { return None };
+    cause.downcast_ref().cloned()
+}
+
+/// Lets rcgen and rustls sign with a key whose secret they never see.
+#[derive(Clone, Debug)]
+struct Identity {
+    public: PublicKey,
+    key: Signer,
+}
+
+impl rcgen::PublicKeyData for Identity {
+    fn der_bytes(&self) -> &[u8] {
+        &self.public.0
+    }
+
+    fn algorithm(&self) -> &'static rcgen::SignatureAlgorithm {
+        &rcgen::PKCS_ED25519
+    }
+}
+
+impl rcgen::SigningKey for Identity {
+    /// Nobody checks a certificate's own signature, so an agent is not troubled for it.
+    fn sign(&self, certificate: &[u8]) -> Result<Vec<u8>, rcgen::Error> {
+        Ok(self.key.secret().map_or([0; 64], |key| key.sign_bytes(certificate).0).into())
+    }
+}
+
+impl rustls::sign::SigningKey for Identity {
+    fn choose_scheme(&self, offered: &[SignatureScheme]) -> Option<Box<dyn rustls::sign::Signer>> {
+        offered.contains(&SignatureScheme::ED25519).then(|| Box::new(self.clone()) as _)
+    }
+
+    fn algorithm(&self) -> SignatureAlgorithm {
+        SignatureAlgorithm::ED25519
+    }
+}
+
+impl rustls::sign::Signer for Identity {
+    fn sign(&self, handshake: &[u8]) -> Result<Vec<u8>, Error> {
+        let signed = self.key.sign_bytes(handshake);
+        signed
+            .map(|signature| signature.0.into())
+            .map_err(|error| OtherError(Arc::new(error)).into())
+    }
+
+    fn scheme(&self) -> SignatureScheme {
+        SignatureScheme::ED25519
+    }
 }
 
 /// The key in `certificate`.

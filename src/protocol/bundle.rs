@@ -3,7 +3,7 @@
 use super::calls::{self, Calls};
 use super::limits::MAX_BUNDLE_CALLS;
 use super::{RequestBody, RequestId};
-use crate::crypto::{Digest, SecretKey, Signature, Tag, merkle};
+use crate::crypto::{Digest, Signature, Signs, Tag, merkle};
 use serde::{Deserialize, Serialize};
 use std::sync::OnceLock;
 
@@ -77,10 +77,13 @@ impl Bundle {
         Bundle { head, calls, signature, names, tree, spelt }
     }
 
-    pub fn sign(head: RequestBody, calls: Calls, key: &SecretKey) -> Bundle {
+    pub fn sign<K: Signs>(head: RequestBody, calls: Calls, key: &K) -> Result<Bundle, K::Error> {
         let id = id_of(&head, calls.len(), calls.tree().root());
-        let signature = key.sign(&id);
-        Bundle { names: Names::new(id, signature).into(), ..Bundle::new(head, calls, signature) }
+        let signature = key.try_sign(&id)?;
+        Ok(Bundle {
+            names: Names::new(id, signature).into(),
+            ..Bundle::new(head, calls, signature)
+        })
     }
 
     pub fn names(&self) -> &Names {

@@ -9,7 +9,7 @@ use std::borrow::Cow;
 
 /// At least one call, and no more than a bundle may have.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Calls {
+pub(crate) struct Calls {
     /// In ascending order, and each used.
     procedures: Vec<String>,
     /// All the calls' arguments, joined.

@@ -5,7 +5,7 @@ use super::limits::{
 };
 use super::malformed::{require_that, require_within};
 use super::{Malformed, ReplicaId, Version, View};
-use crate::crypto::{Claim, Digest, PublicKey, SecretKey, Signature, Tag};
+use crate::crypto::{Claim, Digest, PublicKey, SecretKey, Signature, Signs, Tag};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 
@@ -90,8 +90,20 @@ impl Default for Settings {
 impl Endorsement {
     /// Endorses a replica. Its addresses are left out, so that it can move.
     pub fn sign(member: &SecretKey, name: &str, key: &PublicKey) -> Endorsement {
-        let signature = member.sign(&Endorsement::message(&member.public(), name, key));
-        Endorsement { member: member.public(), signature }
+        let Ok(endorsement) = Endorsement::try_sign(member, name, key);
+        endorsement
+    }
+
+    pub(crate) fn try_sign<K: Signs>(
+        signer: &K,
+        name: &str,
+        key: &PublicKey,
+    ) -> Result<Endorsement, K::Error> {
+        let member = signer.public_key();
+        Ok(Endorsement {
+            member,
+            signature: signer.try_sign(&Endorsement::message(&member, name, key))?,
+        })
     }
 
     fn message(member: &PublicKey, name: &str, key: &PublicKey) -> Digest {
@@ -108,14 +120,25 @@ impl Replica {
         peer_address: &str,
         client_address: &str,
     ) -> Replica {
-        Replica {
+        let Ok(replica) = Replica::try_endorsed(member, name, key, peer_address, client_address);
+        replica
+    }
+
+    pub(crate) fn try_endorsed<K: Signs>(
+        member: &K,
+        name: &str,
+        key: PublicKey,
+        peer_address: &str,
+        client_address: &str,
+    ) -> Result<Replica, K::Error> {
+        Ok(Replica {
             version: Version,
             name: name.to_owned(),
             key,
             peer_address: peer_address.to_owned(),
             client_address: client_address.to_owned(),
-            endorsement: Endorsement::sign(member, name, &key),
-        }
+            endorsement: Endorsement::try_sign(member, name, &key)?,
+        })
     }
 
     fn is_endorsed(&self) -> bool {

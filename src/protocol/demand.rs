@@ -6,7 +6,7 @@ use super::malformed::{require, require_signatures};
 use super::{
     Batch, BatchRef, CommitCertificate, Handover, Lineage, Malformed, ReplicaId, Tail, Version,
 };
-use crate::crypto::{Claim, Digest, PublicKey, SecretKey, Signature, Tag};
+use crate::crypto::{Claim, Digest, PublicKey, SecretKey, Signature, Signs, Tag};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
@@ -74,11 +74,13 @@ pub struct PackageHash(Digest);
 impl Terms {
     /// Signs the demand. `key` must be the one that `enforcer` names.
     pub fn sign(self, key: &SecretKey) -> Demand {
-        Demand {
-            version: Version,
-            signature: key.sign(&Digest::of(Tag::Demand, &self)),
-            terms: self,
-        }
+        let Ok(demand) = self.try_sign(key);
+        demand
+    }
+
+    pub(crate) fn try_sign<K: Signs>(self, key: &K) -> Result<Demand, K::Error> {
+        let signature = key.try_sign(&Digest::of(Tag::Demand, &self))?;
+        Ok(Demand { version: Version, signature, terms: self })
     }
 }
 
@@ -128,14 +130,25 @@ impl Seal {
         batches: &PackageHash,
         tail: Tail,
     ) -> Seal {
-        Seal {
+        let Ok(seal) = Seal::try_sign(key, demand, replica, batches, tail);
+        seal
+    }
+
+    pub(crate) fn try_sign<K: Signs>(
+        key: &K,
+        demand: Digest,
+        replica: ReplicaId,
+        batches: &PackageHash,
+        tail: Tail,
+    ) -> Result<Seal, K::Error> {
+        Ok(Seal {
             version: Version,
             demand,
             replica,
-            signer: key.public(),
-            signature: key.sign(&batches.message(&demand, replica, &tail)),
+            signer: key.public_key(),
+            signature: key.try_sign(&batches.message(&demand, replica, &tail))?,
             tail,
-        }
+        })
     }
 
     /// Checks that `signer` sealed exactly these batches.

@@ -27,6 +27,7 @@ mod transaction;
 mod view_change;
 
 pub use batch::{Batch, Evidence, FirstEvidence};
+pub(crate) use calls::Calls;
 pub use certificate::{
     Ballot, Certificate, CommitCertificate, CommitProof, Descendant, Opening, PrepareCertificate,
     Prepared, Tail, Vote,

@@ -4,7 +4,7 @@ use super::bundle::{Bundle, Excerpt, Membership, Names};
 use super::calls::Calls;
 use super::limits::{MAX_PROCEDURE_BYTES, max_argument_bytes};
 use super::{Index, Refusal, Rules, Version};
-use crate::crypto::{Claim, Digest, PublicKey, SecretKey, Signature, Tag, fixed_bytes};
+use crate::crypto::{Claim, Digest, PublicKey, SecretKey, Signature, Signs, Tag, fixed_bytes};
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use std::borrow::Cow;
@@ -101,8 +101,13 @@ pub struct RequestFile {
 impl RequestBody {
     /// Signs the request. `key` must be the one that `client` names.
     pub fn sign(self, key: &SecretKey) -> Request {
+        let Ok(request) = self.try_sign(key);
+        request
+    }
+
+    pub(crate) fn try_sign<K: Signs>(self, key: &K) -> Result<Request, K::Error> {
         let id = Digest::of(Tag::Request, &self);
-        Request::with_id(self, id, Authenticator::Ed25519(key.sign(&id)))
+        Ok(Request::with_id(self, id, Authenticator::Ed25519(key.try_sign(&id)?)))
     }
 }
 
@@ -118,9 +123,18 @@ impl Request {
     /// A member's announcement of `rules`, which must run before they can be proposed. From then on a
     /// replica that does not know them cannot follow the service. `body` names [`ANNOUNCE`](Self::ANNOUNCE).
     pub fn announce(body: RequestBody, rules: Rules, member: &SecretKey) -> Request {
+        let Ok(request) = Request::try_announce(body, rules, member);
+        request
+    }
+
+    pub(crate) fn try_announce<K: Signs>(
+        body: RequestBody,
+        rules: Rules,
+        member: &K,
+    ) -> Result<Request, K::Error> {
         let id = Digest::of(Tag::Request, &body);
-        let signature = member.sign(&Digest::of(Tag::Announcement, &(id, rules)));
-        Request::with_id(body, id, Authenticator::Announcement(rules, signature))
+        let signature = member.try_sign(&Digest::of(Tag::Announcement, &(id, rules)))?;
+        Ok(Request::with_id(body, id, Authenticator::Announcement(rules, signature)))
     }
 
     /// Signs `calls`, each a procedure and its arguments, as one bundle. They run in order, at
@@ -135,7 +149,17 @@ impl Request {
         let (procedure, arguments) = Default::default();
         let head =
             RequestBody { service, client: key.public(), procedure, arguments, min_index, salt };
-        Ok(Request(Kind::Bundle(Arc::new(Bundle::sign(head, Calls::new(calls)?, key)))))
+        let Ok(request) = Request::try_bundle(head, Calls::new(calls)?, key);
+        Ok(request)
+    }
+
+    /// `head` is what the calls share, with no procedure and no arguments.
+    pub(crate) fn try_bundle<K: Signs>(
+        head: RequestBody,
+        calls: Calls,
+        key: &K,
+    ) -> Result<Request, K::Error> {
+        Ok(Request(Kind::Bundle(Arc::new(Bundle::sign(head, calls, key)?))))
     }
 
     /// Joins a body and an authenticator, without checking the latter.

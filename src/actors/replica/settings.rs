@@ -1,7 +1,7 @@
 //! One replica's own settings: `replica.toml`, with `IACCF_REPLICA_*` variables on top.
 
 use crate::crypto::SecretKey;
-use crate::files::{self, FileError};
+use crate::files::{self, FileError, KeyFile};
 use crate::protocol::{Lineage, Version, check_address};
 use serde::{Deserialize, Serialize};
 use std::net::TcpListener;
@@ -19,6 +19,9 @@ pub struct ReplicaSettings {
     pub genesis: PathBuf,
     /// The replica's private key file.
     pub key: PathBuf,
+    /// A file whose first line is that key's passphrase.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key_passphrase_file: Option<PathBuf>,
     /// The data folder.
     pub data: PathBuf,
     /// Where to listen, which may differ from the addresses that others are told.
@@ -74,6 +77,7 @@ impl ReplicaSettings {
             version: Version,
             genesis,
             key: "replica.key".into(),
+            key_passphrase_file: None,
             data: "data".into(),
             peer_listen,
             client_listen,
@@ -94,7 +98,14 @@ impl ReplicaSettings {
     pub fn load(path: &Path) -> Result<ReplicaSettings, FileError> {
         let mut settings: ReplicaSettings =
             files::read_settings(path, Some("IACCF_REPLICA"), &["join", "admin_hosts"])?;
+        if files::as_fingerprint(&settings.key).is_some() {
+            return Err(FileError::content(
+                path,
+                "`key` names a key in ssh-agent, but a replica derives its nonces from the secret itself; give a private key file, which may be encrypted",
+            ));
+        }
         let optional = [
+            &mut settings.key_passphrase_file,
             &mut settings.admin_token,
             &mut settings.admin_tls_certificate,
             &mut settings.admin_tls_key,
@@ -140,8 +151,9 @@ impl ReplicaSettings {
 
     /// Reads the genesis and the key, and checks that they belong together.
     pub fn identity(&self) -> Result<(Lineage, SecretKey), FileError> {
-        let (lineage, key) =
-            (files::read_genesis(&self.genesis)?, files::read_secret_key(&self.key)?);
+        let lineage = files::read_genesis(&self.genesis)?;
+        let key =
+            KeyFile::read(&self.key, "private key")?.secret(self.key_passphrase_file.as_deref())?;
         if self.join.is_empty() && lineage.replica(&key.public()).is_none() {
             let problem = format!(
                 "`key` ({}) is not a replica's in `genesis` ({}); check both, or set `join` if this replica is to be voted in",

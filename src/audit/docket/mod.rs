@@ -5,7 +5,7 @@ mod void;
 use super::{
     AuditError, Blame, Fact, LiveReplica, Package, Rule, Verdict, Workbench, verify_proof_from,
 };
-use crate::crypto::{Digest, PublicKey, SecretKey, Tag};
+use crate::crypto::{Digest, PublicKey, SecretKey, Signer, Tag};
 use crate::files;
 use crate::protocol::{Demand, ReplicaId, Terms, Version};
 use serde::{Deserialize, Serialize};
@@ -220,6 +220,17 @@ impl Docket {
         deadline: u64,
         now: u64,
     ) -> Result<Case, AuditError> {
+        self.demand_as(fact, &key.clone().into(), deadline, now)
+    }
+
+    /// The same, for a key that may be in an agent.
+    pub(crate) fn demand_as(
+        &self,
+        fact: &Fact,
+        key: &Signer,
+        deadline: u64,
+        now: u64,
+    ) -> Result<Case, AuditError> {
         let demand = Terms {
             enforcer: key.public(),
             handovers: fact.handovers(),
@@ -227,7 +238,7 @@ impl Docket {
             openings: fact.openings.clone(),
             deadline,
         }
-        .sign(key);
+        .try_sign(key)?;
         let responses = fact
             .openings
             .signers()

@@ -70,12 +70,14 @@ pub(super) async fn run(config: &Path, printer: &Printer) -> Result<Exit, Failur
         let identity = findings.attempt("identity", identity, |(lineage, key)| {
             format!("key {} in service {}", key.public(), lineage.service())
         });
-        if std::fs::metadata(&settings.key).is_ok_and(|key| key.permissions().mode() & 0o077 != 0) {
-            findings.add(
-                "key file",
-                Grade::Warning,
-                format!("others can read {}; run chmod 600 on it", settings.key.display()),
-            );
+        for secret in std::iter::once(&settings.key).chain(&settings.key_passphrase_file) {
+            if std::fs::metadata(secret).is_ok_and(|file| file.permissions().mode() & 0o077 != 0) {
+                findings.add(
+                    "key file",
+                    Grade::Warning,
+                    format!("others can read {}; run chmod 600 on it", secret.display()),
+                );
+            }
         }
         for (field, address) in [
             ("peer_listen", &settings.peer_listen),

@@ -5,7 +5,7 @@ use crate::cli::arguments::JsonArgument;
 use crate::cli::output::{Exit, Failure, Printer};
 use crate::cli::{excess, key};
 use crate::execution::wasm::{Runtime, Trial, TrialCall};
-use crate::files::{self, KeyFile};
+use crate::files;
 use crate::kv::{LmdbStore, Store as _};
 use crate::protocol::limits::MAX_ARGUMENT_BYTES;
 use crate::protocol::{DecodedReply, Index, Reply, Rules};
@@ -67,7 +67,7 @@ pub(super) fn run(options: Options, printer: &Printer) -> Result<Exit, Failure> 
     let Options { file, export, .. } = &options;
     let (code, temporary) = (check::read_code(file)?, tempfile::tempdir()?);
     let caller = match &options.key {
-        Some(path) => Some(key::public_of(&KeyFile::read(path, "key")?, path, printer)),
+        Some(path) => Some(key::read_any(path, printer)?.0),
         None => None,
     };
     let arguments = options.arguments.read(printer)?;

@@ -40,7 +40,7 @@ pub(crate) type Pieces = Pin<Box<dyn Stream<Item = Progress> + Send + Sync>>;
 /// While nobody waits for it, it only receives the few pieces that are under way.
 pub(crate) fn pieces(client: Client, lineage: Lineage, cursor: Cursor) -> Pieces {
     let reader = Reader {
-        endpoint: Endpoint::new(client.key(), *lineage.service()),
+        endpoint: Endpoint::of(client.key(), *lineage.service()),
         client,
         lineage,
         cursor,
