@@ -218,7 +218,11 @@ impl Cluster {
             .args(words.split_whitespace())
             .current_dir(self.folder.path())
             .env("IACCF_PROFILE", "client.toml")
-            .env("TMPDIR", self.folder.path());
+            .env("TMPDIR", self.folder.path())
+            // Or a test would reach the keys of whoever runs it.
+            .env_remove("SSH_AUTH_SOCK")
+            .env_remove("IACCF_PASSPHRASE")
+            .env_remove("IACCF_PASSPHRASE_FILE");
         command
     }
 

@@ -49,7 +49,7 @@ def free_hundreds() -> int:
 
 def run(script: str, folder: Path, tools: Path) -> tuple[int | str, str]:
     """The script's exit status and output, once all that it started has been killed."""
-    inherited = {name: value for name, value in os.environ.items() if not name.startswith("IACCF_")}
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith(("IACCF_", "SSH_"))}
     with open(folder / "output.log", "w+", encoding="utf-8") as log:
         shell = subprocess.Popen(
             ["bash", "-euo", "pipefail", "-c", script],

@@ -26,6 +26,7 @@ mod health;
 mod hosts;
 mod inputs;
 mod json;
+mod keys;
 mod limits;
 mod messages;
 mod mirror;

@@ -3,6 +3,7 @@
 import json
 import os
 import stat
+import subprocess
 import textwrap
 from collections.abc import Callable
 from pathlib import Path
@@ -79,6 +80,16 @@ def test_an_encrypted_key_needs_its_password() -> None:
     assert iaccf.Key.from_pem(text, b"secret").public_key == iaccf.Key(private).public_key
     with pytest.raises(iaccf.InputError, match="password is wrong"):
         iaccf.Key.from_pem(text, b"guess")
+
+
+def test_a_key_that_the_command_line_encrypted_opens(tmp_path: Path) -> None:
+    made = subprocess.run(
+        [os.environ["IACCF_BINARY"], "key", "new", tmp_path / "a.key", "--passphrase-file", "-"],
+        input="gr\u00fcn\n".encode(),
+        capture_output=True,
+        check=True,
+    )
+    assert iaccf.Key.load(tmp_path / "a.key", "gr\u00fcn".encode()).public_key == made.stdout.decode().strip()
 
 
 def test_a_saved_key_is_private_and_as_the_command_line_writes_it(tmp_path: Path) -> None:

@@ -12,8 +12,8 @@ const PRIVATE_PEM = /-----BEGIN PRIVATE KEY-----(?<base64>[^-]*)-----END PRIVATE
 
 const MAKE_ONE = 'iaccf needs Ed25519 in PKCS#8 PEM, which `iaccf key new` and Key.generate() make';
 const LOOKALIKES: [RegExp, string][] = [
-  [/ENCRYPTED/, 'an encrypted key; decrypt it first, as with `openssl pkey -in FILE`'],
-  [/BEGIN OPENSSH|^ssh-/, `an OpenSSH key; ${MAKE_ONE}`],
+  [/ENCRYPTED/, 'an encrypted key; give its passphrase to loadKey of iaccf/node, or decrypt it with `openssl pkey -in FILE`'],
+  [/BEGIN OPENSSH|^ssh-/, 'an OpenSSH key; `iaccf key encrypt FILE --out NEW` converts a private one'],
   [/BEGIN (\w+ )?PRIVATE KEY/, `a private key that is damaged or of another algorithm; ${MAKE_ONE}`],
   [/BEGIN PUBLIC KEY/, 'a public key; give the private half, whose file ends in .key'],
   [/^\s*[0-9a-f]{64}\s*$/i, '64 hex digits, which could be a public key; if they are a seed, use Key.fromSeed'],

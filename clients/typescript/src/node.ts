@@ -1,6 +1,6 @@
 // Files, for Node. Nothing here destroys one, and each is on disk before its function returns.
 
-import { randomUUID } from 'node:crypto';
+import { createPrivateKey, randomUUID } from 'node:crypto';
 import { createReadStream } from 'node:fs';
 import { link, open, realpath, rename, rm } from 'node:fs/promises';
 import { dirname, resolve } from 'node:path';
@@ -9,11 +9,13 @@ import { IaccfError, InputError, VerificationError } from './errors.js';
 import { Key } from './key.js';
 import type { Receipt } from './receipt.js';
 import { SignedRequest } from './request.js';
+import { decodeText } from './text.js';
 import { Trust } from './trust.js';
 
 export type Path = string | URL;
 
 const MAX_FILE_BYTES = 128 * 2 ** 20;
+const ENCRYPTED_PEM = /-----BEGIN ENCRYPTED PRIVATE KEY-----(?<base64>[^-]*)-----END/;
 
 function codeOf(error: unknown): unknown {
   return error instanceof Error && 'code' in error ? error.code : undefined;
@@ -85,8 +87,24 @@ function create(path: Path, text: string, mode = 0o666): Promise<void> {
   });
 }
 
-export function loadKey(path: Path): Promise<Key> {
-  return atPath(path, async (file) => Key.fromPem(await read(file)));
+/** The text with any encrypted key in it decrypted. */
+function decrypted(text: string, passphrase: string): string {
+  const base64 = ENCRYPTED_PEM.exec(text)?.groups?.base64;
+  if (base64 === undefined) return text;
+  try {
+    const key = createPrivateKey({ key: Buffer.from(base64.replace(/\\[rn]/g, ''), 'base64'), format: 'der', type: 'pkcs8', passphrase });
+    return key.export({ format: 'pem', type: 'pkcs8' }).toString();
+  } catch {
+    throw new InputError('the passphrase is wrong, or the key is damaged');
+  }
+}
+
+/** A key that is encrypted, as by `iaccf key encrypt`, needs its `passphrase`. */
+export function loadKey(path: Path, options: { passphrase?: string | undefined } = {}): Promise<Key> {
+  return atPath(path, async (file) => {
+    const bytes = await read(file);
+    return Key.fromPem(options.passphrase === undefined ? bytes : decrypted(decodeText(bytes, 'the key'), options.passphrase));
+  });
 }
 
 /** Only its owner can read the file. */

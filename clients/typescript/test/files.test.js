@@ -47,6 +47,11 @@ test('keys pass both ways with the command line and with OpenSSL', async (t) => 
   const cli = async (...args) => JSON.parse((await run(process.env.IACCF_BINARY, ['key', ...args, '--json'], { cwd: folder })).stdout).public_key;
   const theirs = await cli('new', 'theirs.key');
   assert.equal((await loadKey(join(folder, 'theirs.key'))).publicKey, theirs);
+  await writeFile(join(folder, 'passphrase'), 'grün\n');
+  await cli('encrypt', 'theirs.key', '--passphrase-file', 'passphrase');
+  assert.equal((await loadKey(join(folder, 'theirs.key'), { passphrase: 'grün' })).publicKey, theirs);
+  await assert.rejects(loadKey(join(folder, 'theirs.key'), { passphrase: 'blau' }), { name: 'InputError', message: /passphrase is wrong/ });
+  await assert.rejects(loadKey(join(folder, 'theirs.key')), { name: 'InputError', message: /give its passphrase/ });
   const key = Key.generate();
   await saveKey(join(folder, 'ours.key'), key);
   assert.equal(await cli('show', 'ours.key'), key.publicKey);

@@ -1,9 +1,9 @@
 //! `iaccf gateway`, over real sockets and replicas. Answers are held to its OpenAPI document.
 
 mod access;
-mod contract;
+pub mod contract;
 #[path = "../../common/gateway.rs"]
-mod harness;
+pub mod harness;
 mod keys;
 mod limits;
 mod routes;

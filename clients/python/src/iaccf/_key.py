@@ -37,7 +37,7 @@ class Key:
             if "PUBLIC KEY-----" in text:
                 raise InputError("it is a public key; give the private one, whose file usually ends in .key")
             if "OPENSSH" in text:
-                raise InputError("it is in OpenSSH's format; `iaccf key new` makes a key in PKCS#8 PEM")
+                raise InputError("it is in OpenSSH's format; `iaccf key encrypt FILE --out NEW` converts it")
             raise InputError("it has nothing between -----BEGIN PRIVATE KEY----- and -----END PRIVATE KEY-----")
         label, body = blocks[0]
         if label.startswith("ENCRYPTED") != bool(password):
