@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("which").args(["clients", "list"]).multiple(true).required(true))]
 pub(super) struct Keys {
-    /// A client's public key, in hex or as a file
+    /// A client's public key, in hex, as OpenSSH writes it, or as a file
     #[arg(value_name = "KEY")]
     clients: Vec<String>,
     /// A file with a public key in hex on each line; - reads stdin

@@ -20,12 +20,9 @@ pub(super) struct Given {
 /// # Safety
 /// No other thread may be running, since this changes the environment.
 pub(super) unsafe fn guard(passphrase_file: Option<PathBuf>) -> Given {
-    // Lowering a limit cannot be refused.
-    let _ = setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) });
-    // Linux ignores that limit where cores are piped to a program. This also keeps out the user's own debuggers.
-    #[cfg(target_os = "linux")]
-    let _ = rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable);
-
+    if std::env::var_os("IACCF_DEBUGGABLE").is_none_or(|value| value != "1") {
+        forbid_dumps();
+    }
     let has_flag = passphrase_file.is_some();
     let file = passphrase_file.or_else(|| std::env::var_os(FILE_VARIABLE).map(PathBuf::from));
     Source::first_of(file, VARIABLE).make_usual();
@@ -43,4 +40,12 @@ pub(super) unsafe fn guard(passphrase_file: Option<PathBuf>) -> Given {
         }
     }
     Given { has_flag, new }
+}
+
+fn forbid_dumps() {
+    // Lowering a limit cannot be refused.
+    let _ = setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) });
+    // Linux ignores that limit where cores are piped to a program. This also keeps out the user's own debuggers.
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable);
 }

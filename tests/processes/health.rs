@@ -137,7 +137,8 @@ fn freeze_first_actor_thread(process: u32) {
 #[test]
 #[ignore = "needs ptrace"]
 fn a_stuck_actor_fails_the_health_checks_and_does_not_hold_up_sigterm() {
-    let mut cluster = Cluster::running("--replicas 1");
+    let mut cluster = Cluster::init("--replicas 1");
+    cluster.start_as(0, cluster.replica_command(0).env("IACCF_DEBUGGABLE", "1"));
     let code = |path| ask(&cluster, 0, "GET", path).map(|(code, _)| code);
     eventually("it is ready", || code("/readyz").filter(|code| *code == 200));
     assert_eq!(code("/healthz"), Some(200));

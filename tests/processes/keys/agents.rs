@@ -32,11 +32,16 @@ pub fn do_all_that_a_member_does(cluster: &mut Cluster, socket: &Path) {
     let (key, fingerprint) = (&shown["public_key"], shown["fingerprint"].as_str().unwrap());
     assert_eq!(public_key(run(&format!("key show {fingerprint}"))), *key);
     cluster.write("client.toml", format!("genesis = 'genesis.json'\nkey = '{fingerprint}'\n"));
-    cluster
-        .write("rules.json", json!({ "actions": [{ "set_rules": { "version": 2 } }] }).to_string());
+    let actions = [json!({ "set_rules": { "version": 2 } }), crate::enrolment::quota(0, 1)];
+    cluster.write("rules.json", json!({ "actions": actions }).to_string());
     let proposal = run("gov propose rules.json").json(0)["proposal"].clone();
     run(&format!("gov vote {} yes --key member-0.pub", proposal.as_str().unwrap())).json(0);
     eventually("rules 2", || (run("status").json(0)["rules"] == 2).then_some(()));
+
+    let client = run("key show client.pub --openssh").json(0);
+    cluster.write("list", client["openssh"].as_str().unwrap());
+    run("gov enrol --list list").json(0);
+    run("call kv.scan {} --key client.key").json(0);
 
     run("call kv.scan {} --receipt receipt.json").json(0);
     cluster.write("lines", crate::each::puts(0..3));

@@ -31,14 +31,14 @@ fn a_running_replica_shows_its_passphrase_nowhere_and_dumps_no_core() {
 fn a_program_that_a_command_starts_inherits_no_passphrase() {
     let cluster = Cluster::unfounded();
     cluster.write("Cargo.toml", "");
-    cluster.write("compiler", "#!/bin/sh\nenv >\"$TMPDIR/seen\"\nexit 1\n");
+    cluster.write("cargo", "#!/bin/sh\n/usr/bin/env >\"$TMPDIR/seen\"\nexit 1\n");
     let executable = std::fs::Permissions::from_mode(0o755);
-    std::fs::set_permissions(cluster.path("compiler"), executable).unwrap();
+    std::fs::set_permissions(cluster.path("cargo"), executable).unwrap();
     let mut build = cluster.command("module build");
     build.envs([("IACCF_PASSPHRASE", "sesame"), ("IACCF_NEW_PASSPHRASE", "sesame")]);
-    build.env("RUSTC", cluster.path("compiler"));
+    build.env("PATH", cluster.path(""));
     // A child of another test may still hold the script open for writing.
-    eventually("the compiler runs", || {
+    eventually("it runs", || {
         Cluster::finish(&mut build);
         cluster.path("seen").exists().then_some(())
     });
