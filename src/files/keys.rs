@@ -32,7 +32,7 @@ const LOOKALIKES: [(&str, &str, &str); 10] = [
 ];
 
 enum Private {
-    Plain(SecretKey),
+    Plain(Box<SecretKey>),
     #[cfg(feature = "protected-keys")]
     Protected(ProtectedKey),
 }
@@ -62,7 +62,7 @@ impl KeyFile {
             None => openssh_public(path, &text)?,
             stated => stated,
         };
-        let private = SecretKey::from_pem(&text).ok().map(Private::Plain);
+        let private = SecretKey::from_pem(&text).ok().map(Box::new).map(Private::Plain);
         #[cfg(feature = "protected-keys")]
         let private = match private {
             None => match ProtectedKey::find(&text) {
@@ -123,7 +123,7 @@ impl KeyFile {
     #[cfg_attr(not(feature = "protected-keys"), allow(unused_variables))]
     pub fn secret(&self, passphrase_file: Option<&Path>) -> Result<SecretKey, FileError> {
         match &self.private {
-            Some(Private::Plain(key)) => Ok(key.clone()),
+            Some(Private::Plain(key)) => Ok(SecretKey::clone(key)),
             #[cfg(feature = "protected-keys")]
             Some(Private::Protected(key)) => protected::open(key, &self.path, passphrase_file),
             None => {

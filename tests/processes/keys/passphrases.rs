@@ -114,7 +114,7 @@ fn a_file_that_asks_too_much_is_refused_before_any_work() {
         pkcs8::EncryptedPrivateKeyInfoOwned::from_der(&body(&cluster.read("a.key"))).unwrap();
     let scheme = sound.encryption_algorithm.pbes2().unwrap();
     let scrypt = |n, r, p| {
-        let mut cost = scheme.kdf.scrypt().unwrap().clone();
+        let mut cost = *scheme.kdf.scrypt().unwrap();
         (cost.cost_parameter, cost.block_size, cost.parallelization) = (n, r, p);
         Kdf::from(cost)
     };
