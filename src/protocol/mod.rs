@@ -31,6 +31,7 @@ mod view_change;
 pub(crate) use ancestry::Rivals;
 pub use ancestry::{Ancestry, FoundingDocument, Schism, SecondVersion};
 pub use batch::{Batch, Evidence, FirstEvidence};
+pub(crate) use calls::Calls;
 pub use certificate::{
     Ballot, Certificate, CommitCertificate, CommitProof, Descendant, Opening, PrepareCertificate,
     Prepared, Tail, Vote,

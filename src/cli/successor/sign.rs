@@ -30,7 +30,7 @@ pub(in crate::cli) struct Check {
 pub(in crate::cli) struct Sign {
     #[command(flatten)]
     check: Check,
-    /// The member's private key
+    /// The member's private key, or its public key if ssh-agent has that
     #[arg(long, value_name = "FILE")]
     key: PathBuf,
     /// Where to remember what this key has signed [default: the key's folder]
@@ -109,13 +109,13 @@ fn review(
 }
 
 pub(super) fn sign(options: &Sign, printer: &Printer) -> Result<Exit, Failure> {
-    let (dir, key) = (&options.check.dir, files::read_secret_key(&options.key)?);
+    let (dir, key) = (&options.check.dir, files::read_signer(&options.key)?);
     let (draft, member) = (files::read_draft(&dir.join(DRAFT))?, key.public());
     let name = &draft.authority().member(&member).ok_or_else(|| {
         Failure::error(format!("{member} is not the key of a member who decides on this draft; `iaccf successor check` lists them"))
     })?.name;
     let (mut document, mut lines) = review(&draft, &options.check, printer)?;
-    let consent = Consent { member, signature: key.sign(&draft.message()) };
+    let consent = Consent { member, signature: key.sign(&draft.message())? };
     remember(&draft, &member, options)?;
     let path = dir.join(format!("signature-{member:.16}.json"));
     files::write_json(
