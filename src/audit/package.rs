@@ -4,7 +4,7 @@ use super::checker::{Checker, FlawKind};
 use super::live::open_copy;
 use super::records::{Records, write_record};
 use super::{AuditError, Fact, Source, Workbench, require};
-use crate::crypto::{SecretKey, verify_all};
+use crate::crypto::{SecretKey, Signer, verify_all};
 use crate::ledger::{Chain, Commit, Entry, Ledger};
 use crate::net::MAX_FRAME_BYTES;
 use crate::protocol::{
@@ -80,16 +80,25 @@ pub fn write_package(
     key: &SecretKey,
     writer: &mut dyn Write,
 ) -> Result<(), AuditError> {
+    write_package_as(demand, source, replica, &key.clone().into(), writer)
+}
+
+/// The same, for a key that may be in an agent.
+pub(crate) fn write_package_as(
+    demand: &Demand,
+    source: &dyn Source,
+    replica: ReplicaId,
+    key: &Signer,
+    writer: &mut dyn Write,
+) -> Result<(), AuditError> {
     let hash = write_chain(demand, source.ledger(), writer)?;
     let tail = source.tail(&demand.terms.batch)?.ok_or_else(|| {
         AuditError::unsound(
             "it does not hold the batch's tail; use the data of the replica that opened it",
         )
     })?;
-    write_record(
-        writer,
-        &PackageRecord::Seal(Box::new(Seal::sign(key, demand.digest(), replica, &hash, tail))),
-    )
+    let seal = Seal::try_sign(key, demand.digest(), replica, &hash, tail)?;
+    write_record(writer, &PackageRecord::Seal(Box::new(seal)))
 }
 
 /// Fails if the chain to `end` is good as far as a vote for rules that this release does not know.
@@ -101,7 +110,7 @@ fn check_rules(
     let Some(chain) = end.map(|id| Chain::to(copy, seq, id)).transpose()?.flatten() else {
         return Ok(());
     };
-    let mut checker = Checker::from_genesis(bench, None)?;
+    let mut checker = Checker::from_genesis(bench, &[], None)?;
     while checker.tip.seq() < chain.end() {
         match checker.advance(copy, &chain)?.1.map(|flaw| flaw.kind) {
             None => checker.check_rules()?,
@@ -126,7 +135,7 @@ pub(super) fn end_of_headers(
     struct Outline {
         batch: (Header, IgnoredAny, IgnoredAny),
     }
-    let (mut records, mut tip) = (Records::new(reader)?, ChainTip::genesis(lineage.genesis()));
+    let (mut records, mut tip) = (Records::new(reader)?, ChainTip::origin(lineage));
     loop {
         match records.next() {
             Ok(Some(Outline { batch: (header, ..) }))

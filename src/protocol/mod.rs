@@ -1,5 +1,6 @@
 //! What is signed and stored, and the rules that make a chain of batches well-formed.
 
+mod ancestry;
 mod batch;
 mod bundle;
 mod calls;
@@ -23,10 +24,14 @@ mod refusal;
 mod request;
 mod rules;
 mod stretch;
+mod succession;
 mod transaction;
 mod view_change;
 
+pub(crate) use ancestry::Rivals;
+pub use ancestry::{Ancestry, FoundingDocument, Schism, SecondVersion};
 pub use batch::{Batch, Evidence, FirstEvidence};
+pub(crate) use calls::Calls;
 pub use certificate::{
     Ballot, Certificate, CommitCertificate, CommitProof, Descendant, Opening, PrepareCertificate,
     Prepared, Tail, Vote,
@@ -55,5 +60,7 @@ pub use refusal::Refusal;
 pub(crate) use request::governs;
 pub use request::{Authenticator, Request, RequestBody, RequestFile, RequestId, Salt};
 pub use rules::{Feature, Rules, UnknownRules};
+pub(crate) use succession::Fate;
+pub use succession::{Consent, Cut, Descent, Fork, Succession};
 pub use transaction::{Outcome, Reply, Transaction};
 pub use view_change::ViewChange;

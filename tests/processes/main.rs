@@ -27,6 +27,7 @@ mod health;
 mod hosts;
 mod inputs;
 mod json;
+mod keys;
 mod limits;
 mod messages;
 mod mirror;
@@ -38,6 +39,7 @@ mod outputs;
 mod probes;
 mod queries;
 mod rules;
+mod succession;
 #[cfg(target_os = "linux")]
 mod surroundings;
 mod survival;

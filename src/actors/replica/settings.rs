@@ -2,7 +2,7 @@
 
 use crate::crypto::SecretKey;
 use crate::data::DataFolder;
-use crate::files::{self, FileError};
+use crate::files::{self, FileError, KeyFile};
 use crate::ledger::SEGMENT_BYTES;
 use crate::protocol::{Lineage, Version, check_address};
 use serde::{Deserialize, Serialize};
@@ -21,6 +21,9 @@ pub struct ReplicaSettings {
     pub genesis: PathBuf,
     /// The replica's private key file.
     pub key: PathBuf,
+    /// A file whose first line is that key's passphrase.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key_passphrase_file: Option<PathBuf>,
     /// The data folder.
     pub data: PathBuf,
     /// The folder that old history moves to. It must exist.
@@ -84,6 +87,7 @@ impl ReplicaSettings {
             version: Version,
             genesis,
             key: "replica.key".into(),
+            key_passphrase_file: None,
             data: "data".into(),
             cold: None,
             keep_mb: None,
@@ -118,7 +122,14 @@ impl ReplicaSettings {
                 "`keep_mb` must be at least 1, and needs `cold`, the folder that the rest moves to",
             ));
         }
+        if files::as_fingerprint(&settings.key).is_some() {
+            return Err(FileError::content(
+                path,
+                "`key` names a key in ssh-agent, but a replica derives its nonces from the secret itself; give a private key file, which may be encrypted",
+            ));
+        }
         let optional = [
+            &mut settings.key_passphrase_file,
             &mut settings.cold,
             &mut settings.admin_token,
             &mut settings.admin_tls_certificate,
@@ -165,8 +176,9 @@ impl ReplicaSettings {
 
     /// Reads the genesis and the key, and checks that they belong together.
     pub fn identity(&self) -> Result<(Lineage, SecretKey), FileError> {
-        let (lineage, key) =
-            (files::read_genesis(&self.genesis)?, files::read_secret_key(&self.key)?);
+        let lineage = files::read_genesis(&self.genesis)?;
+        let key =
+            KeyFile::read(&self.key, "private key")?.secret(self.key_passphrase_file.as_deref())?;
         if self.join.is_empty() && lineage.replica(&key.public()).is_none() {
             let problem = format!(
                 "`key` ({}) is not a replica's in `genesis` ({}); check both, or set `join` if this replica is to be voted in",

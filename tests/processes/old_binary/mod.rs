@@ -6,6 +6,7 @@ mod cold;
 mod feed;
 mod queries;
 mod replicas;
+mod succession;
 
 use crate::cluster::{Cluster, Said};
 use std::path::PathBuf;

@@ -49,7 +49,7 @@ impl World {
         std::iter::once(&self.lineage).chain(&self.forgeries.lineage).chain(clients)
     }
 
-    fn ledger_of(&self, node: &Node) -> Option<OfflineLedger> {
+    pub(super) fn ledger_of(&self, node: &Node) -> Option<OfflineLedger> {
         let name = format!("replica-{}", node.number);
         let (ledger, checkpoints) = (node.ledger.clone(), node.checkpoints.clone());
         OfflineLedger::on_disks_with(
@@ -62,7 +62,7 @@ impl World {
         .ok()
     }
 
-    fn forgers_ledger(&self) -> Option<OfflineLedger> {
+    pub(super) fn forgers_ledger(&self) -> Option<OfflineLedger> {
         let [ledger, checkpoints] = self.forgeries.disks.clone()?;
         OfflineLedger::on_disks("forger".into(), ledger, checkpoints, &self.bench()).ok()
     }
