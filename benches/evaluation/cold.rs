@@ -33,7 +33,12 @@ fn sample(cluster: &Cluster, keep: f64) -> Sample {
     let index = sizes(cluster, "replica-0/data/ledger", ".index").iter().sum::<f64>();
     // Each sealed segment had at least this size.
     let written = (log.len() - 1) as f64 * (keep / 4.0).min(16.0);
-    Sample { written, at_hand: log.iter().sum::<f64>() + index, index, cold: cold.iter().sum() }
+    Sample {
+        written,
+        at_hand: log.iter().sum::<f64>() + index,
+        index,
+        cold: cold.iter().fold(0.0, |sum, size| sum + size),
+    }
 }
 
 fn with_cold_folders(keep: usize) -> Service {
