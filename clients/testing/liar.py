@@ -21,7 +21,7 @@ PROOFS = ("call", "bundle", "receipt", "watch")
 EVERYTHING = (*PROOFS, "service", "query")
 CORS = {
     "Access-Control-Allow-Origin": "*",
-    "Access-Control-Allow-Headers": "authorization, content-type, last-event-id",
+    "Access-Control-Allow-Headers": "authorization, content-type, iaccf-service, last-event-id",
     "Access-Control-Expose-Headers": "retry-after",
 }
 JSON = {"Content-Type": "application/json"}

@@ -2,6 +2,7 @@
 
 use super::context::Gateway;
 use super::problem::{Code, Problem};
+use crate::crypto::Digest;
 use actix_web::body::MessageBody;
 use actix_web::dev::{ServiceRequest, ServiceResponse};
 use actix_web::http::header::{self, HeaderValue};
@@ -56,12 +57,42 @@ fn check_site(gateway: &Gateway, request: &ServiceRequest) -> Result<Option<Head
     }
 }
 
+fn check_token(gateway: &Gateway, request: &ServiceRequest) -> Result<(), Problem> {
+    let advice = "give the gateway's token, in the header `Authorization: Bearer TOKEN`";
+    let is_lacking = gateway.settings.guard.lacks_token(request);
+    if is_lacking { Err(Problem::new(Code::Unauthorized, advice)) } else { Ok(()) }
+}
+
+/// A query or a call to sign names no service, so without the header it would follow a succession unasked.
+fn check_service(gateway: &Gateway, request: &ServiceRequest) -> Result<(), Problem> {
+    let is_api = request.match_info().as_str().starts_with("/v1/");
+    let lineage = &gateway.settings.lineage;
+    for named in request.headers().get_all("iaccf-service").filter(|_| is_api) {
+        let named: Digest = String::from_utf8_lossy(named.as_bytes())
+            .parse()
+            .map_err(|error| Problem::malformed("Iaccf-Service is not a service's name", error))?;
+        let ours = lineage.service();
+        if lineage.descent_from(&named).is_some() {
+            let advice = "get its genesis from the members, and adopt that if you accept it";
+            let problem =
+                format!("this gateway serves {ours}, a successor to your service; {advice}");
+            return Err(Problem::new(Code::Succeeded, problem));
+        }
+        if named != *ours {
+            let problem =
+                format!("this gateway serves {ours}, and not the service of your genesis");
+            return Err(Problem::new(Code::WrongService, problem));
+        }
+    }
+    Ok(())
+}
+
 fn preflight() -> HttpResponse {
     HttpResponse::Ok()
         .insert_header((header::ACCESS_CONTROL_ALLOW_METHODS, "GET, HEAD, POST"))
         .insert_header((
             header::ACCESS_CONTROL_ALLOW_HEADERS,
-            "authorization, cache-control, content-type, idempotency-key, last-event-id",
+            "authorization, cache-control, content-type, iaccf-service, idempotency-key, last-event-id",
         ))
         .insert_header(("access-control-allow-private-network", "true"))
         .insert_header((header::ACCESS_CONTROL_MAX_AGE, 600))
@@ -78,10 +109,10 @@ pub(super) async fn admit(
         Err(refusal) => Some(refusal.error_response()),
         // It never carries the token.
         Ok(Some(_)) if request.method() == Method::OPTIONS => Some(preflight()),
-        Ok(_) => gateway.settings.guard.lacks_token(&request).then(|| {
-            let advice = "give the gateway's token, in the header `Authorization: Bearer TOKEN`";
-            Problem::new(Code::Unauthorized, advice).error_response()
-        }),
+        Ok(_) => check_token(&gateway, &request)
+            .and_then(|()| check_service(&gateway, &request))
+            .err()
+            .map(|refusal| refusal.error_response()),
     };
     let mut response = match early {
         Some(response) => request.into_response(response),

@@ -9,8 +9,8 @@ use crate::client::Answer;
 use crate::crypto::{Digest, PublicKey};
 use crate::protocol::limits::{MAX_PROCEDURE_BYTES, max_argument_bytes};
 use crate::protocol::{
-    Authenticator, CommitProof, DecodedReply, Handover, Header, Index, Outcome, Receipt, Refusal,
-    Request, RequestBody, RequestFile, Version,
+    Authenticator, CommitProof, DecodedReply, Handover, Header, Index, Lineage, Outcome, Receipt,
+    Refusal, Request, RequestBody, RequestFile, Version,
 };
 use actix_web::{HttpRequest, HttpResponse, web};
 use serde::de::IgnoredAny;
@@ -163,13 +163,21 @@ async fn first_under(
         return Ok(fresh);
     }
     // The id covers the service and the signing key too.
-    let first = RequestBody { min_index, salt, ..fresh.body().clone() }.sign(gateway.client.key());
-    (*first.id() == id).then_some(first).ok_or_else(|| {
-        Problem::new(
+    let signed_for = |lineage: &Lineage| {
+        let service = *lineage.service();
+        RequestBody { service, min_index, salt, ..fresh.body().clone() }.sign(gateway.client.key())
+    };
+    match gateway.settings.lineage.generations().map(signed_for).find(|it| *it.id() == id) {
+        Some(first) if first.head().service == fresh.head().service => Ok(first),
+        Some(first) => Err(Problem::inherited(
+            "this Idempotency-Key stands for this answer's `request`, which was signed for an earlier service",
+        )
+        .about(first)),
+        None => Err(Problem::new(
             Code::KeyReused,
             "this Idempotency-Key was used with another procedure, body or signing key; give each call its own",
-        )
-    })
+        )),
+    }
 }
 
 pub(super) async fn query(

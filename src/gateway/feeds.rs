@@ -88,13 +88,19 @@ impl Entry {
     }
 }
 
+/// 0 and 1 stand for the service's first index.
+fn start_at(gateway: &Gateway, from: u64) -> Result<Index, Problem> {
+    let from = if from <= 1 { gateway.settings.lineage.first_index() } else { Index(from) };
+    Ok(gateway.client.check_index(from).map(|()| from)?)
+}
+
 pub(super) async fn page(
     gateway: web::Data<Gateway>,
     options: web::Query<PageOptions>,
 ) -> Response {
     let (client, deadline) = (&gateway.client, gateway.deadline());
+    let from = start_at(&gateway, options.from.unwrap_or(0))?;
     let seat = deadline.queue(gateway.seats.pages.clone().acquire_owned(), "pages").await?;
-    let from = Index(options.from.unwrap_or(1).max(1));
     let limit = options.limit.map_or(USUAL_PAGE, NonZeroU64::get).min(MAX_PAGE);
     let last = deadline.ask(client.level()).await?.min(from + (limit - 1));
     let mut feed = client.watch(from).until(last);
@@ -136,7 +142,11 @@ pub(super) async fn watch(
         let index = String::from_utf8_lossy(id.as_bytes()).parse().map(Index);
         index.map_err(|error| Problem::malformed("Last-Event-ID is not an index", error))
     });
-    let from = last_seen.transpose()?.map(|last| last + 1).or(options.from.map(Index));
+    let from = match last_seen.transpose()? {
+        // A reader that resumes must miss nothing, even if it had seen nothing.
+        Some(last) => Some(gateway.client.check_index(last + 1).map(|()| last + 1)?),
+        None => options.from.map(|from| start_at(&gateway, from)).transpose()?,
+    };
     let _seat = gateway.seats.streams.clone().try_acquire_owned().map_err(|_| {
         Problem::new(Code::Busy, "too many streams are open; try again later, or read pages")
     })?;

@@ -17,12 +17,14 @@ pub(super) enum Code {
     Malformed,
     BadSignature,
     WrongService,
+    Succeeded,
     BadBundle,
     Unauthorized,
     Forbidden,
     Unlisted,
     NotSigning,
     NotFound,
+    BeforeSuccession,
     WrongMethod,
     SlowBody,
     NoBundles,
@@ -59,6 +61,12 @@ impl Problem {
         Problem::new(Code::Malformed, format!("{what}: {error}"))
     }
 
+    /// For a request that was signed for an earlier service, as `how` says.
+    pub fn inherited(how: &str) -> Problem {
+        let advice = "It may have run there, so before you make the call anew, ask `iaccf receipt fetch --request FILE --past DIR` with the old service's data folder";
+        Problem::new(Code::Succeeded, format!("{how}, and cannot run in this successor. {advice}"))
+    }
+
     /// Hands back what the gateway signed, unless it was never sent.
     pub fn about(self, request: Request) -> Problem {
         let is_sent = self.status_code() != StatusCode::SERVICE_UNAVAILABLE;
@@ -89,6 +97,12 @@ impl From<ClientError> for Problem {
     fn from(error: ClientError) -> Problem {
         match error {
             ClientError::Refused(refusal) => refusal.into(),
+            ClientError::BeforeSuccession(first) => Problem::new(
+                Code::BeforeSuccession,
+                format!(
+                    "this service is a successor that starts at index {first}; for earlier ones, give the old service's data folder as --past to `iaccf watch` or `iaccf receipt fetch`"
+                ),
+            ),
             ClientError::Forked(_) => {
                 tracing::error!("{error}");
                 Problem::new(Code::Forked, error)
@@ -101,12 +115,14 @@ impl From<ClientError> for Problem {
 impl ResponseError for Problem {
     fn status_code(&self) -> StatusCode {
         match self.code {
-            Code::Malformed | Code::BadSignature | Code::WrongService | Code::BadBundle => {
-                StatusCode::BAD_REQUEST
-            }
+            Code::Malformed
+            | Code::BadSignature
+            | Code::WrongService
+            | Code::Succeeded
+            | Code::BadBundle => StatusCode::BAD_REQUEST,
             Code::Unauthorized => StatusCode::UNAUTHORIZED,
             Code::Forbidden | Code::Unlisted | Code::NotSigning => StatusCode::FORBIDDEN,
-            Code::NotFound => StatusCode::NOT_FOUND,
+            Code::NotFound | Code::BeforeSuccession => StatusCode::NOT_FOUND,
             Code::WrongMethod => StatusCode::METHOD_NOT_ALLOWED,
             Code::SlowBody => StatusCode::REQUEST_TIMEOUT,
             Code::NoBundles | Code::UnknownRules => StatusCode::CONFLICT,

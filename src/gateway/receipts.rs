@@ -73,6 +73,7 @@ pub(super) async fn of(gateway: &Gateway, committed: &Committed) -> Result<Recei
 
 pub(super) async fn one(gateway: web::Data<Gateway>, index: web::Path<u64>) -> Response {
     let (client, index) = (&gateway.client, Index(*index));
+    client.check_index(index)?;
     let fetch = async {
         // Reports lag behind what a caller learns through another gateway, and a query does not.
         let exists = index > Index(0)

@@ -21,6 +21,9 @@ pub(super) async fn screen(
     if request.position().is_some() {
         return Err(Refusal::BadBundle.into());
     }
+    if gateway.settings.lineage.descent_from(&request.head().service).is_some() {
+        return Err(Problem::inherited("the request was signed for an earlier service"));
+    }
     request.check_form(gateway.settings.lineage.service())?;
     // After one bad signature, a replica takes only 16 requests at a time from that connection.
     if !request.claim().holds() {

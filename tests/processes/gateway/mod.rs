@@ -7,6 +7,7 @@ mod harness;
 mod keys;
 mod limits;
 mod routes;
+mod successors;
 
 use crate::cluster::Cluster;
 use crate::common::founders::client_key;

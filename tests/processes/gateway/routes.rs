@@ -29,8 +29,10 @@ fn every_documented_route_status_and_code_is_seen_and_no_other() {
     reading(&mut cluster, api, gateway);
     losing_the_service(&mut cluster, api);
     closing_the_service(&cluster, api, gateway);
+    let mut unseen = api.unseen();
+    unseen.retain(|answer| !super::successors::ANSWERS.contains(&answer.as_str()));
     // That takes a quorum of liars. The feed's own tests show that it is noticed.
-    assert_eq!(api.unseen(), ["forked"]);
+    assert_eq!(unseen, ["forked"]);
 }
 
 fn signing(cluster: &Cluster, api: &Contract, gateway: &Gateway) {
