@@ -2,11 +2,12 @@
 
 import { h } from '../lib/dom.js';
 import { capitalize, list } from '../lib/format.js';
-import { digest } from './marks.js';
+import { facts } from './card.js';
+import { digest, wholeDigest } from './marks.js';
 import { notice } from './notice.js';
 import { table } from './table.js';
 
-/** @import { ProofCheck } from '../lib/types.js' */
+/** @import { ProofCheck, Schism } from '../lib/types.js' */
 
 const RULES = {
   R1: 'voting for two branches in one view',
@@ -22,8 +23,23 @@ function statement(label, text) {
   return h('figure', {}, h('figcaption', {}, label), h('blockquote', {}, parts));
 }
 
+/** @param {Schism} schism */
+function rivals({ service, successors, members }) {
+  const names = members.map(({ name }) => name);
+  return h('div', { class: 'stack' },
+    names.length
+      ? notice('critical', `The proof holds: ${list(names)} ${names.length === 1 ? 'is' : 'are'} to blame`, 'They signed two successors of one service.')
+      : notice('critical', 'The proof holds, but blames nobody', 'One service has two successors. Different configurations signed them, and no member signed both.'),
+    facts({ Service: wholeDigest(service), 'One successor': wholeDigest(successors[0]), 'The other': wholeDigest(successors[1]) }),
+    names.length > 0 && table({ label: 'Members who signed both', rows: members, key: (row) => row.key }, [
+      ['Member', (row) => h('strong', {}, row.name)],
+      ['Member’s key', (row) => digest(row.key, 16)],
+    ]));
+}
+
 /** @param {ProofCheck} check */
-export function finding({ reason, verdict }) {
+export function finding({ reason, verdict, schism }) {
+  if (schism) return rivals(schism);
   if (!verdict) return notice('warning', 'The proof does not hold, and blames nobody', `${capitalize(reason ?? '')}.`);
   const members = [...new Set(verdict.blamed.map(({ member }) => member))];
   return h('div', { class: 'stack' },

@@ -6,9 +6,18 @@ import { notice } from './notice.js';
 /** @import { BundlePath, MerklePath, ReceiptCheck } from '../lib/types.js' */
 
 /** @param {ReceiptCheck} check */
-export function receiptVerdict({ valid, reason, transaction, signers }) {
+export function receiptVerdict({ valid, reason, transaction, signers, past }) {
+  if (past?.fate === 'lost') {
+    return notice('critical', 'The receipt was lost in a succession',
+      `A quorum committed it, but ${list(past.succession.signers)} founded a successor without it. Keep it: it shows what they gave up, though it is no proof against a replica.`);
+  }
+  if (past?.fate === 'contested') {
+    return notice('warning', 'This replica cannot tell whether the receipt was kept',
+      `Its signers forked the ledger. Put history-${past.succession.service.slice(0, 16)}.ids beside this replica’s genesis, or beside your own for \`iaccf receipt verify\`.`);
+  }
+  const signed = `${list(signers)} signed for this outcome at index ${number(transaction?.index)}`;
   return valid
-    ? notice('ok', 'The receipt is valid', `${list(signers)} signed for this outcome at index ${number(transaction?.index)}.`)
+    ? notice('ok', 'The receipt is valid', past ? `${signed} of an earlier service, and the succession kept it.` : `${signed}.`)
     : notice('critical', 'The receipt is not valid', `${capitalize(reason ?? '')}.`);
 }
 

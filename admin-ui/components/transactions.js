@@ -23,12 +23,12 @@ export function transactionTable(rows) {
 /** @param {string} label @param {string} text */
 const signedText = (label, text) => h('pre', { role: 'group', 'aria-label': label, tabindex: 0 }, visible(indent(text)));
 
-/** @param {Transaction} transaction @param {BundlePath | null} bundle */
-export function transactionFacts(transaction, bundle) {
+/** This ledger has no place to link to for one that `isInherited`. @param {Transaction} transaction @param {BundlePath | null} bundle */
+export function transactionFacts(transaction, bundle, isInherited = false) {
   const outcome = transaction.failed ? 'Error' : 'Result';
   return facts({
-    Index: transactionLink(transaction.index),
-    Batch: batchLink(transaction.batch),
+    Index: (isInherited ? number : transactionLink)(transaction.index),
+    Batch: (isInherited ? number : batchLink)(transaction.batch),
     'Agreed time': moment(transaction.time),
     Procedure: h('code', {}, visible(transaction.procedure)),
     Arguments: signedText('Arguments', transaction.arguments),

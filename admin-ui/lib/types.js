@@ -22,12 +22,16 @@
  *   release: string | null, knows_rules: number | null,
  * }} Replica
  * @typedef {{
+ *   service: string, predecessor: string, cut: { batch: number, id: string, index: number, time: number },
+ *   given_up: { batch: number, id: string } | null, signers: string[],
+ * }} Succession
+ * @typedef {{
  *   service: string, release: string, application: string, name: string | null, time: number,
  *   uptime_ms: number, verdict: { level: Tone, text: string }, state: string, configuration: number,
  *   quorum: number, faults: number, fault_margin: number, lag: number, view: number,
  *   committed_index: number, committed_batch: number, waiting_requests: number,
  *   oldest_waiting_ms: number, clients: number, warnings: string[], replicas: Replica[],
- *   rules: number | null,
+ *   rules: number | null, first_index: number, succession: Succession | null,
  * }} Status
  * @typedef {{ time: number, tx_per_second: number, p50_ms: number | null, p99_ms: number | null }} Sample
  * @typedef {{ time: number, kind: string, level: Tone, text: string }} ReplicaEvent
@@ -76,6 +80,7 @@
  * @typedef {{
  *   valid: boolean, reason: string | null, transaction: Transaction | null, path: MerklePath | null,
  *   bundle: BundlePath | null, signers: string[],
+ *   past: { fate: 'kept' | 'lost' | 'contested', succession: Succession } | null,
  * }} ReceiptCheck
  */
 
@@ -94,7 +99,7 @@
  *   proposer: string, yes: string[], no: string[], votes_needed: number, reason: string | null, changes: string[],
  * }} Proposal
  * @typedef {{
- *   configurations: Configuration[], open: boolean, admitted_clients: number, proposals: Proposal[],
+ *   configurations: Configuration[], successions: Succession[], open: boolean, admitted_clients: number, proposals: Proposal[],
  *   enrolments: { member: string, enrolled: number, quota: number }[],
  *   runtime: { fuel: number, memory_pages: number },
  *   modules: { name: string, hash: string, size: number, exports: string[] }[],
@@ -107,7 +112,8 @@
  *   blamed: { replica: string, member: string, replica_key: string, member_key: string }[],
  *   statements: [string, string],
  * }} Finding
- * @typedef {{ valid: boolean, reason: string | null, verdict: Finding | null }} ProofCheck
+ * @typedef {{ service: string, successors: [string, string], members: { name: string, key: string }[] }} Schism
+ * @typedef {{ valid: boolean, reason: string | null, verdict: Finding | null, schism: Schism | null }} ProofCheck
  * @typedef {{ total: number, proofs: (ProofCheck & { id: string, time: number })[] }} SavedProofs
  */
 

@@ -4,6 +4,7 @@ import { card, columns, facts, figures } from '../components/card.js';
 import { latest } from '../components/events.js';
 import { badge, batchLink, chips, digest, meter, transactionLink } from '../components/marks.js';
 import { awaited, empty } from '../components/notice.js';
+import { successionFacts } from '../components/succession.js';
 import { table } from '../components/table.js';
 import { h } from '../lib/dom.js';
 import { bytes, list, moment, number, plural, visible, words } from '../lib/format.js';
@@ -25,13 +26,13 @@ export function governance(redraw) {
     // Nor do enrolments, so the records are also read again each minute.
     refresh: ({ events, status }) =>
       register.follow(`${latest(events, 'governance')} ${status.state} ${Math.floor(status.time / 60_000)}`),
-    view: () => awaited(register, 'the governance records', show),
+    view: ({ status }) => awaited(register, 'the governance records', (records) => show(records, status.first_index)),
   };
 }
 
-/** @param {Governance} register */
-function show(register) {
-  const { configurations, proposals } = register;
+/** @param {Governance} register @param {number} firstIndex */
+function show(register, firstIndex) {
+  const { configurations, proposals, successions } = register;
   const [current] = configurations;
   return [
     figures([
@@ -41,7 +42,7 @@ function show(register) {
       ['Clients', register.open ? 'Any key' : 'Listed keys', `${number(register.admitted_clients)} admitted by vote`],
     ]),
     card({ title: 'Proposals' }, proposals.length
-      ? h('ol', { class: 'proposals' }, proposals.map(proposal))
+      ? h('ol', { class: 'proposals' }, proposals.map((one) => proposal(one, firstIndex)))
       : empty('No proposals yet', ['A member makes one with ', h('code', {}, 'iaccf gov propose'), '.'])),
     card({ title: 'Members', note: 'A member answers for the replicas that it endorses.' }, members(current)),
     register.enrolments.length > 0 &&
@@ -49,16 +50,19 @@ function show(register) {
     columns(
       card({ title: 'Configurations' }, h('ol', { class: 'timeline' }, configurations.map((one, place) => epoch(one, configurations[place + 1])))),
       card({ title: 'Settings' }, settings(current, register.runtime))),
+    successions.length > 0 && card({ title: 'Successions', note: 'Members founded this service to go on from an earlier one. The newest is first.' },
+      h('ol', { class: 'timeline' }, successions.map((one) => h('li', { key: one.service }, successionFacts(one))))),
     card({ title: 'Installed modules' }, modules(register.modules)),
   ];
 }
 
-/** @param {Proposal} proposal */
-function proposal({ proposal: id, state, proposer, proposed_at, changes, yes, no, votes_needed, reason }) {
+/** @param {Proposal} proposal @param {number} firstIndex */
+function proposal({ proposal: id, state, proposer, proposed_at, changes, yes, no, votes_needed, reason }, firstIndex) {
   const tally = `${yes.length} of ${plural(votes_needed, 'vote')}`;
   return h('li', { key: id },
     h('div', {},
-      h('p', { class: 'muted' }, badge(TONES[state], words(state)), ` Proposed by ${proposer} at index `, transactionLink(proposed_at)),
+      h('p', { class: 'muted' }, badge(TONES[state], words(state)), ` Proposed by ${proposer} at index `,
+        proposed_at < firstIndex ? `${number(proposed_at)}, in an earlier service` : transactionLink(proposed_at)),
       h('ul', {}, changes.map((change) => h('li', {}, visible(change)))),
       reason && h('p', {}, `It could not take effect: ${reason}`),
       h('code', { class: 'whole muted' }, id)),

@@ -4,7 +4,7 @@ import { card } from '../components/card.js';
 import { ledgerBar } from '../components/ledger-bar.js';
 import { ledgerFilter } from '../components/ledger-filter.js';
 import { badge, batchLink, digest, transactionLink } from '../components/marks.js';
-import { awaited, empty } from '../components/notice.js';
+import { awaited, empty, notice } from '../components/notice.js';
 import { table } from '../components/table.js';
 import { transactionTable } from '../components/transactions.js';
 import { h } from '../lib/dom.js';
@@ -50,14 +50,14 @@ export function ledger(redraw, kind, search = '') {
     return `${capitalize([...bounds, order].filter(Boolean).join(', '))}.`;
   };
 
-  /** @param {Listing} listing */
-  const show = ({ transactions, batches, next, searched }) => card(
+  /** @param {Listing} listing @param {number} first */
+  const show = ({ transactions, batches, next, searched }, first) => card(
     {
       title: words(kind),
       note: describe(searched),
       aside: h('div', { class: 'actions' },
         (from !== null || before !== null) && link('Newest', { from: null, before: null }),
-        from !== '1' && link('Oldest', { from: '1', before: null }),
+        from !== String(first) && link('Oldest', { from: String(first), before: null }),
         next !== null && (from === null ? link('Older', { before: String(next) }) : link('Newer', { from: String(next) }))),
     },
     (transactions?.length && transactionTable(transactions)) ||
@@ -71,10 +71,12 @@ export function ledger(redraw, kind, search = '') {
     title: 'Ledger',
     summary: 'What this replica has committed.',
     refresh: ({ status }) => listing.follow(isLive ? String(status.committed_batch) : search),
-    view: () => [
+    view: ({ status }) => [
       ledgerBar(kind === 'batches' ? 'Batches' : 'Transactions'),
       kind === 'transactions' && ledgerFilter(query),
-      awaited(listing, `the ${kind}`, show),
+      status.succession && notice('info', `This successor’s ledger starts at index ${number(status.first_index)}`,
+        ['Its batches count from 1 again. To read what came before, give the old service’s data folder to ', h('code', {}, 'iaccf watch --past'), '.']),
+      awaited(listing, `the ${kind}`, (page) => show(page, kind === 'batches' ? 1 : status.first_index)),
     ],
   };
 }

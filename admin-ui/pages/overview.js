@@ -5,6 +5,7 @@ import { lineChart } from '../components/chart.js';
 import { eventList } from '../components/events.js';
 import { badge } from '../components/marks.js';
 import { notice } from '../components/notice.js';
+import { successionFacts } from '../components/succession.js';
 import { table } from '../components/table.js';
 import { h } from '../lib/dom.js';
 import { capitalize, duration, NONE, number, plural, words } from '../lib/format.js';
@@ -28,12 +29,14 @@ export function overview(redraw) {
     view(live, lost) {
       const viewChanges = live.events.filter(({ kind }) => kind === 'view_change');
       const rules = live.status.rules === null ? '' : `Rules ${live.status.rules} are in force. `;
+      const { succession, first_index } = live.status;
       return [
         // An old "Healthy" must not pass for the present.
         !lost && verdict(live),
         headline(live),
         columns(throughput(live.samples, viewChanges), latency(live.samples, viewChanges)),
         card({ title: 'Replicas', note: `${rules}Peers report by heartbeat, so under load a little lag is normal.` }, replicas(live.status)),
+        succession && card({ title: 'This service is a successor', note: `Its ledger starts at index ${number(first_index)}.` }, successionFacts(succession)),
         card({ title: 'Recent events' }, eventList(recent(live.events))),
       ];
     },
@@ -57,9 +60,10 @@ function headline({ status, samples }) {
   const primary = status.replicas.find(({ role }) => role === 'primary');
   const waiting = status.waiting_requests;
   const wait = status.oldest_waiting_ms < 1000 ? 'the queue is moving' : `the oldest for ${duration(status.oldest_waiting_ms)}`;
+  const isInherited = status.succession && status.committed_index < status.first_index;
   return figures([
     ['Transactions a second', number(samples[0]?.tx_per_second), `${plural(status.clients, 'client')} connected`],
-    ['Committed index', number(status.committed_index), `in batch ${number(status.committed_batch)}`],
+    ['Committed index', number(status.committed_index), isInherited ? 'from its predecessor' : `in batch ${number(status.committed_batch)}`],
     ['View', number(status.view), primary ? `led by ${primary.name}` : 'starting'],
     ['Waiting requests', number(waiting), waiting ? wait : 'nothing is queued'],
   ]);

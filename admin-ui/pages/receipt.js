@@ -4,21 +4,23 @@ import { card, columns } from '../components/card.js';
 import { fileCheck } from '../components/file-check.js';
 import { ledgerBar } from '../components/ledger-bar.js';
 import { bundleCard, pathCard, receiptVerdict } from '../components/receipt-verdict.js';
+import { successionFacts } from '../components/succession.js';
 import { transactionFacts } from '../components/transactions.js';
 
 /** @import { Page, ReceiptCheck } from '../lib/types.js' */
 
 /** @param {ReceiptCheck} check */
 function show(check) {
-  const head = check.valid
-    ? { title: 'What it proves' }
+  const doubt = check.past
+    ? { title: 'What the earlier service committed' }
     : { title: 'What it claims', note: 'None of this can be relied on.' };
   return [
     receiptVerdict(check),
     check.transaction && columns(
-      card(head, transactionFacts(check.transaction, check.bundle)),
+      card(check.valid ? { title: 'What it proves' } : doubt, transactionFacts(check.transaction, check.bundle, check.past !== null)),
       check.path && pathCard(check.path),
       check.bundle && bundleCard(check.bundle)),
+    check.past && card({ title: 'The succession that ended its service' }, successionFacts(check.past.succession)),
   ];
 }
 

@@ -4,11 +4,11 @@ use super::context::Admin;
 use super::error::{Answer, ApiError};
 use super::ledger::describe;
 use super::names::names;
-use super::paths;
-use crate::audit::{AuditError, Workbench, verify_proof_from};
+use super::{paths, succession};
+use crate::audit::{AuditError, Workbench, shows_rivals, verify_proof_from, verify_schism};
 use crate::crypto::Digest;
 use crate::files;
-use crate::protocol::Receipt;
+use crate::protocol::{Malformed, Receipt};
 use actix_web::http::header::ContentDisposition;
 use actix_web::{HttpResponse, web};
 use serde_json::{Value, json};
@@ -29,16 +29,28 @@ pub(super) async fn verify_receipt(admin: web::Data<Admin>, body: web::Payload) 
             Ok(receipt) => receipt,
             Err(problem) => {
                 return (
-                    json!({ "valid": false, "reason": format!("this is not a receipt: {problem}"), "transaction": null, "path": null, "bundle": null, "signers": [] }),
+                    json!({ "valid": false, "reason": format!("this is not a receipt: {problem}"), "transaction": null, "path": null, "bundle": null, "signers": [], "past": null }),
                     None,
                 );
             }
         };
-        let verdict = receipt.verify(&lineage).and_then(|_| lineage.follow(&receipt.handovers));
-        let place = verdict.is_ok().then(|| (receipt.header.reference(), receipt.index));
+        let verdict = files::verify_receipt(&receipt, &lineage)
+            .and_then(|_| lineage.generation_of(receipt.founders()).follow(&receipt.handovers));
+        let fate = match verdict {
+            Ok(_) => Some("kept"),
+            Err(Malformed::Lost { .. }) => Some("lost"),
+            Err(Malformed::Contested) => Some("contested"),
+            Err(_) => None,
+        };
+        let past = fate.zip(lineage.descent_after(receipt.founders())).map(
+            |(fate, descent)| json!({ "fate": fate, "succession": succession::describe(descent) }),
+        );
+        // This replica's ledger has nothing of an earlier service.
+        let is_ours = verdict.is_ok() && past.is_none();
+        let place = is_ours.then(|| (receipt.header.reference(), receipt.index));
         let document = json!({
             "valid": verdict.is_ok(), "reason": verdict.as_ref().err().map(ToString::to_string), "path": paths::in_batch(&receipt),
-            "bundle": paths::in_bundle(&receipt.transaction.request),
+            "bundle": paths::in_bundle(&receipt.transaction.request), "past": past,
             "transaction": describe(receipt.index, &receipt.transaction, receipt.header.seq, receipt.header.time, usize::MAX),
             "signers": verdict.map(|own| names(&own, &receipt.header.reference(), receipt.commit.openings.signers())).unwrap_or_default(),
         });
@@ -60,11 +72,18 @@ pub(super) async fn verify_receipt(admin: web::Data<Admin>, body: web::Payload) 
     Ok(HttpResponse::Ok().json(document))
 }
 
-fn judge(reader: impl std::io::BufRead, bench: &Workbench) -> Result<Value, AuditError> {
-    match verify_proof_from(reader, bench) {
-        Ok(verdict) => Ok(json!({ "valid": true, "reason": null, "verdict": verdict })),
+fn judge(mut reader: impl std::io::BufRead, bench: &Workbench) -> Result<Value, AuditError> {
+    let found = if shows_rivals(&mut reader)? {
+        verify_schism(reader, &bench.lineage).map(|schism| (None, Some(schism)))
+    } else {
+        verify_proof_from(reader, bench).map(|verdict| (Some(verdict), None))
+    };
+    match found {
+        Ok((verdict, schism)) => {
+            Ok(json!({ "valid": true, "reason": null, "verdict": verdict, "schism": schism }))
+        }
         Err(AuditError::Unsound(reason)) => {
-            Ok(json!({ "valid": false, "reason": reason, "verdict": null }))
+            Ok(json!({ "valid": false, "reason": reason, "verdict": null, "schism": null }))
         }
         Err(local) => Err(local),
     }

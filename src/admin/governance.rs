@@ -34,6 +34,7 @@ pub(super) async fn report(admin: web::Data<Admin>) -> Answer {
         json!({
             "enrolments": register.enrolments.iter().map(enrolment).collect::<Vec<_>>(),
             "configurations": lineage.epochs().iter().rev().map(|epoch| configuration(epoch)).collect::<Vec<_>>(),
+            "successions": lineage.descents().map(super::succession::describe).collect::<Vec<_>>(),
             "open": register.open, "admitted_clients": register.admitted_clients, "runtime": register.runtime,
             "modules": register.modules.iter().map(module).collect::<Vec<_>>(), "proposals": register.proposals.iter().map(proposal).collect::<Vec<_>>(),
         })

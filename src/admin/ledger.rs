@@ -5,7 +5,7 @@ use super::error::{Answer, ApiError};
 use super::names::names;
 use crate::ledger::Ledger;
 use crate::protocol::{
-    Batch, BatchRef, Evidence, Index, Lineage, Reply, RequestId, SeqNo, Transaction,
+    Batch, BatchRef, Evidence, Index, Lineage, Receipt, Reply, RequestId, SeqNo, Transaction,
 };
 use actix_web::http::header::ContentDisposition;
 use actix_web::{HttpResponse, web};
@@ -78,7 +78,13 @@ pub(super) async fn batch(admin: web::Data<Admin>, seq: web::Path<u64>) -> Answe
     Ok(HttpResponse::Ok().json(json!({ "id": batch.id(), "header": batch.header(), "configuration": epoch.map(|epoch| epoch.number), "primary": primary, "commit": commit, "evidence": evidence(&batch, &lineage) })))
 }
 
-async fn receipt_of(admin: &Admin, index: Index) -> Result<crate::protocol::Receipt, ApiError> {
+pub(super) async fn receipt_of(admin: &Admin, index: Index) -> Result<Receipt, ApiError> {
+    let first = admin.observatory.seen().lineage.first_index();
+    if (Index(1)..first).contains(&index) {
+        return Err(ApiError::not_found(format!(
+            "this service is a successor that starts at index {first}; for earlier ones, give the old service's data folder as --past to `iaccf receipt fetch`"
+        )));
+    }
     admin.read_ledger(move |ledger| ledger.receipt(index)).await?.ok_or_else(|| {
         ApiError::not_found(format!("no transaction is committed here at index {index}"))
     })

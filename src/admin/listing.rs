@@ -50,9 +50,10 @@ struct Walk {
 }
 
 impl Walk {
-    fn new(from: Option<u64>, before: Option<u64>, limit: Option<usize>) -> Walk {
+    /// The numbers start at `first`.
+    fn new(first: u64, from: Option<u64>, before: Option<u64>, limit: Option<usize>) -> Walk {
         Walk {
-            left: from.unwrap_or(1).max(1)..before.unwrap_or(u64::MAX),
+            left: from.unwrap_or(first).max(first)..before.unwrap_or(u64::MAX),
             is_forward: from.is_some(),
             room: limit.unwrap_or(DEFAULT_PAGE).clamp(1, MAX_PAGE),
         }
@@ -100,7 +101,7 @@ pub(super) async fn batches(
     admin: web::Data<Admin>,
     web::Query(page): web::Query<BatchPage>,
 ) -> Answer {
-    let mut walk = Walk::new(page.from, page.before, page.limit);
+    let mut walk = Walk::new(1, page.from, page.before, page.limit);
     let read = move |ledger: &Ledger| {
         let (mut share, mut rows) = (Share::default(), Vec::new());
         walk.left.end = walk.left.end.min(ledger.committed_seq().0 + 1);
@@ -122,7 +123,8 @@ pub(super) async fn transactions(
     admin: web::Data<Admin>,
     web::Query(page): web::Query<TransactionPage>,
 ) -> Answer {
-    let (mut walk, mut rows) = (Walk::new(page.from, page.before, page.limit), Vec::new());
+    let first = admin.observatory.seen().lineage.first_index().0;
+    let (mut walk, mut rows) = (Walk::new(first, page.from, page.before, page.limit), Vec::new());
     let (mut searched, is_filtered) =
         (None::<(u64, u64)>, page.procedure.is_some() || page.client.is_some());
     for _ in 0..if is_filtered { MAX_FILTERED_READS } else { 1 } {

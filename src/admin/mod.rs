@@ -18,6 +18,7 @@ mod observatory;
 mod paths;
 mod routes;
 mod status;
+mod succession;
 
 use crate::actors::{DataFolder, ReplicaBuilder, ReplicaSettings, RunningReplica};
 use crate::files::FileError;

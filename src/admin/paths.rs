@@ -1,7 +1,8 @@
 //! The Merkle paths that the dashboard draws: a transaction's in its batch, and a call's in its bundle.
 
 use super::context::Admin;
-use super::error::{Answer, ApiError};
+use super::error::Answer;
+use super::ledger::receipt_of;
 use crate::crypto::{Digest, merkle};
 use crate::protocol::{Index, Receipt, Request};
 use actix_web::{HttpResponse, web};
@@ -42,12 +43,6 @@ pub(super) fn in_bundle(request: &Request) -> Option<Value> {
 }
 
 pub(super) async fn bundle(admin: web::Data<Admin>, index: web::Path<u64>) -> Answer {
-    let index = Index(*index);
-    let read = move |ledger: &crate::ledger::Ledger| {
-        Ok(ledger.receipt(index)?.map(|receipt| in_bundle(&receipt.transaction.request)))
-    };
-    let bundle = admin.read_ledger(read).await?.ok_or_else(|| {
-        ApiError::not_found(format!("no transaction is committed here at index {index}"))
-    })?;
+    let bundle = in_bundle(&receipt_of(&admin, Index(*index)).await?.transaction.request);
     Ok(HttpResponse::Ok().json(json!({ "bundle": bundle })))
 }

@@ -162,13 +162,14 @@ pub(super) fn document(admin: &Admin) -> Value {
     let rules = admin.observatory.seen().rules;
     json!({
         "service": lineage.service(), "release": env!("CARGO_PKG_VERSION"), "rules": rules, "application": lineage.genesis().application.name,
+        "first_index": lineage.first_index(), "succession": lineage.descent().map(super::succession::describe),
         "name": lineage.replica(&admin.me).map(|replica| &replica.name), "key": admin.me,
         "time": super::observatory::now(), "uptime_ms": admin.observatory.started.elapsed().as_millis() as u64,
         "verdict": { "level": level, "text": text }, "state": status.map_or(ReplicaState::CatchingUp, |status| status.state),
         "configuration": lineage.current().number, "quorum": configuration.quorum(), "faults": configuration.faults(),
         "fault_margin": standing.as_ref().map_or(0, fault_margin), "lag": own_lag,
         "view": status.map_or(0, |status| status.view.0), "primary": status.is_some_and(|status| status.primary),
-        "committed_index": status.map_or(0, |status| status.committed_index.0), "committed_batch": status.map_or(0, |status| status.committed_seq.0),
+        "committed_index": status.map_or(lineage.first_index() - 1, |status| status.committed_index), "committed_batch": status.map_or(0, |status| status.committed_seq.0),
         "waiting_requests": standing.as_ref().map_or(0, |standing| standing.waiting_requests), "oldest_waiting_ms": standing.as_ref().map_or(0, |standing| standing.oldest_waiting),
         "clients": admin.instruments.client_count(), "warnings": status.map_or(&[][..], |status| &status.warnings),
         "replicas": configuration.replicas.iter().zip(positions()).enumerate().map(replica).collect::<Vec<_>>(),
