@@ -52,7 +52,20 @@ pub struct ReceiptCase {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub fill: Option<Fill>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub history: Option<Vec<Digest>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub signers: Option<Vec<String>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub report: Option<Report>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct MoveCase {
+    #[serde(flatten)]
+    pub trust: Trust,
+    pub successor: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub signers: Option<Vec<String>>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -150,6 +163,7 @@ impl Input for BundleCase {
     }
 }
 
+impl Input for MoveCase {}
 impl Input for SignatureCase {}
 impl Input for NamedHandover {}
 

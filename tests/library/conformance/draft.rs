@@ -109,7 +109,7 @@ impl Service {
     pub fn receipt(&self) -> Draft {
         let header = self.header();
         let body = RequestBody {
-            service: self.genesis.service(),
+            service: self.origin().parent,
             client: key("client").public(),
             procedure: "kv.get".into(),
             arguments: r#"{"key":"a"}"#.into(),
@@ -223,6 +223,8 @@ impl Draft {
             receipt: json(self),
             sent: None,
             fill: None,
+            history: None,
+            signers: None,
             report: Some(Report::new(call, &outcome.reply, self.index, &self.header, epoch)),
         }
     }

@@ -87,5 +87,6 @@ pub fn cases() -> Cases<GenesisCase> {
     ] {
         cases.add(rule, name, spelt(&base, replaced(&json(&base), old, new)));
     }
+    super::successions::add(&mut cases);
     cases
 }

@@ -20,7 +20,7 @@ pub fn four() -> Service {
 
 pub fn named() -> Cases<NamedHandover> {
     let mut cases = Cases(Vec::new());
-    for service in [solo(), four()] {
+    for service in [solo(), four(), super::successors::heir()] {
         for (handover, number) in service.handovers.iter().zip(1..) {
             cases.good(&service.handover_name(number), NamedHandover { handover: json(handover) });
         }

@@ -12,9 +12,13 @@ mod service;
 mod signatures;
 mod signing;
 mod spelling;
+mod successions;
+mod successors;
 mod verdicts;
 
-use case::{BundleCase, Case, FILL, GenesisCase, NamedHandover, ReceiptCase, SignatureCase, Trust};
+use case::{
+    BundleCase, Case, FILL, GenesisCase, MoveCase, NamedHandover, ReceiptCase, SignatureCase, Trust,
+};
 use iaccf::crypto::{Claim, SecretKey, verify_all};
 use iaccf::protocol::{Index, Lineage, Request, RequestFile};
 use serde::de::DeserializeOwned;
@@ -48,11 +52,14 @@ fn run<T: DeserializeOwned, R: PartialEq + std::fmt::Debug>(
     assert!(failures.is_empty(), "these cases of {file}.json fail:{failures}");
 }
 
-fn verifier(trust: &Trust) -> Lineage {
+fn genesis(name: &str) -> &'static str {
     static GENESES: LazyLock<Vec<Case<GenesisCase>>> = LazyLock::new(|| load("geneses"));
+    &GENESES.iter().find(|case| case.name == name).unwrap().input.genesis
+}
+
+fn verifier(trust: &Trust) -> Lineage {
     static HANDOVERS: LazyLock<Vec<Case<NamedHandover>>> = LazyLock::new(|| load("handovers"));
-    let genesis = GENESES.iter().find(|case| case.name == trust.genesis).unwrap();
-    let mut lineage = verdicts::lineage(&genesis.input.genesis).unwrap();
+    let mut lineage = verdicts::lineage(genesis(&trust.genesis)).unwrap();
     for name in &trust.known {
         let known = HANDOVERS.iter().find(|case| case.name == *name).unwrap();
         lineage.push(verdicts::read(&known.input.handover).unwrap()).unwrap();
@@ -71,6 +78,7 @@ fn the_files_are_what_the_generator_makes() {
         ("handovers", handovers::named().text()),
         ("receipts", receipts::cases().text()),
         ("bundles", bundles::cases().text()),
+        ("moves", successors::moves().text()),
         ("signing", signing::cases().text()),
         ("signatures", signatures::cases().text()),
     ] {
@@ -93,7 +101,7 @@ fn the_rules_on_the_wires_page_are_those_that_the_cases_break() {
     let rows = tables.flat_map(|table| table.lines().skip(2));
     let named: BTreeSet<String> = rows.map(|row| row.split('`').nth(1).unwrap().into()).collect();
 
-    let files = ["geneses", "receipts", "bundles", "signatures"];
+    let files = ["geneses", "receipts", "bundles", "moves", "signatures"];
     let cases: Vec<_> = files.into_iter().flat_map(load::<serde_json::Value>).collect();
     let broken: BTreeSet<String> = cases.iter().filter_map(|case| case.breaks.clone()).collect();
     assert_eq!(named, broken);
@@ -107,15 +115,41 @@ fn geneses_get_their_verdicts() {
 
 #[test]
 fn receipts_get_their_verdicts() {
-    run("receipts", |ReceiptCase { trust, mut receipt, sent, fill, mut report }| {
-        if let Some(filling) = fill.map(|fill| fill.text.repeat(fill.times)) {
-            let arguments = report.as_mut().map(|report| &mut report.arguments);
-            for text in arguments.into_iter().chain([&mut receipt]) {
-                *text = text.replace(FILL, &filling);
+    run(
+        "receipts",
+        |ReceiptCase { trust, mut receipt, sent, fill, history, signers, mut report }| {
+            if let Some(filling) = fill.map(|fill| fill.text.repeat(fill.times)) {
+                let arguments = report.as_mut().map(|report| &mut report.arguments);
+                for text in arguments.into_iter().chain([&mut receipt]) {
+                    *text = text.replace(FILL, &filling);
+                }
             }
-        }
-        let sent = sent.as_deref().map(signed_request);
-        (verdicts::receipt(&receipt, &verifier(&trust), sent), report)
+            let sent = sent.as_deref().map(signed_request);
+            let (folder, mut known) = (tempfile::tempdir().unwrap(), verifier(&trust));
+            if let Some(history) = &history {
+                let name = format!("history-{:.16}.ids", known.service());
+                let bytes: Vec<u8> = history.iter().flat_map(|id| id.0).collect();
+                std::fs::write(folder.path().join(name), bytes).unwrap();
+                std::fs::write(folder.path().join("genesis.json"), genesis(&trust.genesis))
+                    .unwrap();
+                known = iaccf::files::read_genesis(&folder.path().join("genesis.json")).unwrap();
+            }
+            let verdict = verdicts::receipt(&receipt, &known, sent).map_err(|rule| match &*rule {
+                // The library sets a false history aside.
+                "contested" if history.is_some() => "history".into(),
+                _ => verdicts::without_signers(rule, signers),
+            });
+            (verdict, report)
+        },
+    );
+}
+
+#[test]
+fn moves_get_their_verdicts() {
+    run("moves", |MoveCase { trust, successor, signers }| {
+        let successor = verdicts::lineage(genesis(&successor)).unwrap();
+        let verdict = verdicts::moving(&verifier(&trust), &successor);
+        (verdict.map_err(|rule| verdicts::without_signers(rule, signers)), Some(()))
     });
 }
 

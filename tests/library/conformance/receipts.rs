@@ -29,6 +29,7 @@ pub fn cases() -> Cases<ReceiptCase> {
         add(&mut cases, &plain);
     }
     handovers::add(&mut cases);
+    super::successors::add_receipts(&mut cases);
     cases
 }
 
@@ -40,7 +41,7 @@ fn released(name: &str) -> ReceiptCase {
     let call = (*request.id(), request.body());
     let report = Some(Report::new(call, reply, index, &header, handovers.len() as u64));
     let trust = Trust { genesis: "format-1".into(), known: Vec::new() };
-    ReceiptCase { trust, receipt, sent: None, fill: None, report }
+    ReceiptCase { trust, receipt, sent: None, fill: None, history: None, signers: None, report }
 }
 
 fn certificates(cases: &mut Cases<ReceiptCase>) {

@@ -3,8 +3,9 @@
 use super::case::{Trust, json};
 use iaccf::crypto::{Digest, SecretKey, merkle};
 use iaccf::protocol::{
-    Access, ApplicationChoice, Certificate, CommitProof, Configuration, Descendant, Genesis,
-    Handover, Header, Member, Parameters, Replica, ReplicaId, Salt, Settings, Version, View, Vote,
+    Access, Ancestry, ApplicationChoice, Certificate, CommitProof, Configuration, Descendant,
+    Genesis, Handover, Header, Member, Parameters, Replica, ReplicaId, Salt, Settings, Version,
+    View, Vote,
 };
 
 pub const WINDOW: u64 = 1000;
@@ -68,6 +69,8 @@ pub struct Service {
     pub name: String,
     pub genesis: Genesis,
     pub handovers: Vec<Handover>,
+    /// If it is a successor: its document, and its batch 0.
+    pub descent: Option<(Ancestry, Header)>,
 }
 
 impl Service {
@@ -89,7 +92,12 @@ impl Service {
             access: Access { open: true, keys: [].into() },
             state_digest: hash("state"),
         };
-        Service { name: format!("replicas-{replicas}"), genesis, handovers: Vec::new() }
+        Service {
+            name: format!("replicas-{replicas}"),
+            genesis,
+            handovers: Vec::new(),
+            descent: None,
+        }
     }
 
     /// Another service of the same replicas.
@@ -110,9 +118,13 @@ impl Service {
         self.handovers.last().map_or(&self.genesis.configuration, |last| &last.configuration)
     }
 
+    pub fn origin(&self) -> Header {
+        self.descent.as_ref().map_or_else(|| self.genesis.header(), |(_, origin)| origin.clone())
+    }
+
     /// The batch that created its newest configuration.
     pub fn start(&self) -> Header {
-        self.handovers.last().map_or_else(|| self.genesis.header(), |last| last.header.clone())
+        self.handovers.last().map_or_else(|| self.origin(), |last| last.header.clone())
     }
 
     /// A batch of five, some way into the newest configuration, that still needs its root.

@@ -7,7 +7,8 @@ use iaccf::crypto::merkle::Span;
 use iaccf::files::{self, FileError};
 use iaccf::net::{BundleEntry, ResultEntry, ServerMessage};
 use iaccf::protocol::{
-    CommitProof, Handover, Header, Lineage, Malformed, Receipt, Request, Transaction,
+    Ancestry, CommitProof, Descent, Handover, Header, Lineage, Malformed, Receipt, Request,
+    Transaction,
 };
 use serde::de::DeserializeOwned;
 use std::io::Write as _;
@@ -31,7 +32,8 @@ const UNREADABLE: [(&str, &[&str]); 9] = [
     ),
 ];
 
-const UNSOUND: [(&str, &[&str]); 14] = [
+const UNSOUND: [(&str, &[&str]); 15] = [
+    ("succession-count", &["the number of successions"]),
     ("parameters", &["pipeline_depth is", "checkpoint_", "request_window is"]),
     ("access-keys", &["client key"]),
     ("replica-count", &["the number of replicas"]),
@@ -70,10 +72,27 @@ fn rule_of(error: Malformed) -> String {
         Malformed::Request("was not signed by its client") => "client-signature",
         Malformed::Superseded(_) => "superseded",
         Malformed::Premature(_) => "premature",
+        Malformed::Succession("its cut lacks the handover that it makes") => "cut-open",
+        Malformed::Succession("its cut leaves no indices") => "cut-room",
+        Malformed::Succession("its fork does not conflict with its cut") => "fork",
+        Malformed::Succession("it names another application") => "same-application",
+        Malformed::Succession("a replica's key has served before") => "fresh-keys",
+        Malformed::Succession("a signer is no member, repeated or out of order") => "consent-order",
+        Malformed::Unsigned { .. } => "consent-count",
+        Malformed::IgnoredHandover(_) => "ignored-handover",
+        Malformed::Contested => "contested",
+        Malformed::Lost { signers, .. } => return format!("lost {signers:?}"),
         Malformed::Configuration(reason) => return look_up(&UNSOUND, reason),
         other => return other.to_string(),
     };
     rule.into()
+}
+
+/// The bare rule, if the error names the members that the case expects.
+pub fn without_signers(rule: String, signers: Option<Vec<String>>) -> String {
+    let Some(signers) = signers else { return rule };
+    let bare = rule.strip_suffix(&format!(" {signers:?}"));
+    bare.map_or_else(|| format!("{rule}, and not {signers:?}"), String::from)
 }
 
 /// Reads `text` from a file, as a program would.
@@ -94,7 +113,45 @@ pub fn read<T: DeserializeOwned>(text: &str) -> Verdict<T> {
 }
 
 pub fn lineage(genesis: &str) -> Verdict<Lineage> {
-    Lineage::new(read(genesis)?).map_err(rule_of)
+    let document: serde_json::Value = serde_json::from_str(genesis).unwrap();
+    let verdict = if document["version"] == 2 && document.get("successions").is_some() {
+        successor(read(genesis)?)
+    } else {
+        Lineage::new(read(genesis)?).map_err(rule_of)
+    };
+    // A program reads it this way, which gives its reasons only as text.
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, genesis).unwrap();
+    let origin = |lineage: &Lineage| lineage.origin().clone();
+    let as_read = files::read_genesis(file.path());
+    assert_eq!(as_read.as_ref().ok().map(origin), verdict.as_ref().ok().map(origin));
+    verdict
+}
+
+/// The library has one error for any bad signature. It is a member's if all else verifies.
+fn successor(ancestry: Ancestry) -> Verdict<Lineage> {
+    ancestry.clone().verify().map_err(|error| {
+        let mut lineage = Lineage::new(ancestry.genesis);
+        for succession in ancestry.successions {
+            let Ok(draft) = lineage.and_then(|it| Descent::drafted(&it, succession)) else { break };
+            lineage = draft.ancestry().verify();
+            if matches!(lineage, Err(Malformed::Signature)) {
+                return "consent-signature".into();
+            }
+        }
+        rule_of(error)
+    })
+}
+
+pub fn moving(known: &Lineage, successor: &Lineage) -> Verdict<()> {
+    if let Some(schism) = known.schism_with(successor) {
+        let signers: Vec<&String> = schism.members.iter().map(|member| &member.name).collect();
+        return Err(format!("rival {signers:?}"));
+    }
+    if known.service() == successor.service() {
+        return Ok(());
+    }
+    successor.descent_from(known.service()).ok_or("descent")?.check_against(known).map_err(rule_of)
 }
 
 pub fn genesis(text: &str) -> Verdict<Names> {
@@ -102,7 +159,7 @@ pub fn genesis(text: &str) -> Verdict<Names> {
 }
 
 fn report(receipt: &Receipt, known: &Lineage) -> Verdict<Report> {
-    let epoch = receipt.verify(known).map_err(rule_of)?.number;
+    let epoch = files::verify_receipt(receipt, known).map_err(rule_of)?.number;
     let Transaction { request, outcome } = &receipt.transaction;
     let call = (*request.id(), request.body());
     Ok(Report::new(call, &outcome.reply, receipt.index, &receipt.header, epoch))
