@@ -5,6 +5,7 @@ import contextlib
 import json
 import os
 import random
+import shutil
 import signal
 import socket
 import subprocess
@@ -77,6 +78,10 @@ class Service:
         }
 
     def run(self, *arguments: str, stdin: str = "", check: bool = True) -> Json:
+        document: Json = json.loads(self.output(*arguments, stdin=stdin, check=check))
+        return document
+
+    def output(self, *arguments: str, stdin: str = "", check: bool = True) -> str:
         done = subprocess.run(
             [self.binary, *arguments, "--json"],
             cwd=self.folder,
@@ -88,8 +93,7 @@ class Service:
         )
         if check and done.returncode:
             raise HarnessError(f"iaccf {' '.join(arguments)} exited with {done.returncode}: {done.stdout}{done.stderr}")
-        document: Json = json.loads(done.stdout)
-        return document
+        return done.stdout
 
     def spawn(self, name: str, *arguments: str) -> None:
         with open(self.folder / f"{name}.log", "ab") as log:
@@ -160,15 +164,20 @@ class Service:
                 return answer
         raise HarnessError(f"the proposal did not pass: {answer}")
 
-    def replace_replica(self, number: int = REPLICAS - 1) -> Json:
+    def new_replica(self, number: int, *options: str) -> str:
+        """Makes the folder for one that takes the name of replica `number`."""
         name, folder = f"replica-{number}", f"replica-{self.replicas_made}"
         port = self.base_port + 10 * REPLICAS + 3 * (self.replicas_made - REPLICAS)
         self.replicas_made += 1
         self.run(
             *("replica", "init", "--dir", folder, "--name", name, "--member-key", f"member-{number}.key"),
-            *("--genesis", "genesis.json", "--peer-addr", f"127.0.0.1:{port}"),
+            *("--peer-addr", f"127.0.0.1:{port}", *options),
             *("--client-addr", f"127.0.0.1:{port + 1}", "--admin-addr", f"127.0.0.1:{port + 2}"),
         )
+        return folder
+
+    def replace_replica(self, number: int = REPLICAS - 1) -> Json:
+        name, folder = f"replica-{number}", self.new_replica(number, "--genesis", "genesis.json")
         # The old one serves its successors, and then exits by itself.
         if name in self.processes:
             self.processes[f"retired before {folder}"] = self.processes.pop(name)
@@ -176,6 +185,34 @@ class Service:
         self.spawn(name, "replica", "run", "--config", f"{folder}/replica.toml")
         endorsement = json.loads((self.folder / folder / "endorsement.json").read_text(encoding="utf-8"))
         return self.vote([{"rotate_replica_key": endorsement}])
+
+    def back_up(self) -> Json:
+        newest = str(self.run("query", "kv.get", '{"key": ""}', "--timeout", str(PATIENCE_SECONDS))["index"])
+        data = f"{self.replica_folders['replica-0']}/data"
+
+        def export() -> Json | None:
+            shutil.rmtree(self.folder / "backup", ignore_errors=True)
+            self.run("ledger", "export", "--data", data, "--out", "backup")
+            return {} if self.output("ledger", "show", "--data", "backup", "--from", newest) else None
+
+        return wait_for("a whole backup", export)
+
+    def succeed(self) -> Json:
+        gateways = [name for name in self.processes if name.startswith("gateway-")]
+        self.stop()
+        self.replica_folders = {"replica-0": (folder := self.new_replica(0))}
+        new = ["--replica", f"{folder}/endorsement.json", "--out", folder]
+        self.run("successor", "draft", "--genesis", "genesis.json", "--data", "backup", *new)
+        for member in range(REPLICAS - 1):
+            self.run("successor", "sign", folder, "--key", f"member-{member}.key")
+        terms = self.run("successor", "finish", folder)
+        self.run("successor", "adopt", f"{folder}/genesis.json")
+        shutil.copy(self.folder / folder / "genesis.json", self.folder)
+        self.start_replicas()
+        self.primary()
+        for name in gateways:
+            self.start_gateway(int(name.removeprefix("gateway-")))
+        return terms | {"history": str(self.folder / folder / f"history-{terms['service'][:16]}.ids")}
 
     def obey(self, line: str) -> Json:
         commands: list[Callable[..., Json]] = [
@@ -185,6 +222,8 @@ class Service:
             self.start_gateway,
             self.vote,
             self.replace_replica,
+            self.back_up,
+            self.succeed,
         ]
         try:
             order = json.loads(line)

@@ -3,8 +3,8 @@
 use iaccf::crypto::{Digest, SecretKey, Tag, encode, merkle};
 use iaccf::net::{BundleEntry, ClientMessage, Interest, ServerMessage};
 use iaccf::protocol::{
-    Ballot as _, Genesis, Index, Lineage, Outcome, Receipt, Refusal, Replica, Reply, Request,
-    RequestBody, Salt, Transaction, Version, Vote,
+    Ballot as _, Consent, Cut, Descent, Genesis, Index, Lineage, Outcome, Receipt, Refusal, Replica, Reply, Request,
+    RequestBody, Salt, Succession, Transaction, Version, Vote,
 };
 use serde::de::DeserializeOwned;
 
@@ -127,4 +127,22 @@ fn the_example_of_a_receipt_verifies_under_that_of_a_genesis_by_the_hashes_shown
     ] {
         assert_eq!(hex::encode(example(name)), hex::encode(bytes), "{name}");
     }
+}
+
+#[test]
+fn the_example_of_a_successor_is_what_the_code_makes() {
+    let (mut genesis, Receipt { header, commit, .. }): (Genesis, _) =
+        (document("genesis"), document("receipt"));
+    let predecessor = Lineage::new(genesis.clone()).unwrap();
+    let [member, replica] = [0x55, 0xaa].map(|byte| SecretKey::from_seed([byte; 32]));
+    genesis.configuration.replicas =
+        vec![Replica::endorsed(&member, "r1", replica.public(), "r1:1", "r1:2")];
+    let (cut, handovers, signatures) = (Some(Cut { header, commit }), Vec::new(), Vec::new());
+    let succession = Succession { handovers, cut, fork: None, genesis, signatures };
+    let draft = Descent::drafted(&predecessor, succession).unwrap();
+    let consent = Consent { member: member.public(), signature: member.sign(&draft.message()) };
+    let successor = draft.finish(&[consent]).unwrap();
+    assert_eq!(successor.first_index(), Index(10));
+    let made = (replica.public(), successor.service(), draft.message(), successor.origin().id());
+    assert_eq!(hex::encode(example("successor-hashes")), hex::encode(encode(&made)));
 }

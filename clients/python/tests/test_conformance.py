@@ -1,7 +1,9 @@
 """Every case of tests/conformance."""
 
 import json
+import pickle
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import pytest
@@ -34,6 +36,14 @@ def outcome(case: Case, verify: Callable[[], Any]) -> Any:
     with pytest.raises(iaccf.VerificationError) as refusal:
         verify()
     assert refusal.value.rule in {case["breaks"], *case.get("also", [])}
+    named = {
+        "lost": iaccf.LostReceiptError,
+        "contested": iaccf.ContestedReceiptError,
+        "rival": iaccf.RivalSuccessorError,
+    }
+    assert type(refusal.value) is named.get(refusal.value.rule, iaccf.VerificationError)
+    copied = pickle.loads(pickle.dumps(refusal.value))
+    assert (str(copied), list(getattr(copied, "signers", []))) == (str(refusal.value), case.get("signers", []))
     return None
 
 
@@ -79,11 +89,32 @@ def test_receipt(case: Case) -> None:
         return text.replace("@fill@", case["fill"]["text"] * case["fill"]["times"]) if "fill" in case else text
 
     trust, sent = trust_of(case), iaccf.SignedRequest.from_json(case["sent"]) if "sent" in case else None
-    receipt = outcome(case, lambda: trust.verify(filled(case["receipt"]), sent))
+
+    def verify(trust: iaccf.Trust, text: str) -> iaccf.Receipt:
+        if "history" in case:
+            trust.add_history(bytes.fromhex("".join(case["history"])))
+        return trust.verify(text, sent)
+
+    receipt = outcome(case, lambda: verify(trust, filled(case["receipt"])))
     if "breaks" not in case:
         assert report_of(receipt) == case["report"] | {"arguments": filled(case["report"]["arguments"])}
-        assert trust_of(case).verify(receipt.to_json()) == receipt
-        assert trust.known_handovers == max(len(case["known"]), case["report"]["epoch"])
+        assert verify(trust_of(case), receipt.to_json()) == receipt
+        learnt = case["report"]["epoch"] if receipt.service == trust.service else 0
+        assert trust.known_handovers == max(len(case["known"]), learnt)
+
+
+@each("moves")
+def test_move(case: Case, tmp_path: Path) -> None:
+    trust, successor = trust_of(case), GENESES[case["successor"]]
+    moved = outcome(case, lambda: trust.adopt(successor["genesis"]))
+    assert trust.service == GENESES[case["genesis"]]["report"]["service"]
+    assert "breaks" in case or moved.service == successor["report"]["service"]
+    if case.get("breaks") in (None, "ignored-handover"):
+        # A program that is simply given the new genesis is held to its saved handovers in the same way.
+        trust.save_handovers(path := tmp_path / "handovers.json")
+        saved = path.read_bytes()
+        outcome(case, lambda: iaccf.Trust(successor["genesis"]).save_handovers(path))
+        assert path.read_bytes() == saved
 
 
 @each("bundles")

@@ -5,6 +5,7 @@ import { Gateway } from './gateway.js';
 import type { GatewayAddress } from './gateway.js';
 import { Key } from './key.js';
 import { fetchReceipt, Levels } from './level.js';
+import { checkHeld } from './past.js';
 import { UnverifiedAnswer } from './receipt.js';
 import type { Receipt } from './receipt.js';
 import { SignedRequest, spellBundle, spellCall, toHex, toIndex } from './request.js';
@@ -42,7 +43,7 @@ export interface QueryOptions extends Options {
 }
 
 export interface WatchOptions extends Options {
-  /** The first index. By default it is the next to commit when the iteration starts. */
+  /** The first index. By default it is the next to commit when the iteration starts. In a successor, 1 stands for its first. */
   readonly from?: bigint | number | undefined;
   /** Only calls of this procedure. */
   readonly procedure?: string | undefined;
@@ -84,7 +85,7 @@ export class Client {
     this.trust = trust;
     this.#key = key;
     this.#timeoutMs = toMs(timeoutMs, 'timeoutMs');
-    this.#failover = new Failover(addresses.map((address) => new Gateway(address)), toMs(patienceMs, 'patienceMs'));
+    this.#failover = new Failover(addresses.map((address) => new Gateway(address, trust.service)), toMs(patienceMs, 'patienceMs'));
     this.#levels = new Levels(trust, this.#failover);
   }
 
@@ -113,6 +114,10 @@ export class Client {
   /** Gives a receipt for each call. A repeat runs nothing again, and gives the same outcomes. */
   async submit(request: SignedRequest, options: Options = {}): Promise<[Receipt, ...Receipt[]]> {
     if (!(request instanceof SignedRequest)) throw new InputError('submit takes a SignedRequest; see SignedRequest.fromText');
+    if (this.trust.lineage.descents.some(({ predecessor }) => predecessor.service === request.body.service)) {
+      const advice = '`iaccf receipt fetch --request FILE --past DIR` tells whether it ran there';
+      throw new InputError(`the request was signed for an earlier service, and cannot run in this successor; ${advice}`);
+    }
     if (request.body.service !== this.trust.service) throw new InputError('the request was signed for another service than that of the genesis');
     return this.#run(options, (signal) => this.#submit(request, signal));
   }
@@ -129,6 +134,7 @@ export class Client {
   /** Fetches and verifies the receipt of any committed transaction. */
   async receipt(index: bigint | number, options: Options = {}): Promise<Receipt> {
     const wanted = toIndex(index, 'the index');
+    checkHeld(this.trust.lineage, wanted);
     const ask = (gateway: Gateway, signal: AbortSignal) => fetchReceipt(this.trust, gateway, wanted, this.trust.lineage.nextIndex, signal);
     return this.#run(options, (signal) => this.#failover.first(ask, signal));
   }
@@ -138,7 +144,9 @@ export class Client {
     const client = options.client === undefined ? undefined : toHex(options.client, 64, 'client');
     const from = options.from ?? (await this.#run(options, (signal) => this.#levels.survey(signal))).minIndex;
     if (toIndex(from, 'from') === 0n) throw new InputError('the ledger starts at index 1, so `from` cannot be 0');
-    const watch = new Watch(this.trust.lineage, this.#failover, BigInt(from), this.#timeoutOf(options), options.signal);
+    const start = BigInt(from) === 1n ? this.trust.firstIndex : BigInt(from);
+    checkHeld(this.trust.lineage, start);
+    const watch = new Watch(this.trust.lineage, this.#failover, start, this.#timeoutOf(options), options.signal);
     for await (const receipt of watch.receipts()) {
       if ((options.procedure ?? receipt.procedure) === receipt.procedure && (client ?? receipt.client) === receipt.client) yield receipt;
     }

@@ -24,6 +24,39 @@ export class VerificationError extends IaccfError {
   }
 }
 
+/** A quorum committed the receipt, but the members in `signers` founded `successor` without it. */
+export class LostReceiptError extends VerificationError {
+  override name = 'LostReceiptError';
+
+  constructor(
+    readonly successor: string,
+    readonly signers: string[],
+  ) {
+    super('lost', `it was lost in the succession to service ${successor}, which ${signers.join(', ')} signed; keep it, since it shows what they gave up`);
+  }
+}
+
+/** The receipt's signers forked the ledger, so only the history of `successor` tells whether it was kept. */
+export class ContestedReceiptError extends VerificationError {
+  override name = 'ContestedReceiptError';
+
+  constructor(readonly successor: string) {
+    super('contested', `its signers forked the ledger; to learn whether it was kept, give trust.addHistory the bytes of history-${successor.slice(0, 16)}.ids`);
+  }
+}
+
+/** `service` has two successors. The members in `signers`, who may be none, signed both. */
+export class RivalSuccessorError extends VerificationError {
+  override name = 'RivalSuccessorError';
+
+  constructor(
+    readonly service: string,
+    readonly signers: string[],
+  ) {
+    super('rival', `service ${service} has two successors, and ${signers.join(', ') || 'no member'} signed both; \`iaccf successor verify\` writes the proof`);
+  }
+}
+
 /** The procedure failed and wrote nothing, so there is no result to read. */
 export class ProcedureError extends IaccfError {
   override name = 'ProcedureError';

@@ -40,7 +40,8 @@ export class Setbacks {
     if (this.areFinal && setbacks.every(({ kind }) => kind === 'refused')) {
       // A caller may sign anew after `expired`, so that takes the word of all. No other refusal speaks for earlier attempts.
       const code = setbacks.map(({ details }) => details.code).find((each) => each !== 'expired') ?? 'expired';
-      if (!this.request || !this.#mayHaveGoneThrough || code === 'expired') return new RefusedError(code, `refused by ${account}`, this.request);
+      const advice = code === 'succeeded' ? '. trust.adopt gives the trust for a new client' : '';
+      if (!this.request || !this.#mayHaveGoneThrough || code === 'expired') return new RefusedError(code, `refused by ${account}${advice}`, this.request);
     }
     if (this.request) return new OutcomeUnknownError(this.request, account, forgery ?? causes[0]);
     if (this.areFinal && forgery) return new VerificationError(forgery.rule, account);

@@ -128,9 +128,10 @@ function baseOf(url: string | URL): string {
 
 export class Gateway {
   readonly url: string;
-  readonly #headers: Record<string, string> = {};
+  readonly #headers: Record<string, string>;
 
-  constructor(address: GatewayAddress) {
+  constructor(address: GatewayAddress, service: string) {
+    this.#headers = { 'iaccf-service': service };
     const { url, token } = typeof address === 'string' || address instanceof URL ? { url: address, token: undefined } : { ...address };
     this.url = baseOf(url);
     if (token === undefined) return;

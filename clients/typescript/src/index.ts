@@ -2,11 +2,14 @@ export { Client } from './client.js';
 export type { ClientOptions, Options, QueryOptions, SignOptions, WatchOptions } from './client.js';
 export {
   BundleCutError,
+  ContestedReceiptError,
   IaccfError,
   InputError,
+  LostReceiptError,
   OutcomeUnknownError,
   ProcedureError,
   RefusedError,
+  RivalSuccessorError,
   UnavailableError,
   VerificationError,
 } from './errors.js';

@@ -21,6 +21,14 @@ function parents(nodes: readonly string[]): string[] {
   });
 }
 
+/** The root over ids of 32 bytes each. It holds no more than one path in memory. */
+export function rootOfIds(ids: Uint8Array): string {
+  if (ids.length <= 32) return ids.length > 0 ? leafHash(ids) : EMPTY_ROOT;
+  let half = 32;
+  while (2 * half < ids.length) half *= 2;
+  return nodeHash(rootOfIds(ids.subarray(0, half)), rootOfIds(ids.subarray(half)));
+}
+
 /** The root that `path` leads to from a leaf, if it is a path for that place in a tree of that size. */
 export function rootOfPath(leaf: string, position: bigint, size: bigint, path: readonly string[]): string | undefined {
   // The flanks of a single leaf are its path.

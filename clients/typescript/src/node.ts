@@ -25,7 +25,8 @@ async function atPath<T>(path: Path, action: (path: string) => Promise<T>): Prom
     return await action(path instanceof URL ? fileURLToPath(path) : path);
   } catch (error) {
     const message = `${String(path)}: ${(error as Error).message}`;
-    if (error instanceof VerificationError) throw new VerificationError(error.rule, message);
+    // It keeps its class, which may say more than the rule.
+    if (error instanceof VerificationError) throw Object.assign(error, { stack: error.stack?.replace(error.message, () => message), message });
     throw new InputError(message, error instanceof IaccfError ? {} : { cause: error });
   }
 }
@@ -111,9 +112,11 @@ export function saveReceipt(path: Path, receipt: Receipt): Promise<void> {
   return create(path, receipt.toText());
 }
 
-async function learn(path: string, trust: Trust): Promise<void> {
+/** Gives whether there was anything to read. */
+async function learn(path: string, trust: Trust): Promise<boolean> {
   const bytes = await unlessMissing(read(path));
   if (bytes?.length) trust.importHandovers(bytes);
+  return Boolean(bytes?.length);
 }
 
 /** The file of handovers need not exist yet. */
@@ -123,10 +126,11 @@ export async function loadTrust(genesis: Path, handovers?: Path): Promise<Trust>
   return trust;
 }
 
-/** It replaces only a file of this service's handovers, and learns those first, so that none is lost. */
+/** It replaces only a file of this service's handovers, or an earlier one's, and learns those first. */
 export function saveHandovers(path: Path, trust: Trust): Promise<void> {
   return atPath(path, async (file) => {
-    await learn(file, trust);
+    // An earlier service's stay until there is one to take their place.
+    if ((await learn(file, trust)) && trust.knownHandovers === 0) return;
     await publish((await unlessMissing(realpath(file))) ?? file, trust.exportHandovers(), 0o666, rename);
   });
 }

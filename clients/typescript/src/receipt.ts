@@ -46,6 +46,7 @@ export class UnverifiedAnswer extends Reply {
 export interface Proved {
   readonly index: bigint;
   readonly requestId: string;
+  readonly service: string;
   readonly client: string;
   readonly call: { readonly procedure: string; readonly arguments: string };
   readonly reply: Outcome['reply'];
@@ -61,6 +62,8 @@ export class Receipt extends Reply {
   readonly index: bigint;
   /** In hex. Each call of a bundle has its own. */
   readonly requestId: string;
+  /** The service that ran it, in hex, which may be one that yours has succeeded. */
+  readonly service: string;
   /** The public key that signed it, in hex. */
   readonly client: string;
   readonly procedure: string;
@@ -79,6 +82,7 @@ export class Receipt extends Reply {
     super(proved.reply);
     this.index = proved.index;
     this.requestId = proved.requestId;
+    this.service = proved.service;
     this.client = proved.client;
     this.procedure = proved.call.procedure;
     this.argumentsText = proved.call.arguments;

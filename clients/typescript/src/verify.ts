@@ -60,7 +60,7 @@ export function verifyReceipt(lineage: Lineage, file: wire.ReceiptFile, sent?: S
   checkRequest(lineage, body, index - BigInt(position), message, signature);
   insist(sent === undefined || sent.id === id, 'own-request', 'the receipt is of another request');
   const requestId = wire.callId(id, position);
-  return new Receipt({ index, requestId, client: body.client, call: body, reply: transaction.outcome.reply, batch, file: () => file });
+  return new Receipt({ index, requestId, service: body.service, client: body.client, call: body, reply: transaction.outcome.reply, batch, file: () => file });
 }
 
 /** The leaves are made from what was sent, so the results of any other request fail. */
@@ -96,7 +96,7 @@ export function verifyResults(lineage: Lineage, results: wire.Results, sent: Sig
       const transaction = { request: { body: { ...body, ...call }, authenticator: { bundled } }, outcome: own };
       return { version: 1, index, transaction, path: span.path(position), header, commit, handovers };
     };
-    return [new Receipt({ index, requestId: wire.callId(id, position), client: body.client, call, reply: own.reply, batch, file })];
+    return [new Receipt({ index, requestId: wire.callId(id, position), service: body.service, client: body.client, call, reply: own.reply, batch, file })];
   });
   return receipts as [Receipt, ...Receipt[]];
 }

@@ -87,6 +87,16 @@ export const Genesis = struct({
   access: struct({ open: bool, keys: list(PublicKey) }),
   state_digest: Digest,
 });
+const Fork = struct({ batch: BatchRef, commit: CommitProof, kept: Digest, path: Path });
+const Succession = struct({
+  handovers: Handovers,
+  cut: optional(struct({ header: Header, commit: CommitProof })),
+  fork: optional(Fork),
+  genesis: Genesis,
+  signatures: list(struct({ member: PublicKey, signature: Signature })),
+});
+/** A successor's genesis. Only a document of version 2 is read as one. */
+export const Ancestry = struct({ version: u32, genesis: Genesis, successions: list(Succession) });
 export const RequestFile = struct({ version: Version, request: Request });
 export const ReceiptFile = struct({
   version: Version,
@@ -112,23 +122,29 @@ export const Results = struct({
 });
 
 export type Authenticator = Of<typeof Authenticator>;
+export type BatchRef = Of<typeof BatchRef>;
 export type Call = Of<typeof Call>;
 export type CommitProof = Of<typeof CommitProof>;
 export type Configuration = Of<typeof Configuration>;
+export type Fork = Of<typeof Fork>;
 export type Genesis = Of<typeof Genesis>;
 export type Handover = Of<typeof Handovers>[number];
 export type Header = Of<typeof Header>;
+export type Member = Configuration['members'][number];
 export type Outcome = Of<typeof Outcome>;
 export type ReceiptFile = Of<typeof ReceiptFile>;
 export type Request = Of<typeof Request>;
 export type RequestBody = Of<typeof RequestBody>;
 export type Results = Of<typeof Results>;
+export type Succession = Of<typeof Succession>;
 
 function leafHasher<T>(tag: string, codec: Codec<T>): (value: T) => string {
   return (value) => leafHash(encode(tag, codec, value));
 }
 
 export const serviceName = hasher('iaccf1 genesis', Genesis);
+export const successorName = hasher('iaccf2 successor', tuple(Digest, Digest, optional(BatchRef), Genesis));
+export const consentMessage = hasher('iaccf2 consent', tuple(Digest, Digest));
 export const configurationHash = hasher('iaccf1 configuration', Configuration);
 export const endorsementMessage = hasher('iaccf1 endorsement', tuple(PublicKey, string, PublicKey));
 export const requestId = hasher('iaccf1 request', RequestBody);
@@ -144,8 +160,12 @@ export const callLeaf = leafHasher('iaccf2 call', Call);
 export const transactionLeaf = leafHasher('iaccf1 transaction', tuple(Digest, u64, Outcome));
 export const bundledLeaf = leafHasher('iaccf2 bundled', tuple(Digest, u16, u64, Outcome));
 
-export function historyLeaf(header: Header): string {
-  return leafHash(hexToBytes(batchId(header)));
+export function historyLeaf(id: string): string {
+  return leafHash(hexToBytes(id));
+}
+
+export function batchRef(header: Header): BatchRef {
+  return { configuration: header.configuration, view: header.view, seq: header.seq, id: batchId(header) };
 }
 
 const bundleHash = hasher('iaccf2 bundle', tuple(Digest, PublicKey, u64, Salt, u16, Digest));

@@ -124,6 +124,26 @@ export class Cluster {
     return { proof, blamed };
   }
 
+  /** Founds a successor whose one replica takes the ports of replica `i`. Gives its folder, and what `finish` says. */
+  async found(name, i, genesis, ...evidence) {
+    const [dir, key] = [this.path(name), (member) => this.path('service', `member-${member}.key`)];
+    const [peer, client, admin] = [2, 1, 0].map((less) => `127.0.0.1:${this.port(i) - less}`);
+    await this.run(['replica', 'init', '--dir', dir, '--name', name, '--member-key', key(0), '--peer-addr', peer, '--client-addr', client, '--admin-addr', admin]);
+    await this.run(['successor', 'draft', '--genesis', genesis, '--replica', join(dir, 'endorsement.json'), '--out', dir, ...evidence]);
+    // With a record of its own, so that the same members can sign a rival.
+    for (const member of [0, 1, 2]) await this.run(['successor', 'sign', dir, '--key', key(member), '--record', dir]);
+    return { dir, ...(await this.run(['successor', 'finish', dir])) };
+  }
+
+  /** Stops every replica, starts that of the successor in `dir` as replica `i`, and moves the profile. */
+  async moveTo(dir, i) {
+    await this.stop(ALL, 'SIGTERM');
+    rmSync(this.path('service', `replica-${i}`), { recursive: true });
+    cpSync(dir, this.path('service', `replica-${i}`), { recursive: true });
+    await this.run(['successor', 'adopt', join(dir, 'genesis.json')]);
+    await this.start([i]);
+  }
+
   async remove() {
     await this.stop();
     rmSync(this.#folder, { recursive: true });

@@ -4,11 +4,14 @@ from ._answers import Receipt, Results, UnverifiedAnswer
 from ._async_client import AsyncClient
 from ._client import Client
 from ._errors import (
+    ContestedReceiptError,
     IaccfError,
     InputError,
+    LostReceiptError,
     OutcomeUnknownError,
     ProcedureError,
     RefusedError,
+    RivalSuccessorError,
     UnavailableError,
     VerificationError,
 )
@@ -21,15 +24,18 @@ __all__ = [
     "AsyncClient",
     "Call",
     "Client",
+    "ContestedReceiptError",
     "Gateway",
     "IaccfError",
     "InputError",
     "Key",
+    "LostReceiptError",
     "OutcomeUnknownError",
     "ProcedureError",
     "Receipt",
     "RefusedError",
     "Results",
+    "RivalSuccessorError",
     "SignedRequest",
     "Trust",
     "UnavailableError",

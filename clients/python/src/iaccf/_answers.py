@@ -52,6 +52,8 @@ class Receipt(_Reply):
     request_id: str = field(repr=False)
     time: int = field(repr=False)
     """The batch's agreed time, in milliseconds since 1970."""
+    service: str = field(repr=False)
+    """The service that ran it, in hex, which may be one that yours has succeeded."""
     _document: Callable[[], _wire.Receipt] = field(repr=False, compare=False)
 
     @property

@@ -47,7 +47,7 @@ class AsyncClient:
         if not all(isinstance(seconds, int | float) and 0 < seconds < math.inf for seconds in (timeout, patience)):
             raise InputError("timeout and patience must be positive numbers of seconds")
         self._lineage, self._key, self._timeout = trust._lineage, key, timeout
-        self._gateways = Gateways(gateways, patience)
+        self._gateways = Gateways(gateways, trust.service, patience)
         self._level = Level(self._gateways, self._lineage)
 
     async def call(self, procedure: str, arguments: Arguments = None) -> Receipt:
@@ -80,6 +80,11 @@ class AsyncClient:
         """Sends any request. Calls are `remaining` only with the proof that their bundle was cut."""
         if not isinstance(request, SignedRequest):
             raise InputError("give a SignedRequest; SignedRequest.load reads one from a file")
+        if any(request._request.body.service == descent.predecessor.service for descent in self._lineage.descents()):
+            raise InputError(
+                "the request was signed for an earlier service, and cannot run in this successor; "
+                "`iaccf receipt fetch --request FILE --past DIR` tells whether it ran there"
+            )
         if request._request.body.service != self._lineage.service:
             raise InputError("the request was signed for another service than that of this client's genesis")
         return await self._submit(request, self._deadline())
@@ -106,6 +111,7 @@ class AsyncClient:
     async def receipt(self, index: int) -> Receipt:
         """Fetches and verifies the receipt of any committed transaction."""
         _check_index("index", index)
+        self._check_held(index)
         receipt = await self._gateways.first_good(
             lambda link: _reads.fetch_receipt(link, self._lineage, index, should_exist=index < self._level.proved()),
             self._deadline(),
@@ -118,12 +124,19 @@ class AsyncClient:
         return await self._level.next_index(self._deadline(), may_be_recent=False)
 
     async def watch(self, start: int, stop: int | None = None) -> AsyncGenerator[Receipt, None]:
-        """Gives the receipt of each transaction from index `start` on, once and in order, up to but not with `stop`."""
+        """Gives the receipt of each transaction from index `start` on, once and in order, up to but not with `stop`.
+
+        In a successor, 1 stands for its first index.
+        """
         _check_index("start", start)
         if stop is not None:
             _check_index("stop", stop)
             if stop <= start:
                 return
+            self._check_held(stop)
+        self._check_held(start := self._lineage.first_index if start == 1 else start)
+        if start == stop:
+            return
         async with contextlib.aclosing(Feed(self._gateways, self._lineage, start, self._timeout).receipts()) as feed:
             async for receipt in feed:
                 self._level.saw(receipt)
@@ -139,6 +152,13 @@ class AsyncClient:
 
     async def __aexit__(self, *_: object) -> None:
         await self.close()
+
+    def _check_held(self, index: int) -> None:
+        if index < (first := self._lineage.first_index):
+            raise InputError(
+                f"the service is a successor that starts at index {first}; for earlier ones, "
+                "give the old service's data folder as --past to `iaccf watch` or `iaccf receipt fetch`"
+            )
 
     def _deadline(self) -> float:
         self._gateways.check_open()

@@ -117,7 +117,10 @@ class Client:
     next_index = _blocking(AsyncClient.next_index)
 
     def watch(self, start: int, stop: int | None = None) -> Generator[Receipt, None, None]:
-        """Gives the receipt of each transaction from index `start` on, once and in order, up to but not with `stop`."""
+        """Gives the receipt of each transaction from index `start` on, once and in order, up to but not with `stop`.
+
+        In a successor, 1 stands for its first index.
+        """
         # Once this is dropped, the loop closes it.
         feed: AsyncGenerator[Receipt, None] = self._runner.client.watch(start, stop)
         while receipt := self._runner.run(lambda: anext(feed, None)):

@@ -148,7 +148,7 @@ def _struct(kind: Any) -> Codec:
         if value is _REPEATS_A_KEY:
             raise VerificationError("a key is repeated", "json-keys")
         # A later version may have other keys, and its number is then the better complaint.
-        if type(_typed(value, dict, "an object").get("version")) is int and "version" in fields:
+        if type(_typed(value, dict, "an object").get("version")) is int and kinds.get("version") == Version:
             _read_version(value["version"])
         if missing := required - value.keys():
             raise VerificationError(f"the key {min(missing)} is missing", "json-keys")

@@ -37,6 +37,45 @@ class VerificationError(IaccfError):
         return f"{self.args[0]} (rule {self.rule})"
 
 
+class LostReceiptError(VerificationError):
+    """A quorum committed the receipt, but the members in `signers` founded `successor` without it."""
+
+    def __init__(self, successor: str, signers: tuple[str, ...]) -> None:
+        self.successor, self.signers, self.rule = successor, signers, "lost"
+
+    def __str__(self) -> str:
+        return (
+            f"it was lost in the succession to service {self.successor}, which {', '.join(self.signers)} signed; "
+            "keep it, since it shows what they gave up"
+        )
+
+
+class ContestedReceiptError(VerificationError):
+    """The receipt's signers forked the ledger, so only the history of `successor` tells whether it was kept."""
+
+    def __init__(self, successor: str) -> None:
+        self.successor, self.rule = successor, "contested"
+
+    def __str__(self) -> str:
+        return (
+            "its signers forked the ledger; to learn whether it was kept, "
+            f"give Trust.add_history the bytes of history-{self.successor[:16]}.ids"
+        )
+
+
+class RivalSuccessorError(VerificationError):
+    """`service` has two successors. The members in `signers`, who may be none, signed both."""
+
+    def __init__(self, service: str, signers: tuple[str, ...]) -> None:
+        self.service, self.signers, self.rule = service, signers, "rival"
+
+    def __str__(self) -> str:
+        return (
+            f"service {self.service} has two successors, and {', '.join(self.signers) or 'no member'} signed both; "
+            "`iaccf successor verify` writes the proof"
+        )
+
+
 class ProcedureError(IaccfError):
     """A result was asked for, but the procedure failed and wrote nothing."""
 

@@ -42,7 +42,8 @@ def verdict(
     refusals = _refusals(failures)
     error: IaccfError
     if refusals and not in_doubt:
-        error = RefusedError(f"refused: {account}", refusals[0], request)
+        advice = ". Trust.adopt gives the trust for a new client" * ("succeeded" in refusals)
+        error = RefusedError(f"refused: {account}{advice}", refusals[0], request)
     elif request:
         error = OutcomeUnknownError(
             f"the request may have run; submit this error's `request` again: {account}", request
@@ -54,10 +55,10 @@ def verdict(
 
 
 class Gateways:
-    def __init__(self, gateways: str | Gateway | Iterable[str | Gateway], patience: float) -> None:
+    def __init__(self, gateways: str | Gateway | Iterable[str | Gateway], service: str, patience: float) -> None:
         listed = [gateways] if isinstance(gateways, str | Gateway) else gateways
         # The one that answered last comes first.
-        self.links = [Link(one if isinstance(one, Gateway) else Gateway(one)) for one in listed]
+        self.links = [Link(one if isinstance(one, Gateway) else Gateway(one), service) for one in listed]
         if not self.links:
             raise InputError("give at least one gateway")
         self.patience = patience

@@ -18,6 +18,15 @@ def service(genesis: _wire.Genesis) -> bytes:
     return _hash("iaccf1 genesis", encode(genesis))
 
 
+def successor(predecessor: bytes, cut: _wire.Header, fork: _wire.Fork | None, genesis: _wire.Genesis) -> bytes:
+    given_up = b"\1" + encode(fork.batch) if fork else b"\0"
+    return _hash("iaccf2 successor", predecessor, batch_id(cut), given_up, encode(genesis))
+
+
+def consent(predecessor: bytes, name: bytes) -> bytes:
+    return _hash("iaccf2 consent", predecessor, name)
+
+
 def configuration(value: _wire.Configuration) -> bytes:
     return _hash("iaccf1 configuration", encode(value))
 
@@ -34,12 +43,12 @@ def no_evidence() -> bytes:
     return _hash("iaccf1 evidence", b"\0")
 
 
-def batch_reference(header: _wire.Header) -> bytes:
-    return header.configuration + integer(header.view, 8) + integer(header.seq, 8) + batch_id(header)
+def batch_reference(header: _wire.Header) -> _wire.BatchRef:
+    return _wire.BatchRef(header.configuration, header.view, header.seq, batch_id(header))
 
 
-def vote(reference: bytes, nonce: bytes) -> bytes:
-    return _hash("iaccf1 vote", reference, _hash("iaccf1 commitment", nonce))
+def vote(batch: _wire.BatchRef, nonce: bytes) -> bytes:
+    return _hash("iaccf1 vote", encode(batch), _hash("iaccf1 commitment", nonce))
 
 
 def request_id(body: _wire.RequestBody) -> bytes:

@@ -143,12 +143,12 @@ def _tls(ca: _files.StrPath | ssl.SSLContext | None) -> ssl.SSLContext | bool:
 class Link:
     """The connections to one gateway."""
 
-    def __init__(self, gateway: Gateway) -> None:
+    def __init__(self, gateway: Gateway, service: str) -> None:
         self.url = str(url := _parse_url(gateway.url)).rstrip("/")
         if gateway.ca is not None and url.scheme != "https":
             raise InputError(f"{self.url} has a certificate authority, so its URL must start with https://")
         self._tls = _tls(gateway.ca)
-        self._headers = {"Accept-Encoding": "identity", "Content-Type": "application/json"}
+        self._headers = {"Accept-Encoding": "identity", "Content-Type": "application/json", "Iaccf-Service": service}
         if gateway.token is not None:
             if not re.fullmatch(r"[ -~]+", token := _files.decode(gateway.token).strip()):
                 raise InputError(f"the token for {self.url} must be one line of ASCII")

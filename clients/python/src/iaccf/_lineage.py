@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,13 +14,17 @@ from ._merkle import EMPTY_ROOT, Span, leaf
 U64_MAX = 2**64 - 1
 
 
-def _end_of(header: _wire.Header) -> int:
+def end_of(header: _wire.Header) -> int:
     """The index after the batch's last."""
     return min(header.first_index + header.count, U64_MAX)
 
 
-def _lies_before(earlier: _wire.Header, later: _wire.Header) -> bool:
-    return earlier.seq < later.seq and _end_of(earlier) <= later.first_index
+def lies_before(earlier: _wire.Header, later: _wire.Header) -> bool:
+    return earlier.seq < later.seq and end_of(earlier) <= later.first_index
+
+
+def descends(later: _wire.Header, seq: int, batch_id: bytes, path: Sequence[bytes]) -> bool:
+    return Span([leaf(batch_id)], seq, later.seq, path).root == later.history_root
 
 
 @dataclass(frozen=True)
@@ -28,13 +33,13 @@ class _Epoch:
     created_by: _wire.Header
     id: bytes
 
-    def check_commit(self, header: _wire.Header, proof: _wire.CommitProof) -> None:
-        certified, replicas = header, self.configuration.replicas
-        if proof.descendant:
-            certified = proof.descendant.header
-            history = Span([leaf(_hashes.batch_id(header))], header.seq, certified.seq, proof.descendant.path)
+    def check_commit(self, batch: _wire.BatchRef, proof: _wire.CommitProof) -> None:
+        certified, replicas = batch, self.configuration.replicas
+        if later := proof.descendant:
+            certified = _hashes.batch_reference(later.header)
             require(
-                certified.configuration == header.configuration and history.root == certified.history_root,
+                certified.configuration == batch.configuration
+                and descends(later.header, batch.seq, batch.id, later.path),
                 "descendant",
                 "the later batch that was certified does not descend from the batch",
             )
@@ -43,23 +48,36 @@ class _Epoch:
         require(len(signers) == quorum, "quorum", f"it has {len(signers)} openings, and must have {quorum}")
         require(signers == sorted(set(signers)), "signer-order", "the openings are repeated or out of order")
         require(signers[-1] < len(replicas), "signer-known", "an opening is of a replica that does not exist")
-        reference = _hashes.batch_reference(certified)
         for opening in proof.openings:
             replica = replicas[opening.replica]
             require(
-                _signatures.holds(replica.key, _hashes.vote(reference, opening.nonce), opening.signature),
+                _signatures.holds(replica.key, _hashes.vote(certified, opening.nonce), opening.signature),
                 "vote-signature",
                 f"the opening of {replica.name} does not hold",
             )
-        require(_lies_before(self.created_by, header), "premature", "the batch lies before its configuration began")
+
+
+@dataclass(frozen=True)
+class Descent:
+    """A succession that has verified."""
+
+    predecessor: Lineage
+    """With the handovers up to the cut, and never any more."""
+    service: bytes
+    cut: _wire.Header
+    forked: int | None
+    """The number of the configuration that signed two branches, if one did."""
+    signers: tuple[_wire.Member, ...]
 
 
 class Lineage:
     """A genesis and the handovers that have verified from it. Threads may share it."""
 
-    def __init__(self, genesis: _wire.Genesis) -> None:
+    def __init__(self, genesis: _wire.Genesis, descent: Descent | None = None) -> None:
         _soundness.check_genesis(genesis)
-        self.service = _hashes.service(genesis)
+        self.genesis, self.descent = genesis, descent
+        self.service = descent.service if descent else _hashes.service(genesis)
+        self.first_index = end_of(descent.cut) if descent else 1
         self.request_window = genesis.parameters.request_window
         self.handovers: list[_wire.Handover] = []
         founding = _wire.Header(
@@ -70,9 +88,9 @@ class Lineage:
             parent=self.service,
             history_root=EMPTY_ROOT,
             transactions_root=EMPTY_ROOT,
-            first_index=0,
+            first_index=self.first_index - 1,
             count=1,
-            time=0,
+            time=descent.cut.time if descent else 0,
             evidence_hash=_hashes.no_evidence(),
             checkpoint=genesis.state_digest,
             new_checkpoint=None,
@@ -82,9 +100,19 @@ class Lineage:
         self.epochs = [_Epoch(genesis.configuration, founding, _hashes.batch_id(founding))]
         self._lock = threading.RLock()
 
+    def up_to(self, epoch: int) -> Lineage:
+        """A copy with so many handovers, which learns on its own."""
+        other = copy.copy(self)
+        other.handovers, other.epochs = self.handovers[:epoch], self.epochs[: epoch + 1]
+        return other
+
+    def descents(self) -> list[Descent]:
+        """The successions that lead here, newest first."""
+        return [self.descent, *self.descent.predecessor.descents()] if self.descent else []
+
     def first_current_index(self) -> int:
         """No configuration that is known to have ended can vouch for this index or a later one."""
-        return _end_of(self.epochs[-1].created_by)
+        return end_of(self.epochs[-1].created_by)
 
     def learn(self, handovers: Sequence[_wire.Handover]) -> None:
         """Verifies handovers from the genesis on, and remembers each that is good and new."""
@@ -99,7 +127,7 @@ class Lineage:
                     "next-configuration",
                     "a handover's batch does not name its configuration",
                 )
-                self._check_batch(epoch, header, handover.commit)
+                self.check_batch(epoch, header, handover.commit)
                 if is_new:
                     _soundness.check_configuration(configuration)
                     self.epochs.append(_Epoch(configuration, header, _hashes.batch_id(header)))
@@ -108,14 +136,16 @@ class Lineage:
     def check_committed(self, answer: _wire.Receipt | _wire.Compact) -> None:
         with self._lock:
             self.learn(answer.handovers)
-            self._check_batch(len(answer.handovers), answer.header, answer.commit)
+            self.check_batch(len(answer.handovers), answer.header, answer.commit)
 
-    def _check_batch(self, epoch: int, header: _wire.Header, proof: _wire.CommitProof) -> None:
-        self.epochs[epoch].check_commit(header, proof)
+    def check_batch(self, epoch: int, header: _wire.Header, proof: _wire.CommitProof) -> None:
+        self.epochs[epoch].check_commit(_hashes.batch_reference(header), proof)
+        start = self.epochs[epoch].created_by
+        require(lies_before(start, header), "premature", "the batch lies before its configuration began")
         if epoch < len(self.handovers):
             last = self.handovers[epoch].header
             require(
-                header == last or (_lies_before(header, last) and header.next_configuration is None),
+                header == last or (lies_before(header, last) and header.next_configuration is None),
                 "superseded",
                 "the batch was signed by a configuration that had already ended; keep it for an audit",
             )

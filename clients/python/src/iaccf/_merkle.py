@@ -10,6 +10,18 @@ def leaf(data: bytes) -> bytes:
     return sha256(b"\0" + data).digest()
 
 
+def _node(left: bytes, right: bytes) -> bytes:
+    return sha256(b"\1" + left + right).digest()
+
+
+def root_of_ids(ids: bytes, start: int, end: int) -> bytes:
+    """Of the tree over a range of `ids`, which have 32 bytes each. It holds no more than one path in memory."""
+    if end - start <= 1:
+        return leaf(ids[32 * start : 32 * end]) if end > start else EMPTY_ROOT
+    middle = start + (1 << (end - start - 1).bit_length() - 1)
+    return _node(root_of_ids(ids, start, middle), root_of_ids(ids, middle, end))
+
+
 class Span:
     """The part of a tree of `size` leaves above those from `first` on. A path is the flanks of a single leaf.
 
@@ -34,7 +46,7 @@ class Span:
                 self._levels.append((first, nodes))
                 pairs = zip(nodes[::2], nodes[1::2], strict=False)
                 unpaired = nodes[-1:] if len(nodes) % 2 else []
-                nodes = [sha256(b"\1" + left + right).digest() for left, right in pairs] + unpaired
+                nodes = [_node(left, right) for left, right in pairs] + unpaired
                 first, size = first // 2, (size + 1) // 2
         except StopIteration:
             return

@@ -46,13 +46,14 @@ def _same(document: _wire.Receipt) -> _wire.Receipt:
 def _report(
     index: int,
     call: Call,
-    client: bytes,
+    body: _wire.RequestBody,
     request_id: bytes,
     reply: _wire.Reply,
     header: _wire.Header,
     document: Callable[[], _wire.Receipt],
 ) -> Receipt:
-    return Receipt(index, reply.result, reply.error, *call, client.hex(), request_id.hex(), header.time, document)
+    client, service = body.client.hex(), body.service.hex()
+    return Receipt(index, reply.result, reply.error, *call, client, request_id.hex(), header.time, service, document)
 
 
 def receipt(lineage: Lineage, document: _wire.Receipt, sent: SignedRequest | None = None) -> Receipt:
@@ -80,7 +81,7 @@ def receipt(lineage: Lineage, document: _wire.Receipt, sent: SignedRequest | Non
     _check_request(lineage, body, index - position, message, signature)
     require(sent is None or sent._id == signed_id, "own-request", "it is the receipt of another request")
     request_id = _hashes.call_id(signed_id, position)
-    return _report(index, call, body.client, request_id, outcome.reply, header, functools.partial(_same, document))
+    return _report(index, call, body, request_id, outcome.reply, header, functools.partial(_same, document))
 
 
 def _single_receipt(sent: SignedRequest, answer: _wire.Compact, span: Span, position: int) -> _wire.Receipt:
@@ -125,5 +126,5 @@ def results(lineage: Lineage, answer: _wire.Compact, sent: SignedRequest) -> Res
         _check_call(call, is_bundled=sent._tree is not None)
         document = functools.partial(_single_receipt, sent, answer, span, at)
         call_id = _hashes.call_id(sent._id, at)
-        receipts.append(_report(first + at, call, body.client, call_id, outcome.reply, header, document))
+        receipts.append(_report(first + at, call, body, call_id, outcome.reply, header, document))
     return Results(receipts, list(sent.calls[ran:]))

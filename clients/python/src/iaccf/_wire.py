@@ -100,6 +100,14 @@ class Header:
 
 
 @dataclass(frozen=True)
+class BatchRef:
+    configuration: Digest
+    view: U64
+    seq: U64
+    id: Digest
+
+
+@dataclass(frozen=True)
 class Opening:
     replica: U8
     nonce: Bytes32
@@ -217,6 +225,44 @@ class Genesis:
     configuration: Configuration
     access: Access
     state_digest: Digest
+
+
+@dataclass(frozen=True)
+class Cut:
+    header: Header
+    commit: CommitProof
+
+
+@dataclass(frozen=True)
+class Fork:
+    batch: BatchRef
+    commit: CommitProof
+    kept: Digest
+    path: tuple[Digest, ...]
+
+
+@dataclass(frozen=True)
+class Consent:
+    member: PublicKey
+    signature: Signature
+
+
+@dataclass(frozen=True)
+class Succession:
+    handovers: tuple[Handover, ...]
+    cut: Cut | None
+    fork: Fork | None
+    genesis: Genesis
+    signatures: tuple[Consent, ...]
+
+
+@dataclass(frozen=True)
+class Ancestry:
+    """A successor's genesis. Only a document of version 2 is read as one."""
+
+    version: U32
+    genesis: Genesis
+    successions: tuple[Succession, ...]
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,19 @@
 // Runs tests/conformance through the package, in Node or in a page.
 
-import { Key, SignedRequest, Trust, VerificationError } from 'iaccf';
+import { ContestedReceiptError, Key, LostReceiptError, RivalSuccessorError, SignedRequest, Trust, VerificationError } from 'iaccf';
 
 // Bare signatures and digests have no public API.
 const { signatureFault } = await import(new URL('signature.js', import.meta.resolve('iaccf')));
 const { bundleDigest, callId, requestDigest } = await import(new URL('wire.js', import.meta.resolve('iaccf')));
 
-export const FILES = ['geneses', 'receipts', 'bundles', 'signing', 'signatures'];
+export const FILES = ['geneses', 'receipts', 'bundles', 'moves', 'signing', 'signatures'];
 
+const ERRORS = { lost: LostReceiptError, contested: ContestedReceiptError, rival: RivalSuccessorError };
+
+/** @param {string} hex */
+const bytesOf = (hex) => Uint8Array.from(hex.match(/../g), (byte) => parseInt(byte, 16));
 /** @param {string} seed */
-const keyOf = (seed) => Key.fromSeed(Uint8Array.from(seed.match(/../g), (byte) => parseInt(byte, 16)));
+const keyOf = (seed) => Key.fromSeed(bytesOf(seed));
 
 /** Keeps the digits of long integers, which `JSON.parse` would round. @param {string} text */
 const parseExactly = (text) => JSON.parse(text.replace(/"(?:[^"\\]|\\.)*"|\d+/g, (token) => (token.startsWith('"') ? token : `"#${token}"`)));
@@ -54,6 +58,7 @@ export async function runCases(file, load) {
       return {
         wanted: { report, rewritten: report },
         attempt() {
+          if (test.history) trust.addHistory(bytesOf(test.history.join('')));
           const receipt = trust.verify(fill(test.receipt), sent);
           return { report: reportOf(receipt), rewritten: test.report && reportOf(trust.verify(receipt.toText())) };
         },
@@ -71,6 +76,11 @@ export async function runCases(file, load) {
           return { id: sent.id, reports: receipts.map(withPath), alone: test.reports && receipts.map((one) => withPath(trust.verify(one.toText(), sent))) };
         },
       };
+    },
+
+    moves(test) {
+      const [trust, successor] = [trustOf(test), named(geneses, test.successor)];
+      return { wanted: { service: successor.report.service }, attempt: () => ({ service: trust.adopt(successor.genesis).service }) };
     },
 
     signing: (test) => ({
@@ -111,10 +121,10 @@ export async function runCases(file, load) {
     try {
       found = attempt();
     } catch (error) {
-      found = error instanceof VerificationError ? { breaks: error.rule } : { crashed: String(error) };
+      found = error instanceof (ERRORS[error.rule] ?? VerificationError) ? { breaks: error.rule, ...(error.signers && { signers: error.signers }) } : { crashed: String(error) };
     }
     if (!test.breaks) return { name: test.name, found, wanted };
     const rules = [test.breaks, ...(test.also ?? [])].map((rule) => rule.replace(/^json-.*/, 'json'));
-    return { name: test.name, found, wanted: { breaks: rules.includes(found.breaks) ? found.breaks : rules[0] } };
+    return { name: test.name, found, wanted: { breaks: rules.includes(found.breaks) ? found.breaks : rules[0], ...(test.signers && { signers: test.signers }) } };
   });
 }
