@@ -3,8 +3,8 @@
 use iaccf::crypto::{Digest, SecretKey, Tag, encode, merkle};
 use iaccf::net::{BundleEntry, ClientMessage, Interest, ServerMessage};
 use iaccf::protocol::{
-    Ballot as _, Consent, Cut, Descent, Genesis, Index, Lineage, Outcome, Receipt, Refusal, Replica, Reply, Request,
-    RequestBody, Salt, Succession, Transaction, Version, Vote,
+    Ballot as _, Consent, Cut, Descent, Genesis, Index, Lineage, Outcome, Receipt, Refusal,
+    Replica, Reply, Request, RequestBody, Salt, Succession, Transaction, Version, Vote,
 };
 use serde::de::DeserializeOwned;
 

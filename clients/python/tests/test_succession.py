@@ -28,7 +28,7 @@ def test_a_client_follows_a_successor_only_when_told(tmp_path: Path) -> None:
                 for attempt in (
                     lambda: client.call(*put("never")),
                     lambda: client.query("kv.get", {"key": "kept"}),
-                    lambda: client.receipt(1),
+                    lambda: client.receipt(100),
                     lambda: next(client.watch(1)),
                 ):
                     with pytest.raises(iaccf.RefusedError, match=r"a successor to your service.*Trust\.adopt") as error:

@@ -115,7 +115,9 @@ pub fn read<T: DeserializeOwned>(text: &str) -> Verdict<T> {
 pub fn lineage(genesis: &str) -> Verdict<Lineage> {
     let document: serde_json::Value = serde_json::from_str(genesis).unwrap();
     let verdict = if document["version"] == 2 && document.get("successions").is_some() {
-        successor(read(genesis)?)
+        serde_json::from_str(genesis)
+            .map_err(|error| look_up(&UNREADABLE, error.to_string()))
+            .and_then(successor)
     } else {
         Lineage::new(read(genesis)?).map_err(rule_of)
     };
