@@ -25,7 +25,8 @@ function statement(label, text) {
 
 /** @param {Schism} schism */
 function rivals({ service, successors, members }) {
-  const names = members.map(({ name }) => name);
+  // A quorum on a branch of its own could have chosen the names.
+  const names = members.map(({ name, key }) => `${name} (key ${key.slice(0, 16)})`);
   return h('div', { class: 'stack' },
     names.length
       ? notice('critical', `The proof holds: ${list(names)} ${names.length === 1 ? 'is' : 'are'} to blame`, 'They signed two successors of one service.')
@@ -38,13 +39,15 @@ function rivals({ service, successors, members }) {
 }
 
 /** @param {ProofCheck} check */
-export function finding({ reason, verdict, schism }) {
+export function finding({ reason, verdict, schism, earlier_service }) {
   if (schism) return rivals(schism);
   if (!verdict) return notice('warning', 'The proof does not hold, and blames nobody', `${capitalize(reason ?? '')}.`);
   const members = [...new Set(verdict.blamed.map(({ member }) => member))];
   return h('div', { class: 'stack' },
     notice('critical', `The proof holds: ${list(members)} ${members.length === 1 ? 'is' : 'are'} to blame`,
       `Rule ${verdict.rule} was broken in configuration ${verdict.configuration}, by ${RULES[verdict.rule]}.`),
+    earlier_service && notice('info', 'It is about an earlier service',
+      ['The replicas are those of service ', digest(earlier_service, 16), ', even where today’s have the same names.']),
     h('div', { class: 'statements' },
       statement('What they signed', verdict.statements[0]),
       h('span', { class: 'versus', 'aria-hidden': 'true' }, '≠'),

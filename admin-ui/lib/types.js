@@ -113,7 +113,9 @@
  *   statements: [string, string],
  * }} Finding
  * @typedef {{ service: string, successors: [string, string], members: { name: string, key: string }[] }} Schism
- * @typedef {{ valid: boolean, reason: string | null, verdict: Finding | null, schism: Schism | null }} ProofCheck
+ * @typedef {{
+ *   valid: boolean, reason: string | null, verdict: Finding | null, schism: Schism | null, earlier_service: string | null,
+ * }} ProofCheck
  * @typedef {{ total: number, proofs: (ProofCheck & { id: string, time: number })[] }} SavedProofs
  */
 

@@ -8,10 +8,12 @@ use super::{paths, succession};
 use crate::audit::{AuditError, Workbench, shows_rivals, verify_proof_from, verify_schism};
 use crate::crypto::Digest;
 use crate::files;
-use crate::protocol::{Malformed, Receipt};
+use crate::protocol::{Charge, Lineage, Malformed, Receipt};
 use actix_web::http::header::ContentDisposition;
 use actix_web::{HttpResponse, web};
+use serde::Deserialize as _;
 use serde_json::{Value, json};
+use std::io::{self, BufRead, Read as _};
 use std::path::PathBuf;
 
 const MAX_RECEIPT_BYTES: usize = 8 << 20;
@@ -72,21 +74,36 @@ pub(super) async fn verify_receipt(admin: web::Data<Admin>, body: web::Payload) 
     Ok(HttpResponse::Ok().json(document))
 }
 
-fn judge(mut reader: impl std::io::BufRead, bench: &Workbench) -> Result<Value, AuditError> {
+/// `open` gives the proof from its start.
+fn judge<R: BufRead>(
+    open: impl Fn() -> Result<R, AuditError>,
+    bench: &Workbench,
+) -> Result<Value, AuditError> {
+    let mut reader = open()?;
     let found = if shows_rivals(&mut reader)? {
         verify_schism(reader, &bench.lineage).map(|schism| (None, Some(schism)))
     } else {
         verify_proof_from(reader, bench).map(|verdict| (Some(verdict), None))
     };
-    match found {
-        Ok((verdict, schism)) => {
-            Ok(json!({ "valid": true, "reason": null, "verdict": verdict, "schism": schism }))
-        }
-        Err(AuditError::Unsound(reason)) => {
-            Ok(json!({ "valid": false, "reason": reason, "verdict": null, "schism": null }))
-        }
-        Err(local) => Err(local),
-    }
+    let (reason, (verdict, schism)) = match found {
+        Ok(found) => (None, found),
+        Err(AuditError::Unsound(reason)) => (Some(reason), (None, None)),
+        Err(local) => return Err(local),
+    };
+    let may_be_earlier = verdict.is_some() && bench.lineage.descent().is_some();
+    let earlier = if may_be_earlier { earlier_service(open()?, &bench.lineage)? } else { None };
+    Ok(json!({
+        "valid": reason.is_none(), "reason": reason, "verdict": verdict, "schism": schism, "earlier_service": earlier,
+    }))
+}
+
+/// The one that a sound proof is about, if not this. Its replicas may have had the names of today's.
+fn earlier_service(mut proof: impl BufRead, lineage: &Lineage) -> io::Result<Option<Digest>> {
+    // A byte-order mark may come first.
+    proof.skip_until(b'{')?;
+    let charge =
+        Charge::deserialize(&mut serde_json::Deserializer::from_reader(b"{".chain(proof)))?;
+    Ok(lineage.descent_after(&charge.founders()).map(|descent| *descent.predecessor().service()))
 }
 
 async fn on_bench(
@@ -103,7 +120,7 @@ async fn on_bench(
 
 pub(super) async fn verify_proof(admin: web::Data<Admin>, body: web::Payload) -> Answer {
     let (bytes, permit) = admin.upload(body, MAX_PROOF_BYTES).await?;
-    on_bench(&admin, move |bench| judge(&bytes[..], bench).inspect(|_| drop(permit))).await
+    on_bench(&admin, move |bench| judge(|| Ok(&bytes[..]), bench).inspect(|_| drop(permit))).await
 }
 
 /// The saved proofs, newest first, each with when it was saved.
@@ -131,7 +148,7 @@ pub(super) async fn proofs(admin: web::Data<Admin>) -> Answer {
     let saved = saved(&admin);
     on_bench(&admin, move |bench| {
         let describe = |(time, id, path): &(u64, Digest, PathBuf)| {
-            let mut proof = judge(files::open(path)?, bench)?;
+            let mut proof = judge(|| Ok(files::open(path)?), bench)?;
             (proof["id"], proof["time"]) = (json!(id), json!(time));
             Ok(proof)
         };

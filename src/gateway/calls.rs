@@ -6,7 +6,7 @@ use super::keys::{Keys, Signing};
 use super::problem::{Code, Problem, Response};
 use super::relay;
 use crate::client::Answer;
-use crate::crypto::{Digest, PublicKey};
+use crate::crypto::{Digest, PublicKey, Tag};
 use crate::protocol::limits::{MAX_PROCEDURE_BYTES, max_argument_bytes};
 use crate::protocol::{
     Authenticator, CommitProof, DecodedReply, Handover, Header, Index, Lineage, Outcome, Receipt,
@@ -163,21 +163,25 @@ async fn first_under(
         return Ok(fresh);
     }
     // The id covers the service and the signing key too.
-    let signed_for = |lineage: &Lineage| {
-        let service = *lineage.service();
-        RequestBody { service, min_index, salt, ..fresh.body().clone() }.sign(gateway.client.key())
+    let body_for = |lineage: &Lineage| RequestBody {
+        service: *lineage.service(),
+        min_index,
+        salt,
+        ..fresh.body().clone()
     };
-    match gateway.settings.lineage.generations().map(signed_for).find(|it| *it.id() == id) {
-        Some(first) if first.head().service == fresh.head().service => Ok(first),
-        Some(first) => Err(Problem::inherited(
-            "this Idempotency-Key stands for this answer's `request`, which was signed for an earlier service",
-        )
-        .about(first)),
-        None => Err(Problem::new(
+    let mut bodies = gateway.settings.lineage.generations().map(body_for);
+    let first = bodies.find(|body| Digest::of(Tag::Request, body) == id).ok_or_else(|| {
+        Problem::new(
             Code::KeyReused,
             "this Idempotency-Key was used with another procedure, body or signing key; give each call its own",
-        )),
+        )
+    })?;
+    let first = first.sign(gateway.client.key());
+    if first.head().service != fresh.head().service {
+        let how = "this Idempotency-Key stands for this answer's `request`, which was signed for an earlier service";
+        return Err(Problem::inherited(how).about(first));
     }
+    Ok(first)
 }
 
 pub(super) async fn query(

@@ -95,7 +95,8 @@ describe('a successor', () => {
   });
 
   it('judges a proof about its predecessor, and one of two successors', async () => {
-    const { verdict } = await check('proof', proof);
+    const { verdict, earlier_service } = await check('proof', proof);
+    assert.equal(earlier_service, heir.predecessor);
     mkdirSync(join(cluster.data(3), 'proofs'), { recursive: true });
     copyFileSync(proof, join(cluster.data(3), 'proofs', `${verdict.proof}.json`));
     assert.deepEqual((await api.ask('/api/proofs')).proofs.map((saved) => saved.verdict), [verdict]);
@@ -105,7 +106,8 @@ describe('a successor', () => {
     assert.deepEqual((await check('proof', rivals)).schism.successors, [heir.service, rival.service].sort());
     await dashboard.visit('accountability');
     await choose(rivals);
-    await dashboard.sees('member-0, member-1 and member-2 are to blame', dashboard.card('Your proof'));
+    await dashboard.sees(/member-0 \(key .*member-1 \(key .*member-2 \(key .* are to blame/, dashboard.card('Your proof'));
+    await dashboard.sees('It is about an earlier service');
     await dashboard.sees('They signed two successors of one service');
     await dashboard.assertAccessible();
     const twice = JSON.parse(readFileSync(rivals, 'utf8'));
@@ -126,6 +128,7 @@ describe('a successor', () => {
       const { valid, past } = await check('receipt', file);
       assert.deepEqual([valid, past.fate, past.succession.service], [fate === 'kept', fate, service]);
     }
-    assert.equal((await check('proof', proof)).valid, true);
+    const marked = cluster.write('marked.json', `\uFEFF${readFileSync(proof, 'utf8')}`);
+    assert.equal((await check('proof', marked)).earlier_service, heir.predecessor);
   });
 });

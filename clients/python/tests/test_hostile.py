@@ -105,7 +105,7 @@ def test_commas_in_text_are_not_values() -> None:
 
 def test_a_stream_of_empty_lines_is_dropped() -> None:
     async def follow(url: str) -> None:
-        link = _http.Link(iaccf.Gateway(url))
+        link = _http.Link(iaccf.Gateway(url), "00" * 32)
         try:
             await anext(link.events("/v1/watch", lambda: None), None)
         finally:

@@ -86,8 +86,7 @@ export function checkMove(known: Lineage, successor: Lineage): void {
   for (const ours of known.descents) {
     const theirs = steps.get(ours.predecessor.service);
     if (!theirs || theirs.service === ours.service) continue;
-    const [one, other] = ours.service < theirs.service ? [ours, theirs] : [theirs, ours];
-    const both = one.signers.filter((signer) => other.signers.some(({ key }) => key === signer.key));
+    const both = ours.signers.filter((signer) => theirs.signers.some(({ key }) => key === signer.key));
     throw new RivalSuccessorError(ours.predecessor.service, both.map(({ name }) => name));
   }
   const step = steps.get(known.service);

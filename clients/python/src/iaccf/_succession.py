@@ -97,8 +97,7 @@ def check_move(known: Lineage, successor: Lineage) -> None:
     steps = {descent.predecessor.service: descent for descent in successor.descents()}
     for ours in known.descents():
         if (theirs := steps.get(ours.predecessor.service)) and theirs.service != ours.service:
-            one, other = sorted((ours, theirs), key=lambda descent: descent.service)
-            both = tuple(signer.name for signer in one.signers if any(signer.key == it.key for it in other.signers))
+            both = tuple(signer.name for signer in ours.signers if any(signer.key == it.key for it in theirs.signers))
             raise RivalSuccessorError(ours.predecessor.service.hex(), both)
     if known.service not in steps:
         raise VerificationError(f"it does not descend from service {known.service.hex()}", "descent")
