@@ -18,14 +18,16 @@ export class Trust {
   #histories = new Map<string, Uint8Array>();
   /** The service's name, which follows from its genesis, in hex. */
   readonly service: string;
-  /** Where its ledger starts: at 1, unless it is a successor. */
-  readonly firstIndex: bigint;
 
   /** Get the genesis from someone whom you trust, and never from a gateway. */
   constructor(genesis: Text) {
     this.#lineage = readGenesis(decodeText(genesis, 'the genesis'));
     this.service = this.#lineage.service;
-    this.firstIndex = this.#lineage.firstIndex;
+  }
+
+  /** Where the service's ledger starts: at 1, unless it is a successor. */
+  get firstIndex(): bigint {
+    return this.#lineage.firstIndex;
   }
 
   get knownHandovers(): number {
