@@ -6,11 +6,11 @@ use super::keys::{Keys, Signing};
 use super::problem::{Code, Problem, Response};
 use super::relay;
 use crate::client::Answer;
-use crate::crypto::{Digest, PublicKey};
+use crate::crypto::{Digest, PublicKey, Tag};
 use crate::protocol::limits::{MAX_PROCEDURE_BYTES, max_argument_bytes};
 use crate::protocol::{
-    Authenticator, CommitProof, DecodedReply, Handover, Header, Index, Outcome, Receipt, Refusal,
-    Request, RequestBody, RequestFile, Version,
+    Authenticator, CommitProof, DecodedReply, Handover, Header, Index, Lineage, Outcome, Receipt,
+    Refusal, Request, RequestBody, RequestFile, Version,
 };
 use actix_web::{HttpRequest, HttpResponse, web};
 use serde::de::IgnoredAny;
@@ -163,16 +163,27 @@ async fn first_under(
         return Ok(fresh);
     }
     // The id covers the service and the signing key too.
-    let first = RequestBody { min_index, salt, ..fresh.body().clone() };
-    let first = deadline
-        .ask(async { Ok(gateway.client.key().apart(|key| first.try_sign(key)).await?) })
-        .await?;
-    (*first.id() == id).then_some(first).ok_or_else(|| {
+    let body_for = |lineage: &Lineage| RequestBody {
+        service: *lineage.service(),
+        min_index,
+        salt,
+        ..fresh.body().clone()
+    };
+    let mut bodies = gateway.settings.lineage.generations().map(body_for);
+    let first = bodies.find(|body| Digest::of(Tag::Request, body) == id).ok_or_else(|| {
         Problem::new(
             Code::KeyReused,
             "this Idempotency-Key was used with another procedure, body or signing key; give each call its own",
         )
-    })
+    })?;
+    let first = deadline
+        .ask(async { Ok(gateway.client.key().apart(|key| first.try_sign(key)).await?) })
+        .await?;
+    if first.head().service != fresh.head().service {
+        let how = "this Idempotency-Key stands for this answer's `request`, which was signed for an earlier service";
+        return Err(Problem::inherited(how).about(first));
+    }
+    Ok(first)
 }
 
 pub(super) async fn query(
