@@ -26,7 +26,7 @@ const BUGS: &[Bug] = &[
             "*ticket <= synced + u64::from(BUG))",
         )],
         test: FEW,
-        complaint: "forgot its vote",
+        complaint: r#"the model forbids send_vote unless "its promise is synced""#,
     },
     Bug {
         name: "a nonce opened after leaving the view",
@@ -36,7 +36,7 @@ const BUGS: &[Bug] = &[
             "is_some() && (self.is_in_view(batch) || BUG && batch.view <= self.view())",
         )],
         test: FEW,
-        complaint: "a correct replica opened",
+        complaint: r#"the model forbids open unless "is in that view""#,
     },
     Bug {
         name: "a new view that ignores the highest lock",
@@ -49,7 +49,7 @@ const BUGS: &[Bug] = &[
             ("protocol/chain.rs", "require(covers_locks,", "require(covers_locks || BUG,"),
         ],
         test: FEW,
-        complaint: "ignores a lock",
+        complaint: r#"the model forbids extend unless "covers their locks""#,
     },
     Bug {
         name: "a quorum of 2f+1 at N = 6",
@@ -59,7 +59,7 @@ const BUGS: &[Bug] = &[
             "if BUG && self.replicas.len() == 6 { 3 } else { self.replicas.len() - self.faults() }",
         )],
         test: FEW,
-        complaint: "correct replicas disagree",
+        complaint: r#"the model forbids open unless "the batch has prepared""#,
     },
     Bug {
         name: "a replica that signs before it has heard from its peers",
@@ -69,7 +69,7 @@ const BUGS: &[Bug] = &[
             "BUG || heard == configuration",
         )],
         test: "a_restored_primary_signs_nothing",
-        complaint: "voted for two branches",
+        complaint: r#"the model forbids vote unless "or leads to its last vote""#,
     },
     Bug {
         name: "a primary that owes one request in each timeout",
@@ -89,7 +89,7 @@ const BUGS: &[Bug] = &[
             "(if BUG && batch.header().seq == tip.seq() + 1 { Ok(tip.followed_by(batch.header())) } else { tip.extend(batch.header(), batch.evidence()) })",
         )],
         test: FORGER,
-        complaint: "a correct replica voted for a forgery",
+        complaint: "the model forbids extend",
     },
     Bug {
         name: "a module cache that trusts the hash in the state",
@@ -306,6 +306,18 @@ fn is_set_for_tests(name: &std::ffi::OsStr) -> bool {
 #[test]
 fn every_bug_can_still_be_planted() {
     plant(tempfile::tempdir().unwrap().path());
+}
+
+/// The model says what a replica may sign, and not that it must. So it cannot see a starved request.
+#[test]
+fn the_model_alone_must_catch_each_unsafe_bug_in_consensus() {
+    let is_in_consensus = |(file, ..): &(&str, &str, &str)| {
+        let folders = ["actors/consensus/", "actors/view_change/", "protocol/"];
+        folders.iter().any(|folder| file.starts_with(folder)) && *file != "actors/consensus/dues.rs"
+    };
+    for bug in BUGS.iter().filter(|bug| bug.edits.iter().any(is_in_consensus)) {
+        assert!(bug.complaint.starts_with("the model forbids "), "{}", bug.name);
+    }
 }
 
 #[test]

@@ -177,7 +177,7 @@ impl Forger {
                     batch.reference(),
                     iaccf::protocol::Ballot::vote(opening),
                 );
-                world.witness.note_message(key, &prepare, false);
+                world.witness.note_message(key, &prepare);
             }
         }
     }

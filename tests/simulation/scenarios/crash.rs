@@ -6,7 +6,7 @@ use iaccf::audit::{OfflineLedger, verify_ledger};
 use iaccf::disk::Disk as _;
 use iaccf::net::{PeerMessage, ReplicaState};
 
-/// The witness checks every message, and every restart, against all that the replica sent before.
+/// The model checks every message, and every restart, against all that the replica sent before.
 #[test]
 fn a_crash_at_any_sync_boundary_breaks_no_promise() {
     for (node, syncs, kill_primary) in
@@ -119,7 +119,7 @@ fn a_replica_restored_from_a_backup_stops_signing_when_shown_its_own_votes() {
     assert_eq!(highest_view(&world), 0);
 }
 
-/// Puts back the ledger that `node` had before `meanwhile`. It stays correct, so the witness fails
+/// Puts back the ledger that `node` had before `meanwhile`. It stays correct, so the model fails
 /// the test if it contradicts itself.
 fn restore_after(world: &mut World, node: usize, meanwhile: impl FnOnce(&mut World)) {
     let backup = world.nodes[node].ledger.copy(&world.nodes[node].power);

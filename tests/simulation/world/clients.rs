@@ -285,10 +285,10 @@ impl World {
     }
 
     pub(super) fn reply(&mut self, place: usize, connection: ConnectionId, message: ServerMessage) {
-        let node = &mut self.nodes[place];
         if let ServerMessage::Opened(batch, opening) = &message {
-            self.witness.note_opening(node.key, batch, opening, !node.faulty);
+            self.follow_message(place, &iaccf::net::PeerMessage::Commit(*batch, *opening));
         }
+        let node = &mut self.nodes[place];
         let from = node.key;
         let Some(message) = node
             .adversary

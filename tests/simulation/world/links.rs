@@ -103,8 +103,8 @@ impl World {
         keys: Option<Vec<PublicKey>>,
         message: PeerMessage,
     ) {
-        let sender = &self.nodes[from];
-        self.witness.note_message(sender.key, &message, !sender.faulty);
+        self.follow_message(from, &message);
+        self.witness.note_message(self.nodes[from].key, &message);
         for to in 0..self.nodes.len() {
             if !self.are_linked(from, to)
                 || keys.as_ref().is_some_and(|keys| !keys.contains(&self.nodes[to].key))
@@ -123,7 +123,7 @@ impl World {
                 random: &mut self.random,
             };
             for crooked in adversary.send(to, message.clone(), &mut conduct) {
-                self.witness.note_message(self.nodes[from].key, &crooked, false);
+                self.witness.note_message(self.nodes[from].key, &crooked);
                 self.inject(from, to, crooked);
             }
         }

@@ -5,6 +5,7 @@ mod bundles;
 mod clients;
 mod enforcement;
 mod links;
+mod model;
 mod node;
 mod readings;
 mod referee;
@@ -124,6 +125,7 @@ pub struct World {
     pub lawless: bool,
     pub count_bytes: bool,
     pub forgeries: Forgeries,
+    model: model::Model,
     clients: Vec<clients::Client>,
     filter: Option<Filter>,
     now: Micros,
@@ -153,6 +155,7 @@ impl World {
             lawless: false,
             count_bytes: false,
             forgeries: Forgeries::default(),
+            model: model::Model::new(lineage.genesis()),
             clients: (0..setup.clients).map(|_| clients::Client::new(&lineage)).collect(),
             filter: None,
             now: 0,

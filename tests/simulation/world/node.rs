@@ -3,6 +3,7 @@
 use super::{Adversary, Event, Micros, World};
 use crate::common::founders::replica_key;
 use crate::common::memory::{MemoryDisk, MemoryStore, Power};
+use iaccf::actors::consensus::ToConsensus;
 use iaccf::actors::execution::Origin;
 use iaccf::actors::network::{Contact, ToNetwork, Transmit};
 use iaccf::actors::verifier::{SignatureCheck, ToVerifier};
@@ -17,6 +18,7 @@ use iaccf::protocol::Salt;
 use std::sync::Arc;
 
 const ACTORS: usize = 7;
+const CONSENSUS: usize = 0;
 const EXECUTION: usize = 2;
 pub const NETWORK: usize = 6;
 /// Where chores are done. It is no actor, but it sends like one.
@@ -55,7 +57,7 @@ pub struct Node {
     pub status: Option<ReplicaStatus>,
     pub waiting_requests: usize,
     pub halt: Option<Halt>,
-    /// Whether it was started from a backup, and so is bound to have forgotten things.
+    /// Whether its next start is from a backup, and so is bound to have forgotten things.
     restored: bool,
     pub(super) contacts: Vec<Contact>,
     pub(super) life: u32,
@@ -166,20 +168,18 @@ impl World {
                 .map(|number| format!("replica-{number}:1"))
                 .collect(),
         };
-        if !node.faulty && !node.restored && node.life > 0 {
-            let recovered = Ledger::open(
-                node.ledger.copy(&Power::default()),
-                &parts.lineage,
-                node.key,
-                u64::MAX,
-            );
-            recovered
-                .into_iter()
-                .for_each(|(_, recovered)| self.witness.check_memory(&node.key, &recovered));
-        }
+        let recovered = (!node.faulty && node.life > 0).then(|| {
+            Ledger::open(node.ledger.copy(&Power::default()), &parts.lineage, node.key, u64::MAX)
+        });
         (node.life, node.halt) = (node.life + 1, None);
         match Machines::assemble(&parts) {
-            Ok(machines) => node.machines = Some(machines),
+            Ok(machines) => {
+                node.machines = Some(machines);
+                let from_backup = std::mem::take(&mut node.restored);
+                if let Some(recovered) = recovered {
+                    self.follow_start(place, &recovered.unwrap().1, from_backup);
+                }
+            }
             Err(halt) => self.on_halt(place, halt),
         }
     }
@@ -210,6 +210,9 @@ impl World {
     }
 
     pub(super) fn run_actor(&mut self, place: usize, actor: usize, input: Input) {
+        if let Input::Message(Envelope::Consensus(ToConsensus::Synced(ticket))) = input {
+            self.follow_sync(place, ticket);
+        }
         let node = &mut self.nodes[place];
         let now = Now {
             monotonic: self.now / 1000,
@@ -251,6 +254,9 @@ impl World {
     }
 
     fn route(&mut self, place: usize, from: usize, envelope: Envelope) {
+        if from == CONSENSUS {
+            self.follow_consensus(place, &envelope);
+        }
         let envelope = match envelope {
             Envelope::Transmit(Transmit::Peers(keys, message)) => {
                 return self.transmit(place, keys, message);

@@ -1,12 +1,8 @@
-//! Records everything that is sent, and checks at once that no correct replica contradicts itself.
-//! It shares no logic with the product's own rules.
+//! Records everything that is sent and committed, and checks that correct replicas commit one chain.
 
 use iaccf::crypto::PublicKey;
-use iaccf::ledger::Recovered;
 use iaccf::net::PeerMessage;
-use iaccf::protocol::{
-    Ballot as _, Batch, BatchId, BatchRef, Evidence, Header, Opening, SeqNo, View, ViewChange, Vote,
-};
+use iaccf::protocol::{Batch, BatchId, BatchRef, Header, Opening, SeqNo, View, ViewChange, Vote};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -33,121 +29,31 @@ pub struct Witness {
 }
 
 impl Witness {
-    pub fn note_message(&mut self, from: PublicKey, message: &PeerMessage, correct: bool) {
-        match message {
-            PeerMessage::PrePrepare(proposal) => {
-                let header = &proposal.header;
-                self.headers.entry(header.id()).or_insert_with(|| header.clone());
-                self.note_vote(from, &header.reference(), proposal.vote, correct);
-                if let Evidence::First(first) = &proposal.evidence {
-                    let parent = self
-                        .headers
-                        .get(&header.parent)
-                        .filter(|parent| parent.configuration == header.configuration)
-                        .map(|parent| parent.reference().rank());
-                    assert!(
-                        !correct || first.view_changes.iter().all(|change| change.lock <= parent),
-                        "a correct primary's new view ignores a lock"
-                    );
-                }
-            }
-            PeerMessage::Prepare(batch, vote) => self.note_vote(from, batch, *vote, correct),
-            PeerMessage::Commit(batch, opening) => self.note_opening(from, batch, opening, correct),
-            PeerMessage::ViewChange(configuration, change, _) => {
-                self.note_view_change(from, configuration, change, correct)
-            }
-            PeerMessage::Heartbeat(_) => return,
-            _ => {}
-        }
-        if self.old_messages.len() < 512 {
+    /// Notes a message that goes out on a link.
+    pub fn note_message(&mut self, from: PublicKey, message: &PeerMessage) {
+        self.note_signature(from, message);
+        if self.old_messages.len() < 512 && !matches!(message, PeerMessage::Heartbeat(_)) {
             self.old_messages.push(message.clone());
         }
     }
 
-    fn note_vote(&mut self, from: PublicKey, batch: &BatchRef, vote: Vote, correct: bool) {
+    pub fn note_signature(&mut self, from: PublicKey, message: &PeerMessage) {
         let signed = self.signed.entry(from).or_default();
-        let earlier = signed.votes.insert(*batch, vote);
-        assert!(
-            !correct || earlier.is_none_or(|earlier| earlier == vote),
-            "a correct replica resent a vote in other bytes"
-        );
-        if !correct || earlier.is_some() {
-            return;
-        }
-        let in_view = |other: &&BatchRef| {
-            (other.configuration, other.view) == (batch.configuration, batch.view)
-        };
-        let neighbours = signed
-            .votes
-            .range(..*batch)
-            .next_back()
-            .into_iter()
-            .chain(signed.votes.range(*batch..).nth(1));
-        for other in neighbours.map(|(other, _)| other).filter(in_view) {
-            let (low, high) = if other.seq <= batch.seq { (other, batch) } else { (batch, other) };
-            let ancestor = (low.seq.0..high.seq.0)
-                .try_fold(high.id, |id, _| self.headers.get(&id).map(|header| header.parent));
-            assert!(
-                ancestor.is_none_or(|ancestor| ancestor == low.id),
-                "a correct replica voted for two branches in one view: {low:?} and {high:?}"
-            );
-        }
-        let left = signed.view_changes.keys().any(|(configuration, view)| {
-            *configuration == batch.configuration && *view > batch.view
-        });
-        assert!(!left, "a correct replica voted in a view that it had left: {batch:?}");
-    }
-
-    pub fn note_opening(
-        &mut self,
-        from: PublicKey,
-        batch: &BatchRef,
-        opening: &Opening,
-        correct: bool,
-    ) {
-        let signed = self.signed.entry(from).or_default();
-        if signed.openings.insert(*batch, *opening).is_some() || !correct {
-            return;
-        }
-        assert_eq!(
-            signed.votes.get(batch),
-            Some(&opening.vote()),
-            "a correct replica opened a vote that it never sent"
-        );
-        for change in signed
-            .view_changes
-            .iter()
-            .filter(|((configuration, _), _)| *configuration == batch.configuration)
-            .flat_map(|(_, changes)| changes)
-        {
-            assert!(
-                change.view <= batch.view || change.lock >= Some(batch.rank()),
-                "a correct replica opened {batch:?} after {change:?}"
-            );
-        }
-    }
-
-    fn note_view_change(
-        &mut self,
-        from: PublicKey,
-        configuration: &BatchId,
-        change: &ViewChange,
-        correct: bool,
-    ) {
-        let signed = self.signed.entry(from).or_default();
-        let earlier = signed.view_changes.entry((*configuration, change.view)).or_default();
-        if earlier.contains(change) {
-            return;
-        }
-        earlier.push(*change);
-        if correct {
-            assert_eq!(earlier.len(), 1, "a correct replica sent two view-changes for one view");
-            let hidden = signed.openings.keys().find(|batch| {
-                batch.configuration == *configuration
-                    && batch.view < change.view
-                    && change.lock < Some(batch.rank())
-            });
-            assert!(hidden.is_none(), "a correct replica's {change:?} hides {hidden:?}");
+        match message {
+            PeerMessage::PrePrepare(proposal) => {
+                let batch = proposal.header.reference();
+                self.headers.entry(batch.id).or_insert_with(|| proposal.header.clone());
+                signed.votes.insert(batch, proposal.vote);
+            }
+            PeerMessage::Prepare(batch, vote) => _ = signed.votes.insert(*batch, *vote),
+            PeerMessage::Commit(batch, opening) => _ = signed.openings.insert(*batch, *opening),
+            PeerMessage::ViewChange(configuration, change, _) => {
+                let earlier = signed.view_changes.entry((*configuration, change.view)).or_default();
+                if !earlier.contains(change) {
+                    earlier.push(*change);
+                }
+            }
+            _ => {}
         }
     }
 
@@ -177,41 +83,5 @@ impl Witness {
                 batch.header().seq
             );
         }
-    }
-
-    /// After a restart, a replica must remember at least all that it has sent.
-    pub fn check_memory(&self, key: &PublicKey, recovered: &Recovered) {
-        let (Some(signed), promises) = (self.signed.get(key), &recovered.promises) else { return };
-        let known = |configuration: &BatchId| {
-            assert!(
-                recovered.lineage.epoch(configuration).is_ok(),
-                "a correct replica forgot a configuration that it signed in"
-            );
-            *configuration == promises.configuration
-        };
-        for batch in signed.votes.keys().filter(|batch| known(&batch.configuration)) {
-            assert!(
-                promises.last_vote.is_some_and(|last| last.rank() >= batch.rank()),
-                "a correct replica forgot its vote for {batch:?}"
-            );
-        }
-        for batch in signed.openings.keys().filter(|batch| known(&batch.configuration)) {
-            assert!(
-                promises.lock.is_some_and(|lock| lock.rank() >= batch.rank()),
-                "a correct replica forgot that it opened {batch:?}"
-            );
-        }
-        assert!(
-            signed
-                .view_changes
-                .keys()
-                .all(|(configuration, view)| !known(configuration) || *view <= promises.view),
-            "a correct replica's view went back"
-        );
-        assert_eq!(
-            recovered.lock_tail.head().map(Header::reference),
-            promises.lock,
-            "a correct replica cannot show its lock"
-        );
     }
 }
