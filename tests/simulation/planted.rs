@@ -272,7 +272,8 @@ fn plant(scratch: &Path) {
     let mut copy = Command::new("cp");
     // Inside the checkout its flags apply already, and to have them twice would rebuild every crate.
     let flags = (!scratch.starts_with(root)).then_some(".cargo");
-    copy.arg("-R").args(parts.split(' ').chain(flags).map(|part| root.join(part))).arg(scratch);
+    // Links are followed, since some lead out of these parts.
+    copy.arg("-RL").args(parts.split(' ').chain(flags).map(|part| root.join(part))).arg(scratch);
     assert!(copy.status().unwrap().success());
     // The dependencies are shared with the real build, so the copy must make no binary of its own.
     rewrite(&scratch.join("Cargo.toml"), |manifest| {
