@@ -305,15 +305,17 @@ quorums_check = if_honest(
 )
 follows(quorums_check, votes_are_checked)
 
+no_conflict = if_honest("no certificates conflict", implies(installs(P, A), ~conflict(A, B)))
+follows(no_conflict, evidence.at(), no_false_blame)
+
 certificates_agree = if_honest(
     "a configuration's certificates agree",
     implies([installs(P, A), installs(P, B), certified(A), certified(B)], on_one_chain(A, B)),
 )
 follows(
     certificates_agree,
-    evidence.at(),
-    evidence.at(A=B, B=A),
-    no_false_blame,
+    no_conflict.at(),
+    no_conflict.at(A=B, B=A),
     quorums_check.at(),
     quorums_check.at(B=A),
     openings_have_votes,
