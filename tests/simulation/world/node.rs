@@ -4,6 +4,7 @@ use super::{Adversary, Event, Micros, World};
 use crate::common::cold::{Mount, as_actor};
 use crate::common::founders::replica_key;
 use crate::common::memory::{MemoryDisk, MemoryStore, Power};
+use iaccf::actors::consensus::ToConsensus;
 use iaccf::actors::execution::Origin;
 use iaccf::actors::ledger_writer::Cold;
 use iaccf::actors::network::{Contact, ToNetwork, Transmit};
@@ -19,6 +20,7 @@ use iaccf::protocol::Salt;
 use std::sync::Arc;
 
 const ACTORS: usize = 7;
+const CONSENSUS: usize = 0;
 const EXECUTION: usize = 2;
 pub const NETWORK: usize = 6;
 /// Where chores are done. It is no actor, but it sends like one.
@@ -60,7 +62,7 @@ pub struct Node {
     pub status: Option<ReplicaStatus>,
     pub waiting_requests: usize,
     pub halt: Option<Halt>,
-    /// Whether it was started from a backup, and so is bound to have forgotten things.
+    /// Whether its next start is from a backup, and so is bound to have forgotten things.
     restored: bool,
     pub(super) contacts: Vec<Contact>,
     pub(super) life: u32,
@@ -174,24 +176,22 @@ impl World {
                 .map(|number| format!("replica-{number}:1"))
                 .collect(),
         };
-        if !node.faulty && !node.restored && node.life > 0 {
-            let recovered = Ledger::open(
-                node.ledger.copy(&Power::default()),
-                &parts.lineage,
-                node.key,
-                u64::MAX,
-            );
-            recovered
-                .into_iter()
-                .for_each(|(_, recovered)| self.witness.check_memory(&node.key, &recovered));
-        }
+        let recovered = (!node.faulty && node.life > 0).then(|| {
+            Ledger::open(node.ledger.copy(&Power::default()), &parts.lineage, node.key, u64::MAX)
+        });
         (node.life, node.halt) = (node.life + 1, None);
         let cold = Cold { disk: node.mount.clone(), keep_bytes: self.setup.keep_bytes };
         // A start waits for the cold folder only to rebuild a damaged index.
         node.mount.put(Some(node.cold.clone()));
         let assemble = || Machines::assemble_with(&parts, Some(cold));
         match if node.damaged { assemble() } else { as_actor(assemble) } {
-            Ok(machines) => node.machines = Some(machines),
+            Ok(machines) => {
+                node.machines = Some(machines);
+                let from_backup = std::mem::take(&mut node.restored);
+                if let Some(recovered) = recovered {
+                    self.follow_start(place, &recovered.unwrap().1, from_backup);
+                }
+            }
             Err(halt) => self.on_halt(place, halt),
         }
     }
@@ -222,6 +222,9 @@ impl World {
     }
 
     pub(super) fn run_actor(&mut self, place: usize, actor: usize, input: Input) {
+        if let Input::Message(Envelope::Consensus(ToConsensus::Synced(ticket))) = input {
+            self.follow_sync(place, ticket);
+        }
         let node = &mut self.nodes[place];
         let now = Now {
             monotonic: self.now / 1000,
@@ -264,6 +267,9 @@ impl World {
     }
 
     fn route(&mut self, place: usize, from: usize, envelope: Envelope) {
+        if from == CONSENSUS {
+            self.follow_consensus(place, &envelope);
+        }
         let envelope = match envelope {
             Envelope::Transmit(Transmit::Peers(keys, message)) => {
                 return self.transmit(place, keys, message);
