@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use std::sync::Arc;
 
 /// A folder with the forge's ledger in `data`, its members' keys, and endorsements of four new replicas.
-fn estate(forge: &Forge) -> Cluster {
+pub(super) fn estate(forge: &Forge) -> Cluster {
     let cluster = office(forge);
     for number in 0..4 {
         write_secret_key(&cluster.path(format!("member-{number}.key")), member_key(number))
@@ -26,27 +26,43 @@ fn estate(forge: &Forge) -> Cluster {
 }
 
 impl Cluster {
-    fn draft(&self, dir: &str, flags: &str) -> crate::cluster::Said {
+    pub(super) fn draft(&self, dir: &str, flags: &str) -> crate::cluster::Said {
         let heirs = "--replica 0.json --replica 1.json --replica 2.json --replica 3.json";
         self.run(&format!("successor draft --genesis genesis.json {heirs} --out {dir} {flags}"))
     }
 
-    fn save_ledger(&self, forge: &Forge, data: &str) {
+    pub(super) fn save_ledger(&self, forge: &Forge, data: &str) {
         forge.write_ledger(
             Arc::new(Folder::create(&self.path(data).join("ledger")).unwrap()),
             1 << 20,
         );
     }
 
-    fn save(&self, name: &str, receipt: &Receipt) {
+    pub(super) fn save(&self, name: &str, receipt: &Receipt) {
         write_json(&self.path(name), receipt).unwrap();
     }
 
-    fn edit(&self, name: &str, change: impl FnOnce(&mut Value)) {
+    pub(super) fn edit(&self, name: &str, change: impl FnOnce(&mut Value)) {
         let mut document: Value = serde_json::from_str(&self.read(name)).unwrap();
         change(&mut document);
         self.write(name, document.to_string());
     }
+}
+
+/// A forge for the successor in `next`.
+pub(super) fn heir_in(cluster: &Cluster) -> Forge {
+    let lineage = read_genesis(&cluster.path("next/genesis.json")).unwrap();
+    let id = CheckpointId { seq: SeqNo(0), digest: lineage.genesis().state_digest };
+    let (from, to) = (
+        format!("next/state-{:.16}.snapshot", lineage.service()),
+        format!("{:020}-{}", 0, id.digest),
+    );
+    std::fs::copy(cluster.path(from), cluster.path(to)).unwrap();
+    let state =
+        Snapshots::new(Arc::new(Folder::read_only(&cluster.path("")))).open(&id).unwrap().unwrap();
+    let mut heir = Forge::at_origin(lineage, Arc::new(Kv), state.entries());
+    heir.start_view(View(0));
+    heir
 }
 
 fn members(blamed: &Value) -> Vec<&str> {
@@ -142,7 +158,11 @@ fn a_receipt_supplies_the_proof_for_a_batch_that_a_ledger_only_voted_for() {
     }
     cluster.save("last.json", &last);
     // Each batch carries the certificate of the one two places back.
-    assert_eq!(cluster.draft("carried", "--data bare").json(0)["cut"]["index"], last.index.0 - 2);
+    let carried = cluster.draft("carried", "--data bare");
+    assert_eq!(carried.json(0)["cut"]["index"], last.index.0 - 2);
+    let warning = format!("bare also holds transactions up to index {}", last.index);
+    carried.failed(0, &warning);
+    cluster.run("successor check carried --data bare").failed(0, &warning);
     assert_eq!(
         cluster.draft("shown", "--data bare --receipt last.json").json(0)["cut"]["index"],
         last.index.0
@@ -247,17 +267,7 @@ fn a_successor_that_cheats_at_once_is_convicted_by_a_proof_that_carries_its_firs
     let cluster = estate(&forge);
     cluster.draft("next", "--data data").json(0);
     cluster.ratify("next", 0..3, "");
-    let lineage = read_genesis(&cluster.path("next/genesis.json")).unwrap();
-    let id = CheckpointId { seq: SeqNo(0), digest: lineage.genesis().state_digest };
-    let (from, to) = (
-        format!("next/state-{:.16}.snapshot", lineage.service()),
-        format!("{:020}-{}", 0, id.digest),
-    );
-    std::fs::copy(cluster.path(from), cluster.path(to)).unwrap();
-    let state =
-        Snapshots::new(Arc::new(Folder::read_only(&cluster.path("")))).open(&id).unwrap().unwrap();
-    let mut heir = Forge::at_origin(lineage, Arc::new(Kv), state.entries());
-    heir.start_view(View(0));
+    let mut heir = heir_in(&cluster);
     heir.pad(1);
     cluster.save_ledger(&heir, "honest");
     let request = heir.request(member_key(0), "kv.get", json!({ "key": "k" }));

@@ -1,6 +1,8 @@
 //! Successors, founded with the binary: after real disks are destroyed, and on forged evidence.
 
+mod audits;
 mod forged;
+mod mistakes;
 mod recovery;
 
 use crate::cluster::Cluster;
