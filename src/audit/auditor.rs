@@ -1,9 +1,10 @@
 //! The audit: every commit certificate, from receipts and from sources, must lie on one good chain.
 
+use super::checker::Unreplayable;
 use super::pass::{Ending, Pass};
 use super::{AuditError, Fact, Proof, Source, Workbench};
 use crate::ledger::Chain;
-use crate::protocol::{BatchRef, Index, Offence, SeqNo, UnknownRules};
+use crate::protocol::{BatchRef, Index, Offence, SeqNo};
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -58,7 +59,7 @@ struct GoodChain {
     batches: SeqNo,
     transactions: Index,
     from_checkpoint: SeqNo,
-    unknown_rules: Option<UnknownRules>,
+    unreplayable: Option<Unreplayable>,
 }
 
 /// What an audit has learnt so far.
@@ -98,12 +99,12 @@ impl Audit<'_> {
                 break;
             }
         }
-        let unknown_rules = inquiry.chains.iter().find_map(|chain| chain.unknown_rules);
-        if let Some(unknown) = unknown_rules {
+        let unreplayable = inquiry.chains.iter().find_map(|chain| chain.unreplayable.clone());
+        if let Some(reason) = unreplayable {
             if proof.is_none() && saved.is_none() && owed.is_none() {
-                return Err(unknown.into());
+                return Err(reason.into());
             }
-            inquiry.notes.push(format!("a chain was not replayed to its end: {unknown}"));
+            inquiry.notes.push(format!("a chain was not replayed to its end: {reason}"));
         }
         let undecided = owed.clone().map(Conclusion::Undecided);
         let proof = proof.into_iter().chain(saved).min_by_key(|proof| proof.verdict.configuration);
@@ -288,7 +289,7 @@ impl Audit<'_> {
             facts: &self.facts,
             progress: self.progress,
         };
-        let (from_checkpoint, unknown_rules) = match pass.run(
+        let (from_checkpoint, unreplayable) = match pass.run(
             self.from_checkpoint,
             &self.sources.iter().map(|source| &**source as &dyn Source).collect::<Vec<_>>(),
         )? {
@@ -297,7 +298,7 @@ impl Audit<'_> {
                 flawed.insert(head.certified);
                 return Err(AuditError::Unsound(reason));
             }
-            Ending::Good(start, unknown_rules) => (start, unknown_rules),
+            Ending::Good(start, unreplayable) => (start, unreplayable),
         };
         let mut holds = BTreeSet::new();
         for fact in &self.facts {
@@ -311,7 +312,7 @@ impl Audit<'_> {
             batches: chain.end(),
             transactions,
             from_checkpoint,
-            unknown_rules,
+            unreplayable,
         })))
     }
 

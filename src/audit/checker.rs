@@ -34,6 +34,25 @@ pub(super) enum FlawKind {
     Invalid(Invalid),
 }
 
+/// Why a chain cannot be replayed to its end, through no fault that can be proved.
+#[derive(Clone, Debug, thiserror::Error)]
+pub(super) enum Unreplayable {
+    #[error("{0}")]
+    Rules(UnknownRules),
+    /// A successor's is missing, or is no state that can be executed.
+    #[error("{0}")]
+    FirstState(String),
+}
+
+impl From<Unreplayable> for AuditError {
+    fn from(reason: Unreplayable) -> AuditError {
+        match reason {
+            Unreplayable::Rules(unknown) => unknown.into(),
+            Unreplayable::FirstState(reason) => AuditError::Other(reason),
+        }
+    }
+}
+
 pub(super) struct Checker {
     /// The last batch found good.
     pub tip: ChainTip,
@@ -43,9 +62,9 @@ pub(super) struct Checker {
     pub replayer: Replayer,
     /// The state at genesis, if it started there.
     pub first: Option<FirstState>,
-    /// Once these are in force, batches are no longer replayed. All else is still checked, or a quorum
-    /// could hide a fork behind rules that do not exist.
-    pub unknown_rules: Option<UnknownRules>,
+    /// From then on, batches are not replayed. All else is still checked, or a quorum could hide a fork
+    /// behind rules or a first state that do not exist.
+    pub unreplayable: Option<Unreplayable>,
     /// The last few checkpoints, each saved only once all before it was found good.
     pub snapshots: Option<Snapshots>,
     /// The last group, if [`keep_changes`](Self::keep_changes) was called.
@@ -141,9 +160,23 @@ impl Checker {
             lineage: bench.lineage.founding(),
             replayer: Replayer::from_genesis(bench, &first)?,
             first: Some(first),
-            unknown_rules: None,
+            unreplayable: None,
             bench: bench.clone(),
             snapshots,
+            replayed: Vec::new(),
+        })
+    }
+
+    /// Starts at genesis and replays nothing, since for this `reason` there is no state to start from.
+    pub fn without_state(bench: &Workbench, reason: String) -> Result<Checker, AuditError> {
+        Ok(Checker {
+            tip: ChainTip::origin(&bench.lineage),
+            lineage: bench.lineage.founding(),
+            replayer: Replayer::idle(bench)?,
+            first: None,
+            unreplayable: Some(Unreplayable::FirstState(reason)),
+            bench: bench.clone(),
+            snapshots: None,
             replayed: Vec::new(),
         })
     }
@@ -199,7 +232,7 @@ impl Checker {
             bench: bench.clone(),
             replayer,
             first: None,
-            unknown_rules: None,
+            unreplayable: None,
             snapshots,
             replayed: Vec::new(),
         })
@@ -222,7 +255,11 @@ impl Checker {
         // For each claim: the batch's place, and the transaction if the signature is a client's.
         let mut owners: Vec<(SeqNo, Option<Index>)> = Vec::new();
         for place in (self.tip.seq().0 + 1..=chain.end().0).map(SeqNo) {
-            let batch = Arc::new(read(ledger, chain, place)?);
+            let batch = match read(ledger, chain, place) {
+                // The batches before it still count. The next call starts with it, and fails.
+                Err(AuditError::Unsound(_)) if !group.is_empty() => break,
+                other => Arc::new(other?),
+            };
             let checked = group.last().map_or(&self.tip, |(_, tip)| tip).check_collecting(
                 &batch,
                 &mut self.lineage,
@@ -265,7 +302,7 @@ impl Checker {
         self.replayed.truncate(group.len());
         if let Some((_, tip)) = group.last() {
             self.tip = tip.clone();
-            if flaw.is_none() && self.unknown_rules.is_none() && parameters.is_checkpoint(tip.seq())
+            if flaw.is_none() && self.unreplayable.is_none() && parameters.is_checkpoint(tip.seq())
             {
                 self.replayer.take_checkpoint(self.snapshots.as_ref())?;
                 self.snapshots.iter().try_for_each(|snapshots| {
@@ -278,7 +315,7 @@ impl Checker {
 
     /// Fails unless every batch so far has been replayed.
     pub fn check_rules(&self) -> Result<(), AuditError> {
-        self.unknown_rules.map_or(Ok(()), |unknown| Err(unknown.into()))
+        self.unreplayable.clone().map_or(Ok(()), |reason| Err(reason.into()))
     }
 
     /// The first claim that fails, and the first batch that does.
@@ -288,7 +325,7 @@ impl Checker {
         group: &[(Arc<Batch>, ChainTip)],
     ) -> (Option<usize>, Result<Option<Flaw>, AuditError>) {
         let (signatures, replayer, unknown) =
-            (&self.bench.signatures, &mut self.replayer, &mut self.unknown_rules);
+            (&self.bench.signatures, &mut self.replayer, &mut self.unreplayable);
         let verify = || signatures.verify(claims).iter().position(|holds| !holds);
         let (kept, mut kept_bytes) = (&mut self.replayed, 0);
         kept.clear();
@@ -310,7 +347,9 @@ impl Checker {
                             kind: FlawKind::Invalid(invalid),
                         }));
                     }
-                    Some(Err(AuditError::Rules(rules))) => *unknown = Some(rules),
+                    Some(Err(AuditError::Rules(rules))) => {
+                        *unknown = Some(Unreplayable::Rules(rules))
+                    }
                     Some(Err(local)) => return Err(local),
                 }
             }

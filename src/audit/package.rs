@@ -107,7 +107,7 @@ fn check_rules(
             None => checker.check_rules()?,
             // An opener does not vouch for an ancestor's requests. But the flaw may be the vote itself,
             // so only the batches before it count.
-            Some(FlawKind::Invalid(_)) if checker.unknown_rules.is_some() => {
+            Some(FlawKind::Invalid(_)) if checker.unreplayable.is_some() => {
                 return check_rules(copy, (checker.tip.seq(), Some(checker.tip.id())), bench);
             }
             Some(_) => break,

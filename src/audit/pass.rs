@@ -1,16 +1,16 @@
 //! One pass of an audit: checks the chain of one batch, and holds every fact against it.
 
 use super::accuse::{Accuser, certificates};
-use super::checker::{Checker, read};
+use super::checker::{Checker, Unreplayable, read};
 use super::{AuditError, Fact, Proof, Source, Workbench};
 use crate::kv::{CheckpointId, Snapshots};
 use crate::ledger::Chain;
-use crate::protocol::{Batch, BatchRef, Divergence, Evidence, Offence, SeqNo, UnknownRules, Voted};
+use crate::protocol::{Batch, BatchRef, Divergence, Evidence, Offence, SeqNo, Voted};
 
 pub(super) enum Ending {
-    /// The chain is good from this checkpoint on, and none of the facts can be turned against it. If it
-    /// takes up unknown rules, it was replayed only that far.
-    Good(SeqNo, Option<UnknownRules>),
+    /// The chain is good from this checkpoint on, and none of the facts can be turned against it. It may
+    /// not have been replayed to its end.
+    Good(SeqNo, Option<Unreplayable>),
     Misbehaviour(Proof),
     /// The chain is bad, but this source lacks what a proof needs.
     Unproven(String),
@@ -59,7 +59,16 @@ impl Pass<'_> {
             }
         }
         let snapshots = Snapshots::new(self.bench.scratch.disk()?);
-        self.walk(Checker::from_genesis(self.bench, others, Some(snapshots))?, &strays)
+        let checker = Checker::from_genesis(self.bench, others, Some(snapshots));
+        match checker.and_then(|checker| self.walk(checker, &strays)) {
+            // Members can sign any digest as a first state. If the source is at fault, this fails again.
+            Err(AuditError::Other(reason) | AuditError::Unsound(reason))
+                if self.bench.lineage.descent().is_some() =>
+            {
+                self.walk(Checker::without_state(self.bench, reason)?, &strays)
+            }
+            ending => ending,
+        }
     }
 
     fn checker_at(
@@ -127,7 +136,7 @@ impl Pass<'_> {
                 }
             }
         }
-        Ok(Ending::Good(start, checker.unknown_rules))
+        Ok(Ending::Good(start, checker.unreplayable))
     }
 
     fn convict(&self, stray: &Fact, offence: Offence) -> Result<Ending, AuditError> {

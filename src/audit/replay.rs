@@ -27,6 +27,14 @@ impl Replayer {
         })
     }
 
+    /// Has no state, and must be given no batch.
+    pub fn idle(bench: &Workbench) -> Result<Replayer, AuditError> {
+        let (store, origin) = (bench.scratch.store()?, bench.lineage.origin().clone());
+        let (application, window) = (bench.application.clone(), RequestWindow::default());
+        let executor = Executor::new(&bench.lineage, application, store.clone(), origin, window);
+        Ok(Replayer { executor, checkpoint: Digest::ZERO, store })
+    }
+
     /// Starts after the checkpoint batch `header`, from a `state` that must have this `digest`.
     pub fn from_state(
         bench: &Workbench,

@@ -103,8 +103,9 @@ impl<'a> Branch<'a> {
         let (ledger, header) = (self.ledger(), self.header(place)?);
         let own =
             ledger.is_committed(&header.reference()).ok()?.then(|| ledger.proof(&header).ok()?);
-        let through_head =
-            self.chain.proof(ledger, place, &self.header(head.claimed.seq)?, &head.proof());
+        let through_head = self
+            .header(head.claimed.seq)
+            .and_then(|later| self.chain.proof(ledger, place, &later, &head.proof()).ok());
         let handovers = head.handovers();
         own.flatten().into_iter().chain(through_head).find_map(|proof| {
             Fact::with_handovers(&header, &proof, &handovers, &head.lineage).ok()?.pop()
