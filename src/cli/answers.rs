@@ -35,13 +35,15 @@ impl std::fmt::Display for Printed {
 
 /// The answer to the call at `position` of `answer`'s request, unless its bundle was cut before that.
 pub(super) fn require_run(answer: &Answer, position: usize) -> Result<Answer, Failure> {
-    answer.each().nth(position).ok_or_else(|| {
-        Failure::error(format!(
-            "the bundle used up a batch's limits after {} of its {} calls. The rest never ran and never will, so it is safe to sign them again",
-            answer.each().len(),
-            answer.transaction().request.calls()
-        ))
-    })
+    let cut = || cut_short(answer.each().len(), answer.transaction().request.calls());
+    answer.each().nth(position).ok_or_else(cut)
+}
+
+/// Says that only the first calls of a bundle `ran`.
+pub(super) fn cut_short(ran: usize, calls: usize) -> Failure {
+    Failure::error(format!(
+        "the bundle used up a batch's limits after {ran} of its {calls} calls. The rest never ran and never will, so it is safe to sign them again"
+    ))
 }
 
 fn path_in(folder: &Path, index: Index) -> PathBuf {

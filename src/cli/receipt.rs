@@ -130,10 +130,12 @@ fn inherited(
             let past = past.ok_or_else(|| {
                 Failure::error("the request was signed for an earlier service, and cannot run in this one. To learn whether it ran there, give that service's data folder as --past")
             })?;
-            let index = past.find(request, *position)?.ok_or_else(|| {
-                Failure::error("the request did not run before the cut, and cannot run in the successor, so it is safe to sign it anew")
+            let ran = past.find(request)?;
+            let index = ran.get(*position).ok_or_else(|| match ran.len() {
+                0 => Failure::error("the request did not run before the cut, and cannot run in the successor, so it is safe to sign it anew"),
+                count => answers::cut_short(count, request.calls()),
             })?;
-            Ok(past.receipt(index)?)
+            Ok(past.receipt(*index)?)
         }
     }
 }

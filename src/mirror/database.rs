@@ -5,7 +5,7 @@ use crate::audit::{AuditError, Landmark, Replayed};
 use crate::crypto::{Digest, decode, encode};
 use crate::execution::Change;
 use crate::kv::OwnedEntries;
-use crate::protocol::{Header, Lineage, Reply};
+use crate::protocol::{Header, Index, Lineage, Reply};
 use rusqlite::types::Assign;
 use rusqlite::{Connection, OpenFlags, ToSql, params};
 use std::path::{Path, PathBuf};
@@ -134,6 +134,12 @@ impl Database {
         self.sql(|sql| {
             sql.query_row("SELECT NOT EXISTS (SELECT 1 FROM transactions)", [], |row| row.get(0))
         })
+    }
+
+    /// Whether it has the transaction at `index`.
+    pub fn has(&self, index: Index) -> Result<bool, MirrorError> {
+        let query = "SELECT EXISTS (SELECT 1 FROM transactions WHERE idx = ?)";
+        self.sql(|sql| sql.query_row(query, [integer(index.0)], |row| row.get(0)))
     }
 
     /// Makes it the mirror of a successor, whose first state is still to come.

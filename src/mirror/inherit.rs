@@ -17,6 +17,14 @@ impl Database {
             if self.service()? != old.service().to_string()
                 && !(is_new && self.is_blank()? && past.is_some())
             {
+                let indices = past.map(Past::indices).filter(|indices| !indices.is_empty());
+                if let Some(indices) = indices
+                    && !self.has(indices.start)?
+                {
+                    return Err(self.refusal(
+                        "began after a succession, so nothing earlier can be added; choose another path, or leave out --past".into(),
+                    ));
+                }
                 continue;
             }
             if let Some(past) = past {

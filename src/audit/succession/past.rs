@@ -78,21 +78,22 @@ impl Past {
         Ok(Receipt::assemble(&batch, index, proof, self.descent.predecessor()))
     }
 
-    /// Where the call of `request` at `position` ran. If not here, it never will.
-    pub fn find(&self, request: &Request, position: usize) -> Result<Option<Index>, AuditError> {
+    /// Where the calls of `request` ran. Any others never will.
+    pub fn find(&self, request: &Request) -> Result<Vec<Index>, AuditError> {
         let (start, window) = (request.head().min_index, self.window());
         for batch in self.batches_from(start) {
             let batch = batch?;
             if batch.header().first_index >= start + window {
                 break;
             }
-            let mut calls =
+            let calls =
                 batch.indexed().filter(|(_, it)| it.request.signed_id() == request.signed_id());
-            if let Some((index, _)) = calls.nth(position) {
-                return Ok(Some(index));
+            let ran: Vec<Index> = calls.map(|(index, _)| index).collect();
+            if !ran.is_empty() {
+                return Ok(ran);
             }
         }
-        Ok(None)
+        Ok(Vec::new())
     }
 
     fn window(&self) -> u64 {

@@ -4,7 +4,7 @@
 use crate::cli::output::Failure;
 use crate::crypto::{Digest, PublicKey, encode};
 use crate::files::{self, FileError, FolderLock};
-use crate::protocol::{Request, Version};
+use crate::protocol::{Lineage, Request, Version};
 use crate::text::counted;
 use rustix::fs::Access;
 use serde::{Deserialize, Serialize};
@@ -153,8 +153,8 @@ impl Journal {
         &self.folder
     }
 
-    /// How far `job` has come. Another job's record is refused.
-    pub fn progress_of(&self, job: &Job) -> Result<Progress, Failure> {
+    /// How far `job` has come in the service of `lineage`. Another job's record is refused.
+    pub fn progress_of(&self, job: &Job, lineage: &Lineage) -> Result<Progress, Failure> {
         let (begun, progress) = match files::read_json::<Record>(&self.folder.join(RECORD)) {
             Ok(it) if it.checksum == checksum(&it.job, &it.progress) => (it.job, it.progress),
             Ok(_) => return Err(self.damaged("its checksum is wrong")),
@@ -164,6 +164,14 @@ impl Journal {
             Err(FileError::Content(_, problem)) => return Err(self.damaged(&problem)),
             Err(error) => return Err(error.into()),
         };
+        if let Some(descent) = lineage.descent_from(&begun.service) {
+            return Err(Failure::error(format!(
+                "nothing was sent, since {self} records a run in the earlier service {:.16}, whose successor kept only what ran up to index {}. See which lines those are with `iaccf watch --from 1 --until-level --client {} --past DIR`, take them out of the input, and delete that folder",
+                begun.service,
+                descent.cut().next_index() - 1,
+                begun.client,
+            )));
+        }
         let difference = if begun.service != job.service {
             format!("another service, {}", begun.service)
         } else if begun.client != job.client {

@@ -74,7 +74,7 @@ pub(super) async fn run(
     options.receipts.iter().try_for_each(|folder| answers::check_folder(folder))?;
     let service = *client.overview().lineage.service();
     let job = Job { service, client: client.key().public(), procedure, input: input.digest };
-    let progress = journal.progress_of(&job)?;
+    let progress = journal.progress_of(&job, &client.overview().lineage)?;
     if progress.done > 0 && progress.done == input.count {
         printer.note(format!("Nothing is sent, since {journal} records that every line has run."));
     } else if progress.has_begun() {
