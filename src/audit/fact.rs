@@ -63,14 +63,15 @@ impl Fact {
         Ok(facts)
     }
 
-    /// The facts that a successor's genesis gives for its cut.
-    pub(crate) fn of_cut(descent: &Descent) -> Vec<Fact> {
+    /// The facts that a successor's genesis gives for its cut. If `pressing`, a chain must explain them.
+    pub(crate) fn of_cut(descent: &Descent, pressing: bool) -> Vec<Fact> {
         let (lineage, succession) = (descent.predecessor(), descent.succession());
         let cut = succession
             .cut
             .iter()
             .map(|cut| Fact::unchecked(lineage.clone(), &cut.header, &cut.commit));
-        Fact::of_handovers(&succession.handovers, lineage).into_iter().chain(cut).collect()
+        let facts = Fact::of_handovers(&succession.handovers, lineage).into_iter().chain(cut);
+        facts.map(|fact| Fact { pressing, ..fact }).collect()
     }
 
     /// The facts of those of `handovers` that verify.

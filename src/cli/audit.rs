@@ -2,7 +2,7 @@
 
 use super::evidence::Evidence;
 use super::follow::{Noted, Stopping};
-use super::forebears::{Forebears, Lost};
+use super::forebears::{Forebears, Grievances};
 use super::output::{Exit, Failure, Printer};
 use crate::audit::{AuditReport, Conclusion, Fact, Follower, Workbench};
 use crate::files;
@@ -52,23 +52,25 @@ pub(super) async fn run(options: Options, printer: &Printer) -> Result<Exit, Fai
     let (client, runtime, printer) =
         (connected.as_ref().map(|connected| connected.client.clone()), Handle::current(), *printer);
     let work = move || {
-        let (report, lost) = match (client, stopping) {
+        let (report, grievances) = match (client, stopping) {
             (Some(client), Some(stopping)) => {
-                let mut forebears = Forebears::audit(&bench, &facts.1, &mut Vec::new())?;
-                let follower =
-                    Follower::open(&options.state, bench.clone(), client, runtime, facts.0)?;
-                let is_settled = forebears.reports.is_empty() && forebears.lost.is_empty();
-                let own = is_settled.then(|| follow(follower, &stopping, &printer)).transpose()?;
-                (forebears.gravest(own), forebears.lost)
+                let mut forebears = Forebears::audit(&bench, &facts.1, &mut Vec::new());
+                let own = (!forebears.has_proof()).then(|| {
+                    printer.warn(&forebears.grievances.lines());
+                    let follower =
+                        Follower::open(&options.state, bench.clone(), client, runtime, facts.0)?;
+                    follow(follower, &stopping, &printer)
+                });
+                (forebears.gravest(own)?, forebears.grievances)
             }
             (client, _) => {
                 options.evidence.audit(&bench, facts, client, options.from_checkpoint.map(SeqNo))?
             }
         };
         let scope = Scope {
-            receipts: options.evidence.receipts.len() - lost.len(),
+            receipts: options.evidence.receipts.len() - grievances.lost.len(),
             from_checkpoint: options.from_checkpoint,
-            lost,
+            grievances,
         };
         conclude(report, scope, &options.proof, &printer)
     };
@@ -109,8 +111,8 @@ fn follow(
 pub(super) struct Scope {
     receipts: usize,
     from_checkpoint: Option<u64>,
-    /// The receipts that a succession took out of its reach.
-    lost: Vec<Lost>,
+    /// What it found against successors' signers.
+    grievances: Grievances,
 }
 
 /// Prints the verdict, and saves any proof at `path`.
@@ -169,15 +171,15 @@ pub(super) fn conclude(
         document["owed_by_configuration"] = json!(fact.configuration());
         lines.push(undecided(&fact));
     }
-    if !asked.lost.is_empty() {
+    let Grievances { lost, false_starts } = &asked.grievances;
+    if !lost.is_empty() || !false_starts.is_empty() {
         if exit == Exit::Done {
-            (exit, document["verdict"]) = (Exit::DoesNotVerify, json!("lost"));
+            let verdict = if false_starts.is_empty() { "lost" } else { "false_start" };
+            (exit, document["verdict"]) = (Exit::DoesNotVerify, json!(verdict));
         }
-        document["lost"] = json!(asked.lost);
-        lines.extend(asked.lost.iter().map(|Lost { receipt, index, successor, members }| {
-            format!("Lost in the succession: {receipt}, index {index}. Successor {successor:.16} was signed by {}.", members.join(", "))
-        }));
-        lines.push("A loss is no proof against a replica.".into());
+        (document["lost"], document["false_starts"]) = (json!(lost), json!(false_starts));
+        lines.extend(asked.grievances.lines());
+        lines.push("What members signed is no proof against a replica.".into());
     }
     document["notes"] = json!(notes);
     printer.show(&document, lines).map(|_| exit)

@@ -1,7 +1,7 @@
 //! What `audit` and `enforcer demand` both take: receipts, and sources of chains.
 
 use super::connect::{self, Connected};
-use super::forebears::{Forebears, Lost, OldReceipt};
+use super::forebears::{Forebears, Grievances, OldReceipt};
 use super::output::{Failure, progress_bar};
 use super::receipt::{read_receipt, refusal};
 use crate::audit::{
@@ -81,7 +81,7 @@ impl Evidence {
         (facts, older): (Vec<Fact>, Vec<OldReceipt>),
         live: Option<Client>,
         from_checkpoint: Option<SeqNo>,
-    ) -> Result<(AuditReport, Vec<Lost>), Failure> {
+    ) -> Result<(AuditReport, Grievances), Failure> {
         let folder = |path: &Path| {
             Ok(Box::new(OfflineLedger::open(path, Some(&bench.lineage))?) as Box<dyn Source>)
         };
@@ -113,10 +113,10 @@ impl Evidence {
             bar.update(|state| (state.set_len(end.0), state.set_pos(reached.0)).1)
         };
         let given = sources.len() + older.len();
-        let mut forebears = Forebears::audit(bench, &older, &mut sources)?;
+        let mut forebears = Forebears::audit(bench, &older, &mut sources);
         let is_all_older = given > 0 && facts.is_empty() && sources.is_empty();
         let own = Audit { bench, facts, sources, from_checkpoint, progress: &progress };
-        let mut report = forebears.gravest((!is_all_older).then(|| own.run()).transpose()?);
+        let mut report = forebears.gravest((!is_all_older).then(|| Ok(own.run()?)))?;
         if !self.package.is_empty()
             && matches!(report.conclusion, Conclusion::Consistent { batches: SeqNo(0), .. })
         {
@@ -125,6 +125,6 @@ impl Evidence {
             ));
         }
         report.notes.extend(unreadable);
-        Ok((report, forebears.lost))
+        Ok((report, forebears.grievances))
     }
 }

@@ -2,10 +2,10 @@
 
 use super::output::Failure;
 use super::receipt::refusal;
-use crate::audit::{Audit, AuditReport, Conclusion, Fact, Source, Workbench};
+use crate::audit::{Audit, AuditError, AuditReport, Conclusion, Fact, Source, Survey, Workbench};
 use crate::crypto::Digest;
 use crate::files::History;
-use crate::protocol::{Descent, Fate, Index, Receipt};
+use crate::protocol::{Descent, Fate, Header, Index, Receipt};
 use serde::Serialize;
 use std::path::{Path, PathBuf};
 
@@ -16,6 +16,8 @@ pub(super) struct OldReceipt {
     service: Digest,
     facts: Vec<Fact>,
     fate: Fate,
+    /// Whether the successor's genesis says that its signers forked.
+    has_forked: bool,
     batch: crate::protocol::BatchRef,
 }
 
@@ -29,25 +31,69 @@ pub(super) struct Lost {
     pub members: Vec<String>,
 }
 
+/// A successor that does not start as its predecessor ended.
+#[derive(Serialize)]
+pub(super) struct FalseStart {
+    successor: Digest,
+    reason: String,
+    /// Those who signed it.
+    members: Vec<String>,
+}
+
+/// What the members who signed a successor answer for. None of it is proof against a replica.
+#[derive(Default)]
+pub(super) struct Grievances {
+    pub lost: Vec<Lost>,
+    pub false_starts: Vec<FalseStart>,
+}
+
 /// What the evidence about earlier services comes to.
 #[derive(Default)]
 pub(super) struct Forebears {
     /// One for each service that needed a ledger, newest first.
-    pub reports: Vec<(Digest, AuditReport)>,
-    pub lost: Vec<Lost>,
-    pub notes: Vec<String>,
+    reports: Vec<(Digest, AuditReport)>,
+    /// Why other audits had no finding.
+    failures: Vec<Failure>,
+    pub grievances: Grievances,
+    notes: Vec<String>,
+}
+
+fn signers(descent: &Descent) -> Vec<String> {
+    descent.signers().map(|member| member.name.clone()).collect()
+}
+
+fn convicts(report: &AuditReport) -> bool {
+    matches!(report.conclusion, Conclusion::Misbehaviour(_))
+}
+
+impl Grievances {
+    /// One for each.
+    pub fn lines(&self) -> Vec<String> {
+        let lost = self.lost.iter().map(|Lost { receipt, index, successor, members }| {
+            format!("Lost in the succession: {receipt}, index {index}. Successor {successor:.16} was signed by {}.", members.join(", "))
+        });
+        let false_starts =
+            self.false_starts.iter().map(|FalseStart { successor, reason, members }| {
+                format!(
+                    "A false start: {reason}. Successor {successor:.16} was signed by {}.",
+                    members.join(", ")
+                )
+            });
+        lost.chain(false_starts).collect()
+    }
 }
 
 impl OldReceipt {
     pub fn new(path: &Path, receipt: &Receipt, descent: &Descent) -> Result<OldReceipt, Failure> {
         let (lineage, refuse) = (descent.predecessor(), |reason| refusal(path, reason));
+        let own = lineage.follow(&receipt.handovers).map_err(refuse)?;
         Ok(OldReceipt {
             path: path.to_owned(),
             index: receipt.index,
             service: *lineage.service(),
             facts: Fact::of_receipt(receipt, lineage).map_err(refuse)?,
-            fate: descent
-                .fate(&receipt.header, &lineage.follow(&receipt.handovers).map_err(refuse)?),
+            fate: descent.fate(&receipt.header, &own),
+            has_forked: descent.has_forked_by(&own),
             batch: receipt.header.reference(),
         })
     }
@@ -59,7 +105,7 @@ impl Forebears {
         bench: &Workbench,
         receipts: &[OldReceipt],
         sources: &mut Vec<Box<dyn Source>>,
-    ) -> Result<Forebears, Failure> {
+    ) -> Forebears {
         let mut found = Forebears::default();
         for descent in bench.lineage.descents() {
             let (old, service) = (descent.predecessor(), *descent.predecessor().service());
@@ -68,16 +114,43 @@ impl Forebears {
             let mut sources: Vec<_> = sources.extract_if(.., is_own).collect();
             let receipts: Vec<_> = receipts.iter().filter(|it| it.service == service).collect();
             if !receipts.is_empty() || !sources.is_empty() {
-                let report = found.audit_one(
-                    &bench.about(&old.epochs()[0].id),
-                    descent,
-                    &receipts,
-                    &mut sources,
-                )?;
-                found.reports.extend(report.map(|report| (service, report)));
+                let bench = bench.about(&old.epochs()[0].id);
+                match found.audit_one(&bench, descent, &receipts, &mut sources) {
+                    Ok(report) => found.reports.extend(report.map(|report| (service, report))),
+                    Err(failure) => found.failures.push(failure),
+                }
+                if let Err(failure) = found.check_start(&bench, descent, &sources) {
+                    found.failures.push(failure);
+                }
             }
         }
-        Ok(found)
+        found
+    }
+
+    /// Whether there is a proof against a replica of an earlier service.
+    pub fn has_proof(&self) -> bool {
+        self.reports.iter().any(|(_, report)| convicts(report))
+    }
+
+    /// Computes the successor's first state again, if one of `sources` reaches the cut.
+    fn check_start(
+        &mut self,
+        bench: &Workbench,
+        descent: &Descent,
+        sources: &[Box<dyn Source>],
+    ) -> Result<(), Failure> {
+        let sources: Vec<&dyn Source> = sources.iter().map(|source| &**source).collect();
+        let survey = Survey { bench, sources: &sources, exhibits: &[], progress: &|_, _| {} };
+        match survey.review(descent) {
+            Ok(_) => {}
+            Err(AuditError::Unsound(reason)) => self.grievances.false_starts.push(FalseStart {
+                successor: *descent.service(),
+                reason,
+                members: signers(descent),
+            }),
+            Err(local) => return Err(local.into()),
+        }
+        Ok(())
     }
 
     /// Every receipt is evidence against a replica that cheated. But nobody owes the chain of one that the
@@ -89,7 +162,7 @@ impl Forebears {
         receipts: &[&OldReceipt],
         sources: &mut [Box<dyn Source>],
     ) -> Result<Option<AuditReport>, Failure> {
-        let (history, has_forked) = (History::beside(descent), descent.succession().fork.is_some());
+        let history = History::beside(descent);
         let (mut unexplained, mut is_disputed) = (Vec::new(), false);
         for receipt in receipts {
             let listed =
@@ -97,15 +170,18 @@ impl Forebears {
             let is_lost =
                 matches!(receipt.fate, Fate::Beyond | Fate::Forked) || listed == Some(false);
             if is_lost {
-                self.lost.push(Lost {
+                self.grievances.lost.push(Lost {
                     receipt: receipt.path.display().to_string(),
                     index: receipt.index,
                     successor: *descent.service(),
-                    members: descent.signers().map(|member| member.name.clone()).collect(),
+                    members: signers(descent),
                 });
             }
-            let is_settled =
-                if is_lost { receipt.fate == Fate::Beyond || has_forked } else { listed.is_some() };
+            let is_settled = if is_lost {
+                receipt.fate == Fate::Beyond || receipt.has_forked
+            } else {
+                listed.is_some()
+            };
             is_disputed |= is_lost || listed.is_none();
             unexplained.extend(receipt.facts.iter().filter(|_| !is_settled).cloned());
         }
@@ -117,8 +193,18 @@ impl Forebears {
                 cut.seq
             ));
         }
-        let of_cut =
-            if is_disputed || !sources.is_empty() { Fact::of_cut(descent) } else { Vec::new() };
+        // A correct replica may commit first batches that no chain keeps, after its configuration's end.
+        let strays = |head: Header| {
+            let kept = history.as_ref().and_then(|history| history.id_at(head.seq));
+            let end = descent.predecessor().end_of(&head.configuration);
+            let is_surplus = head.first && end.is_some_and(|end| end.seq < head.seq);
+            kept.is_some_and(|kept| kept != head.id()) && !is_surplus
+        };
+        let is_contradicted = sources.iter().any(|source| strays(source.ledger().committed()));
+        let of_cut = match is_disputed || !sources.is_empty() {
+            true => Fact::of_cut(descent, is_contradicted),
+            false => Vec::new(),
+        };
         let has_ledgers = !sources.is_empty();
         let mut run = |facts: Vec<Fact>| {
             let sources =
@@ -145,13 +231,23 @@ impl Forebears {
     }
 
     /// The gravest of these reports and the successor's `own`, with the notes of all. Of equals, the newest.
-    pub fn gravest(&mut self, own: Option<AuditReport>) -> AuditReport {
+    /// A proof about one service outweighs a failure to audit another.
+    pub fn gravest(
+        &mut self,
+        own: Option<Result<AuditReport, Failure>>,
+    ) -> Result<AuditReport, Failure> {
+        let own = own.and_then(|own| own.map_err(|failure| self.failures.insert(0, failure)).ok());
+        if !self.failures.is_empty() && !self.has_proof() && !own.as_ref().is_some_and(convicts) {
+            return Err(self.failures.remove(0));
+        }
         let gravity = |report: &AuditReport| match report.conclusion {
             Conclusion::Misbehaviour(_) => 2,
             Conclusion::Undecided(_) => 1,
             Conclusion::Consistent { .. } => 0,
         };
         let mut notes = std::mem::take(&mut self.notes);
+        let failures = self.failures.iter().map(|failure| &failure.message);
+        notes.extend(failures.map(|cause| format!("another service's audit failed: {cause}")));
         for (service, report) in &self.reports {
             let finding = [
                 "",
@@ -172,9 +268,9 @@ impl Forebears {
             from_checkpoint: Default::default(),
         };
         let gravest = reports.into_iter().min_by_key(|report| std::cmp::Reverse(gravity(report)));
-        AuditReport {
+        Ok(AuditReport {
             notes,
             ..gravest.unwrap_or(AuditReport { conclusion: nothing, owed: None, notes: Vec::new() })
-        }
+        })
     }
 }

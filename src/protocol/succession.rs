@@ -214,11 +214,15 @@ impl Descent {
 
     /// What became of `batch`, which the last configuration of `own` committed.
     pub(crate) fn fate(&self, batch: &Header, own: &Lineage) -> Fate {
+        // A later batch follows the cut only if the cut's configuration was still in office there.
+        let last = &self.predecessor.current().id;
+        let outlasts_the_cut =
+            own.epoch(last).is_ok() && own.end_of(last).unwrap_or(batch).seq > self.cut.seq;
         if *batch == self.cut {
             Fate::Kept
-        } else if batch.seq > self.cut.seq {
+        } else if batch.seq > self.cut.seq && outlasts_the_cut {
             Fate::Beyond
-        } else if batch.seq == self.cut.seq
+        } else if batch.seq >= self.cut.seq
             || batch.next_index() > self.cut.first_index
             || self.predecessor.epoch(&batch.configuration).is_err()
         {
@@ -231,7 +235,7 @@ impl Descent {
     }
 
     /// Whether the keys of `own`'s last configuration are known to have signed two branches.
-    pub(super) fn has_forked_by(&self, own: &Lineage) -> bool {
+    pub(crate) fn has_forked_by(&self, own: &Lineage) -> bool {
         self.succession.fork.is_some() && own.current().number >= self.authority.number
     }
 

@@ -24,7 +24,7 @@ impl Survey<'_> {
         let configuration = Configuration { replicas, ..old.current().configuration.clone() };
         require(
             new.configuration == configuration && new.parameters == old.genesis().parameters,
-            "the draft changes the members, the settings or the parameters",
+            "the successor changes the members, the settings or the parameters",
         )?;
         let mut replayed = None;
         for branch in self.sources.iter().filter_map(|source| Branch::to(*source, &cut.reference()))
@@ -33,7 +33,7 @@ impl Survey<'_> {
             match branch.replay(self)? {
                 (_, Err(super::cut::Stop::Damage(reason))) => tracing::warn!("{name}: {reason}"),
                 (_, Err(flaw)) => {
-                    return Err(AuditError::Unsound(format!("before the draft's cut, {flaw}")));
+                    return Err(AuditError::Unsound(format!("before the cut, {flaw}")));
                 }
                 (checker, Ok(())) => {
                     let scratch = Snapshots::new(self.bench.scratch.disk()?);
@@ -42,7 +42,7 @@ impl Survey<'_> {
                     require(
                         own == *new,
                         &format!(
-                            "replaying {name} to the cut gives another first state than the draft's"
+                            "replaying {name} to the cut gives another first state than the successor's"
                         ),
                     )?;
                     replayed = Some(name.to_owned());
@@ -60,20 +60,27 @@ impl Survey<'_> {
             ))
         })?;
         let holds = |batch: &BatchRef| history.id_at(batch.seq) == Some(batch.id);
-        let parts_by_the_cut = |fact: &Fact| {
+        let shows_a_fork = |fact: &&Fact| {
+            let configuration = &fact.claimed.configuration;
+            let last = old.end_of(configuration).unwrap_or(cut);
             let mut branches = self.sources.iter().filter_map(|it| Branch::to(*it, &fact.claimed));
-            branches.any(|branch| branch.id(cut.seq).is_some_and(|id| id != cut.id()))
+            old.epoch(configuration).is_ok()
+                && !holds(&fact.claimed)
+                && (fact.claimed.seq <= last.seq
+                    || branches.any(|branch| branch.id(last.seq).is_some_and(|id| id != last.id())))
         };
         let mut losses = Vec::new();
         for exhibit in self.exhibits {
             let Some(mut loss) = exhibit.loss(old, cut.seq, holds) else { continue };
-            loss.is_fork |= exhibit.facts.iter().any(parts_by_the_cut);
-            // Without that, the other branch's receipts would verify from the genesis alone.
-            let is_declared = !loss.is_fork || draft.succession().fork.is_some();
+            let forks: Vec<&Fact> = exhibit.facts.iter().filter(shows_a_fork).collect();
+            loss.is_fork |= !forks.is_empty();
+            // Without that, the other branch's receipts would verify from the genesis alone, and members
+            // whom only one branch knows could decide.
+            let is_declared = forks.iter().all(|fact| draft.has_forked_by(&fact.lineage));
             require(
                 is_declared,
                 &format!(
-                    "{} is on another branch, and the draft names no fork; have it drafted again with that",
+                    "{} is on another branch, and the draft names no fork as early as that; have it drafted again with it",
                     loss.source
                 ),
             )?;

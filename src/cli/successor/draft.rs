@@ -53,6 +53,9 @@ pub(super) fn run(options: Options, printer: &Printer) -> Result<Exit, Failure> 
     let Outcome { draft, losses, is_suspect } = remains.survey(|survey| {
         let salvage = survey.salvage()?;
         printer.warn(&salvage.flaws);
+        if salvage.flaws.is_empty() && salvage.losses.is_empty() {
+            remains.warn_of_unproven(salvage.cut(), printer);
+        }
         let draft = match remains::objection(&salvage.losses, salvage.cut().seq) {
             Some(objection) => Err(objection),
             None => Ok(write(&salvage, replicas, out)?),

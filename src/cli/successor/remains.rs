@@ -3,7 +3,7 @@
 use crate::audit::{Exhibit, Fact, Loss, OfflineLedger, Source, Survey, Workbench};
 use crate::cli::output::{Failure, Printer, progress_bar};
 use crate::cli::receipt::{read_receipt, refusal};
-use crate::protocol::{Lineage, SeqNo};
+use crate::protocol::{Header, Index, Lineage, SeqNo};
 use std::path::{Path, PathBuf};
 
 /// A refusal names so many losses, and counts the rest.
@@ -33,7 +33,7 @@ impl Options {
         self.data.is_empty() && self.receipts.is_empty() && self.give_up.is_empty()
     }
 
-    /// A ledger that cannot be used is passed over with a warning, since no source is trusted.
+    /// A ledger that cannot be used may show more than the rest, so it too must be given up by name.
     pub fn open(&self, lineage: &Lineage, printer: &Printer) -> Result<Remains, Failure> {
         let place = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.to_owned());
         let expendable: std::collections::BTreeSet<PathBuf> =
@@ -48,7 +48,19 @@ impl Options {
             given.map(|(path, kind)| (path, kind, false)).chain(given_up)
         {
             let exhibit = if is_ledger {
-                remains.add_ledger(path, printer)
+                match remains.add_ledger(path, printer) {
+                    Ok(exhibit) => Some(exhibit),
+                    Err(problem) if is_expendable => {
+                        printer.warn(&[format!("{} {problem}", path.display())]);
+                        None
+                    }
+                    Err(problem) => {
+                        return Err(Failure::error(format!(
+                            "{} {problem}. Check the path, or name it with --give-up",
+                            path.display()
+                        )));
+                    }
+                }
             } else {
                 receipt(path, lineage, printer)?
             };
@@ -69,22 +81,34 @@ fn receipt(path: &Path, lineage: &Lineage, printer: &Printer) -> Result<Option<E
 }
 
 impl Remains {
-    fn add_ledger(&mut self, path: &Path, printer: &Printer) -> Option<Exhibit> {
-        let warn = |words: String| printer.warn(&[format!("{} {words}", path.display())]);
+    fn add_ledger(&mut self, path: &Path, printer: &Printer) -> Result<Exhibit, String> {
         let lineage = &self.bench.lineage;
         let opened = OfflineLedger::open(path, Some(lineage));
-        let mut ledger =
-            opened.inspect_err(|reason| warn(format!("was passed over: {reason}"))).ok()?;
+        let mut ledger = opened.map_err(|reason| format!("cannot be used: {reason}"))?;
         if ledger.ledger().lineage().service() != lineage.service() {
-            warn("was passed over: it is of an earlier service".into());
-            return None;
+            return Err("cannot be used: it is of an earlier service".into());
         }
-        ledger
-            .complaint()
-            .inspect(|complaint| warn(format!("is used as far as it is good: {complaint}")));
+        let damage = |it| format!("{} is used as far as it is good: {it}", path.display());
+        printer.warn(ledger.complaint().map(damage).as_slice());
         let exhibit = Exhibit::of_source(&mut ledger, lineage);
         self.ledgers.push(ledger);
-        exhibit.inspect_err(|reason| warn(format!("shows no commit of its own: {reason}"))).ok()
+        exhibit.map_err(|reason| format!("shows no commit of its own: {reason}"))
+    }
+
+    /// A replica gives out receipts before it has noted their proof, so its last batches may have some.
+    pub fn warn_of_unproven(&self, cut: &Header, printer: &Printer) {
+        for source in &self.ledgers {
+            let later = source.ledger().uncommitted().filter(|it| it.header().seq > cut.seq);
+            let end = later.map(|batch| batch.header().next_index()).max();
+            let warning = |end: Index| {
+                format!(
+                    "{} also holds transactions up to index {}, which the cut leaves out. Clients may have receipts for them, so ask for their newest: a draft keeps what a --receipt proves",
+                    source.name(),
+                    end - 1
+                )
+            };
+            printer.warn(end.filter(|end| *end > cut.next_index()).map(warning).as_slice());
+        }
     }
 
     /// Lends it all to `work`, with a progress bar.

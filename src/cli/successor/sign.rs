@@ -83,10 +83,11 @@ fn review(
         }
         draft.check_against(&known).map_err(Failure::does_not_verify)?;
     }
-    let found = options
-        .remains
-        .open(draft.predecessor(), printer)?
-        .survey(|survey| survey.review(draft))?;
+    let remains = options.remains.open(draft.predecessor(), printer)?;
+    let found = remains.survey(|survey| survey.review(draft))?;
+    if found.losses.is_empty() {
+        remains.warn_of_unproven(draft.cut(), printer);
+    }
     if let Some(objection) = remains::objection(&found.losses, draft.cut().seq) {
         return Err(Failure::does_not_verify(format!("{objection}, or have it drafted again")));
     }
@@ -94,6 +95,7 @@ fn review(
     lines.push("Its replicas:".into());
     lines.extend(crate::cli::genesis::replica_table(&draft.succession().genesis.configuration));
     lines.extend(found.losses.iter().map(|loss| format!("Given up: {}.", remains::describe(loss))));
+    printer.warn(&draft.succession().genesis.configuration.warnings());
     match &found.replayed {
         Some(ledger) => lines.push(format!("Replaying {ledger} gives the same first state.")),
         None if options.remains.is_empty() => printer.warn(&[
