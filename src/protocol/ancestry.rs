@@ -52,7 +52,8 @@ pub struct Schism {
     pub service: Digest,
     /// Their names, in ascending order.
     pub successors: [Digest; 2],
-    /// Those who signed both. If different configurations signed, that may be nobody.
+    /// Those who signed both. If different configurations signed, that may be nobody. A name that has
+    /// stood for another key too is given with its key.
     pub members: Vec<Member>,
 }
 
@@ -162,7 +163,17 @@ impl Lineage {
             let mut both = [ours, theirs];
             both.sort_by_key(|descent| *descent.service());
             let signed_other = |member: &&Member| both[1].signers().any(|it| it.key == member.key);
-            let members = both[0].signers().filter(signed_other).cloned().collect();
+            // A cheating quorum can hand an honest member's name to a key of its own.
+            let named = |member: &Member| {
+                let epochs = both[0].predecessor().generations().flat_map(Lineage::epochs);
+                let mut everyone = epochs.flat_map(|epoch| &epoch.configuration.members);
+                let Member { name, key } = member.clone();
+                match everyone.any(|other| other.name == name && other.key != key) {
+                    true => Member { name: format!("{name} (key {key:.16})"), key },
+                    false => Member { name, key },
+                }
+            };
+            let members = both[0].signers().filter(signed_other).map(named).collect();
             Some(Schism { service, successors: both.map(|descent| *descent.service()), members })
         })
     }

@@ -284,3 +284,35 @@ fn a_successor_that_cheats_at_once_is_convicted_by_a_proof_that_carries_its_firs
     cluster.run("enforcer verify proof.json --genesis bare/genesis.json").json(0);
     cluster.run("enforcer verify proof.json --genesis genesis.json").failed(3, "blames nobody");
 }
+
+#[test]
+fn usurpers_cannot_sign_two_successors_in_an_honest_members_name() {
+    let mut forge = Forge::kv();
+    let (impostor, own) = (Member { key: member_key(40).public(), ..member(3) }, replica(40, 40));
+    let usurpers = Configuration {
+        members: vec![impostor],
+        replicas: vec![own],
+        settings: Settings::default(),
+    };
+    let request = forge.put_request("x");
+    forge.add_altered(&[request], |header, _, _| {
+        header.next_configuration = Some(usurpers.digest())
+    });
+    forge.signers.push(40);
+    forge.hand_over(usurpers.clone());
+    let successor = |number: usize| {
+        let configuration =
+            Configuration { replicas: vec![replica(number, 40)], ..usurpers.clone() };
+        let genesis = Genesis { configuration, ..forge.lineage.genesis().clone() };
+        let handovers = forge.lineage.handovers_to(1);
+        let succession =
+            Succession { handovers, cut: None, fork: None, genesis, signatures: Vec::new() };
+        let draft = Descent::drafted(&forge.lineage, succession).unwrap();
+        let key = member_key(40);
+        draft
+            .finish(&[Consent { member: key.public(), signature: key.sign(&draft.message()) }])
+            .unwrap()
+    };
+    let schism = successor(60).schism_with(&successor(61)).unwrap();
+    assert_eq!(schism.members[0].name, format!("member-3 (key {:.16})", member_key(40).public()));
+}
