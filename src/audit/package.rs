@@ -3,13 +3,13 @@
 use super::checker::{Checker, FlawKind};
 use super::live::open_copy;
 use super::records::{Records, write_record};
-use super::{AuditError, Fact, Source, Workbench, require};
+use super::{AuditError, Fact, FirstState, Source, Workbench, require};
 use crate::crypto::{SecretKey, Signer, verify_all};
 use crate::ledger::{Chain, Commit, Entry, Ledger};
 use crate::net::MAX_FRAME_BYTES;
 use crate::protocol::{
     BatchId, BatchRef, Certificate, ChainTip, CommitProof, Demand, Header, Lineage, PackageHash,
-    PackageRecord, ReplicaId, Rules, Seal, SeqNo, Tail,
+    PackageRecord, ReplicaId, Rules, Seal, SeqNo, Tail, UnknownRules,
 };
 use serde::de::IgnoredAny;
 use std::io::{BufRead, Write};
@@ -110,6 +110,10 @@ fn check_rules(
     let Some(chain) = end.map(|id| Chain::to(copy, seq, id)).transpose()?.flatten() else {
         return Ok(());
     };
+    // Without a successor's first state, nothing shows that the announced rules were not voted in.
+    if FirstState::find(&bench.lineage, &[]).is_err() {
+        return Err(UnknownRules(Rules(Rules::NEWEST.0 + 1)).into());
+    }
     let mut checker = Checker::from_genesis(bench, &[], None)?;
     while checker.tip.seq() < chain.end() {
         match checker.advance(copy, &chain)?.1.map(|flaw| flaw.kind) {

@@ -195,6 +195,34 @@ fn an_unreadable_package_is_no_default_only_if_the_demanded_chain_votes_for_unkn
 }
 
 #[test]
+fn an_enforcer_that_lacks_a_successors_first_state_finds_no_default_past_an_announcement() {
+    let old = under(2).lineage;
+    let replicas =
+        (60..64).map(|number| crate::common::founders::replica(number, number % 4)).collect();
+    let configuration = Configuration { replicas, ..old.genesis().configuration.clone() };
+    let genesis = Genesis { configuration, ..old.genesis().clone() };
+    let state = iaccf::execution::genesis_state(&genesis, &apps::Kv).unwrap();
+    let succession = Succession {
+        handovers: Vec::new(),
+        cut: None,
+        fork: None,
+        genesis,
+        signatures: Vec::new(),
+    };
+    let draft = Descent::drafted(&old, succession).unwrap();
+    let consent =
+        |key: &SecretKey| Consent { member: key.public(), signature: key.sign(&draft.message()) };
+    let successor = draft.finish(&[0, 1, 2].map(member_key).map(consent)).unwrap();
+    let mut heir = Forge::at_origin(successor, Arc::new(apps::Kv), state);
+    heir.start_view(View(0));
+    heir.pad(2);
+    assert!(is_default_found(&heir, &heir.batches));
+    announce(&mut heir, 3);
+    heir.pad(1);
+    assert!(!is_default_found(&heir, &heir.batches));
+}
+
+#[test]
 fn a_batch_that_is_grafted_on_a_vote_for_unknown_rules_voids_no_demand() {
     let voted = beyond_this_release(0);
     // In the founders' configuration but at the wrong place, and then at the right place in a later one.
