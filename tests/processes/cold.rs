@@ -217,6 +217,39 @@ fn an_addition_to_an_export_copies_only_what_is_new() {
     cluster.run("ledger export --add --data export --out earlier").failed(1, "incomplete");
 }
 
+#[test]
+fn an_addition_takes_no_batch_from_an_export_when_the_source_is_cut_short() {
+    let mut cluster = service(1);
+    cluster.start_all();
+    cluster.await_index([0], fill(&cluster, 2));
+    cluster.run(ADD).json(0);
+    let earlier = verify(&cluster, "export").json(0);
+    cluster.await_index([0], fill(&cluster, 6));
+    cluster.kill(0);
+    let sealed = cluster.path("replica-0/data/ledger/00000000.log");
+    fs::File::options().write(true).open(sealed).unwrap().set_len(30_000).unwrap();
+    cluster.run(ADD).failed(1, "the export's copy is not");
+    assert_eq!(verify(&cluster, "export").json(0), earlier);
+}
+
+#[test]
+fn a_successor_leaves_out_a_ledger_that_cannot_be_read_only_if_that_is_given_up() {
+    let (cluster, earlier, _) = outdated_export();
+    let heirs = cluster.heirs(4..5);
+    let draft = format!("successor draft --genesis genesis.json {heirs} --out next --data export");
+    let sign = "successor sign next --key member-0.key";
+    let refuses = |command: &str, folder: &str| {
+        cluster.run(&format!("{command} --data {folder}")).failed(1, "name it with --give-up");
+    };
+    fs::rename(cluster.path("cold-0"), cluster.path("unmounted")).unwrap();
+    refuses(&draft, "replica-0/data");
+    let drafted = cluster.run(&format!("{draft} --give-up replica-0/data")).json(0);
+    assert_eq!(drafted["cut"]["index"], earlier["transactions"]);
+    fs::remove_file(&files(&cluster, "export/cold")[0]).unwrap();
+    ["replica-0/data", "export", "mistyped"].into_iter().for_each(|folder| refuses(sign, folder));
+    cluster.run(&format!("{sign} --give-up replica-0/data")).json(0);
+}
+
 /// `command`, killed as a thread of it enters one of these system `calls` for the `nth` time.
 fn doomed(command: &Command, calls: &str, nth: usize, paths: &[PathBuf]) -> Command {
     let mut traced = Command::new("strace");

@@ -120,6 +120,25 @@ fn signing_offline_asks_the_agent_once() {
 }
 
 #[test]
+fn no_copy_of_a_public_key_lets_the_agent_sign_a_second_successor() {
+    let mut cluster = Cluster::running("--replicas 1");
+    cluster.run("call kv.scan {}").json(0);
+    cluster.await_index([0], 1);
+    cluster.kill(0);
+    let heirs = cluster.heirs(4..5);
+    for dir in ["one", "two"] {
+        let draft = format!("successor draft --genesis genesis.json {heirs} --out {dir}");
+        cluster.run(&format!("{draft} --data replica-0/data")).json(0);
+    }
+    cluster.write("two/copy.pub", cluster.read("member-0.pub"));
+    let agent = Agent::taking(&cluster, "member-0.key");
+    agent.run(&cluster, "successor sign one --key member-0.pub --record .").json(0);
+    let again = "successor sign two --key two/copy.pub";
+    agent.run(&cluster, again).failed(1, "--record");
+    agent.run(&cluster, &format!("{again} --record .")).failed(1, "already signed");
+}
+
+#[test]
 fn keys_that_cannot_work_are_named() {
     let cluster = Cluster::init("--replicas 1");
     let agent = Agent::taking(&cluster, "member-0.key");
