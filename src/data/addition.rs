@@ -51,7 +51,7 @@ impl DataFolder {
             .map_err(|error| FileError::content(self.path(), error))?
         {
             let problem = format!(
-                "ledger segment {} is damaged, and the export's copy is not; add to it once the replica has repaired that",
+                "ledger segment {} is damaged, and the export's copy is not; add to it once the replica has repaired that, or export to a new folder",
                 had.segment
             );
             return Err(FileError::content(self.path(), problem));

@@ -43,8 +43,8 @@ impl Ledger {
         Ok(hit)
     }
 
-    /// Whether damage has taken a batch from `segment` that an `earlier` copy of the ledger has. Each
-    /// is given as its log and its cold folder.
+    /// Whether `segment` lacks a batch that an `earlier` copy of the ledger has. Each is given as its
+    /// log and its cold folder. A segment that was cut short shows no damage, so none is asked for.
     pub(crate) fn has_lost_since(
         now: [Arc<dyn Disk>; 2],
         earlier: [Arc<dyn Disk>; 2],
@@ -55,8 +55,7 @@ impl Ledger {
             log.reach(Some(cold));
             log.scan(segment)
         };
-        let now = scan(now)?;
-        Ok((now.has_lost_records() || now.is_damaged()) && !now.has_batches_of(&scan(earlier)?))
+        Ok(!scan(now)?.has_batches_of(&scan(earlier)?))
     }
 
     /// Writes a committed batch back in its place. Its body and evidence must match its header.
