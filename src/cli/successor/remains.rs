@@ -33,7 +33,7 @@ impl Options {
         self.data.is_empty() && self.receipts.is_empty() && self.give_up.is_empty()
     }
 
-    /// A ledger that cannot be used is passed over with a warning, since no source is trusted.
+    /// A ledger that cannot be opened may reach beyond any cut, so it must be given up by name.
     pub fn open(&self, lineage: &Lineage, printer: &Printer) -> Result<Remains, Failure> {
         let place = |path: &Path| path.canonicalize().unwrap_or_else(|_| path.to_owned());
         let expendable: std::collections::BTreeSet<PathBuf> =
@@ -48,7 +48,19 @@ impl Options {
             given.map(|(path, kind)| (path, kind, false)).chain(given_up)
         {
             let exhibit = if is_ledger {
-                remains.add_ledger(path, printer)
+                match OfflineLedger::open(path, Some(lineage)) {
+                    Ok(ledger) => remains.add_ledger(ledger, printer),
+                    Err(reason) if is_expendable => {
+                        printer.warn(&[format!("{} was passed over: {reason}", path.display())]);
+                        None
+                    }
+                    Err(reason) => {
+                        return Err(Failure::error(format!(
+                            "{} cannot be read: {reason}. It may hold more than the successor keeps, so to go on without it, name it with --give-up",
+                            path.display()
+                        )));
+                    }
+                }
             } else {
                 receipt(path, lineage, printer)?
             };
@@ -69,12 +81,9 @@ fn receipt(path: &Path, lineage: &Lineage, printer: &Printer) -> Result<Option<E
 }
 
 impl Remains {
-    fn add_ledger(&mut self, path: &Path, printer: &Printer) -> Option<Exhibit> {
-        let warn = |words: String| printer.warn(&[format!("{} {words}", path.display())]);
-        let lineage = &self.bench.lineage;
-        let opened = OfflineLedger::open(path, Some(lineage));
-        let mut ledger =
-            opened.inspect_err(|reason| warn(format!("was passed over: {reason}"))).ok()?;
+    fn add_ledger(&mut self, mut ledger: OfflineLedger, printer: &Printer) -> Option<Exhibit> {
+        let (name, lineage) = (ledger.name().to_owned(), &self.bench.lineage);
+        let warn = |words: String| printer.warn(&[format!("{name} {words}")]);
         if ledger.ledger().lineage().service() != lineage.service() {
             warn("was passed over: it is of an earlier service".into());
             return None;

@@ -3,7 +3,7 @@
 use super::{DRAFT, GENESIS, remains, term_lines, terms};
 use crate::cli::output::{Exit, Failure, Printer};
 use crate::client::Profile;
-use crate::crypto::{Digest, PublicKey};
+use crate::crypto::{Digest, Signer};
 use crate::files::{self, FileError};
 use crate::kv::Snapshot;
 use crate::protocol::{Consent, Descent, Lineage, Malformed, Version};
@@ -33,7 +33,7 @@ pub(in crate::cli) struct Sign {
     /// The member's private key, or its public key if ssh-agent has that
     #[arg(long, value_name = "FILE")]
     key: PathBuf,
-    /// Where to remember what this key has signed [default: the key's folder]
+    /// Where to remember what this key has signed [default: the private key's folder]
     #[arg(long, value_name = "DIR")]
     record: Option<PathBuf>,
     /// Sign although this key has signed that other draft. If both are ever finished, they convict you
@@ -116,7 +116,7 @@ pub(super) fn sign(options: &Sign, printer: &Printer) -> Result<Exit, Failure> {
     })?.name;
     let (mut document, mut lines) = review(&draft, &options.check, printer)?;
     let consent = Consent { member, signature: key.sign(&draft.message())? };
-    remember(&draft, &member, options)?;
+    remember(&draft, &key, options)?;
     let path = dir.join(format!("signature-{member:.16}.json"));
     files::write_json(
         &path,
@@ -130,14 +130,16 @@ pub(super) fn sign(options: &Sign, printer: &Printer) -> Result<Exit, Failure> {
     printer.show(&document, lines)
 }
 
-/// Notes on disk that `member` signs this draft, before the signature can leave. Refuses a second one.
-fn remember(draft: &Descent, member: &PublicKey, options: &Sign) -> Result<(), Failure> {
+/// Notes on disk that `signer` signs this draft, before the signature can leave. Refuses a second one.
+fn remember(draft: &Descent, signer: &Signer, options: &Sign) -> Result<(), Failure> {
+    let member = signer.public();
+    // A public key has copies everywhere, and the record would lie beside only one of them.
     let key = Some(&options.key)
-        .filter(|key| files::is_lasting(key))
+        .filter(|key| signer.secret().is_some() && files::is_lasting(key))
         .map(|key| key.canonicalize())
         .transpose()?;
     let folder = options.record.as_deref().or(key.as_deref().map(files::folder_of)).ok_or_else(|| {
-        Failure::error("the key is not a file, so name a folder of your own with --record, and the same one each time")
+        Failure::error("the private key is not in a file, so name a folder of your own with --record, and the same one each time")
     })?;
     files::create_folder(folder)?;
     let path =
