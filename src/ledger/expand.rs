@@ -1,8 +1,9 @@
 //! Reading tails and commits, in their long or short forms.
 
-use super::log::{Log, Scan};
+use super::log::Log;
 use super::number::Number;
 use super::records::Kind;
+use super::scan::Scan;
 use super::short::{Heading, Holder, MAX_HOLDER_BYTES, Part, ShortCommit, ShortTail};
 use super::{Commit, LedgerError, Position};
 use crate::crypto::decode;

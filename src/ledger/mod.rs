@@ -15,6 +15,7 @@ mod read;
 mod records;
 mod recover;
 mod repair;
+mod scan;
 mod short;
 mod shorten;
 mod tails;

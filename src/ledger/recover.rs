@@ -2,8 +2,8 @@
 
 use super::expand::{Expander, Records, parse, unreadable};
 use super::index::{ChainIndex, ChainRow};
-use super::log::Scan;
 use super::records::{Kind, Summary};
+use super::scan::Scan;
 use super::short::ShortPromises;
 use super::{Commit, Format, Ledger, LedgerError, Log, Pending, Position, Promises};
 use crate::crypto::merkle::{self, Frontier};

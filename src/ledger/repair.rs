@@ -1,7 +1,8 @@
 //! Finding damage before a reader does, and mending it with a peer's copy.
 
-use super::log::{Log, Scan};
+use super::log::Log;
 use super::records::Kind;
+use super::scan::Scan;
 use super::{Ledger, LedgerError, Position};
 use crate::disk::Disk;
 use crate::protocol::{Batch, SeqNo};

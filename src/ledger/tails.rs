@@ -1,8 +1,8 @@
 //! Finding the tail of a batch that the replica opened, as a demand requires.
 
 use super::expand::{Expander, Records, votes_in};
-use super::log::Scan;
 use super::records::Kind;
+use super::scan::Scan;
 use super::{Ledger, LedgerError};
 use crate::crypto::decode;
 use crate::protocol::{

@@ -164,8 +164,8 @@ fn bulk_work_gives_way_in_a_replica_that_is_itself_started_with_nice() {
     cluster.start_as(0, nice.arg(cluster.config(0)));
     cluster.await_index([0], 0);
     let own = getpriority_process(None).unwrap();
-    let expected = BTreeSet::from([7, 12, 14, 17].map(|step| (own + step).min(19)));
-    eventually("four levels", || {
+    let expected = BTreeSet::from([7, 12, 13, 14, 17].map(|step| (own + step).min(19)));
+    eventually("five levels", || {
         let threads = std::fs::read_dir(format!("/proc/{}/task", cluster.replicas[&0].0.id()));
         let levels = threads.unwrap().flatten().filter_map(|thread| {
             getpriority_process(Pid::from_raw(thread.file_name().to_str()?.parse().ok()?)).ok()

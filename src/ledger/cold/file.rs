@@ -3,8 +3,9 @@
 use crate::crypto::{decode, encode, encode_into};
 use crate::disk::{DiskFile, read_if_present};
 use crate::ledger::Position;
-use crate::ledger::log::{FIRST_RECORD, FRAME_BYTES, MAX_SEGMENT_BYTES, Scan, checksum};
+use crate::ledger::log::{FIRST_RECORD, FRAME_BYTES, MAX_SEGMENT_BYTES, checksum};
 use crate::ledger::records::Kind;
+use crate::ledger::scan::Scan;
 use serde::{Deserialize, Serialize};
 use std::io::{self, Read as _};
 use std::ops::Range;

@@ -7,8 +7,8 @@ mod thin;
 
 pub(crate) use moving::{Checked, Copied};
 
-use super::log::Scan;
 use super::records::Kind;
+use super::scan::Scan;
 use super::{LedgerError, Position};
 use crate::disk::{Disk, DiskFile};
 use file::{Directory, flaw};

@@ -4,8 +4,9 @@
 use super::ColdFolder;
 use super::thin::thin;
 use crate::disk::Disk;
-use crate::ledger::log::{Format, Log, Scan};
+use crate::ledger::log::{Format, Log};
 use crate::ledger::records::Kind;
+use crate::ledger::scan::Scan;
 use crate::ledger::{Ledger, LedgerError};
 use crate::protocol::{Header, SeqNo};
 use std::collections::VecDeque;

@@ -1,8 +1,9 @@
 //! Which of a segment's records are worth keeping once it is old.
 
 use crate::ledger::expand::{Expander, Records};
-use crate::ledger::log::{FRAME_BYTES, Scan};
+use crate::ledger::log::FRAME_BYTES;
 use crate::ledger::records::Kind;
+use crate::ledger::scan::Scan;
 use crate::ledger::{LedgerError, Position};
 use crate::protocol::{Header, Lineage};
 

@@ -76,6 +76,7 @@ fn watch_prints_what_receipts_say_from_any_index_and_through_filters() {
         let mut receipt =
             cluster.run(&format!("receipt fetch {} --out r.json", line["index"])).json(0);
         let fields = receipt.as_object_mut().unwrap();
+        assert_eq!(fields.remove("service").unwrap(), cluster.genesis().service().to_string());
         fields
             .retain(|name, _| !["configuration", "signers", "known_handovers"].contains(&&**name));
         assert_eq!(*line, receipt);
