@@ -167,7 +167,7 @@ impl World {
             lawless: false,
             count_bytes: false,
             forgeries: Forgeries::default(),
-            model: model::Model::new(lineage.genesis()),
+            model: model::Model::new(&lineage),
             clients: (0..setup.clients).map(|_| clients::Client::new(&lineage)).collect(),
             filter: None,
             now: 0,

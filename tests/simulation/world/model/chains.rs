@@ -5,7 +5,7 @@ use super::signatures::Signatures;
 use iaccf::crypto::PublicKey;
 use iaccf::crypto::merkle::{self, Frontier};
 use iaccf::protocol::{
-    Batch, BatchId, BatchRef, CommitProof, Configuration, Evidence, Genesis, Handover, Header,
+    Batch, BatchId, BatchRef, CommitProof, Configuration, Evidence, Handover, Header, Lineage,
     ReplicaId,
 };
 use std::collections::{BTreeMap, BTreeSet};
@@ -29,11 +29,11 @@ fn keys_of(configuration: &Configuration) -> Vec<PublicKey> {
 }
 
 impl Chains {
-    pub fn new(genesis: &Genesis) -> Chains {
-        let id = genesis.header().id();
-        let handed_over = BTreeMap::from([(id, keys_of(&genesis.configuration))]);
+    pub fn new(lineage: &Lineage) -> Chains {
+        let id = lineage.origin().id();
+        let handed_over = BTreeMap::from([(id, keys_of(&lineage.genesis().configuration))]);
         let mut chains = Chains { genesis: id, well_formed: BTreeMap::new(), handed_over };
-        chains.link(genesis.header(), false, Frontier::default());
+        chains.link(lineage.origin().clone(), false, Frontier::default());
         chains
     }
 

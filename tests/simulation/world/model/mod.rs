@@ -14,7 +14,7 @@ use iaccf::actors::network::ToNetwork;
 use iaccf::crypto::PublicKey;
 use iaccf::ledger::Recovered;
 use iaccf::net::PeerMessage;
-use iaccf::protocol::Genesis;
+use iaccf::protocol::Lineage;
 use replica::Replica;
 use signatures::Signatures;
 use std::collections::BTreeMap;
@@ -37,8 +37,8 @@ impl Step<'_> {
 }
 
 impl Model {
-    pub fn new(genesis: &Genesis) -> Model {
-        Model { chains: Chains::new(genesis), replicas: BTreeMap::new() }
+    pub fn new(lineage: &Lineage) -> Model {
+        Model { chains: Chains::new(lineage), replicas: BTreeMap::new() }
     }
 }
 
