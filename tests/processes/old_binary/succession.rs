@@ -32,5 +32,6 @@ fn a_service_of_the_old_release_has_a_successor_which_that_release_refuses() {
     let genesis: Value = serde_json::from_str(&cluster.read("next/genesis.json")).unwrap();
     cluster.write("genesis.json", genesis["successions"][0]["genesis"].to_string());
     assert_no_finding(&cluster, "--data replica-4/data");
-    run_old(&cluster, "audit new.json --genesis genesis.json").failed(3, "does not descend");
+    run_old(&cluster, "audit new.json --genesis genesis.json --data replica-4/data")
+        .failed(3, "does not descend");
 }
